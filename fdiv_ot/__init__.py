@@ -1,0 +1,1 @@
+"""Optimal transport regularised by any f-divergence, as a PyTorch loss."""
