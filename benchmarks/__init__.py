@@ -1,0 +1,1 @@
+"""Time to a checked answer, for fdiv_ot and its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,123 @@
+"""Time fdiv_ot and its peers to a checked answer, and print the results as Markdown."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import fields
+from pathlib import Path
+
+import torch
+
+from . import convergence, large, race, report, startup, training
+from .problems import IMAGE_STEMS, Options
+from .workloads import WORKLOADS
+
+SECTIONS: dict[str, Callable[[Options], str]] = {
+    "H": large.hundred_thousand,
+    "I": large.million,
+    "range": convergence.whole_range,
+    "scaling": large.scaling,
+    "warm": training.warm_start,
+    "startup": startup.first_call,
+    "gradients": training.gradients,
+}
+NAMES = [*WORKLOADS, *SECTIONS]
+DEFAULT_NAMES = [*WORKLOADS, "H"]
+PLOTTED = ("A", "B", "C")
+PLOT_FILE = "time-against-error.png"
+PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)}, or all (default: A to H)")
+    add("--pair", choices=list(IMAGE_STEMS), default=Options.pair, help="the planar clouds")
+    add("--seed", type=int, default=Options.seed)
+    add("--images", type=Path, metavar="FOLDER", help="draw the planar clouds from crescent_a.png and so on")
+    add("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="default: %(default)s")
+    add("--ours-only", action="store_true", help="run no peers")
+    add("--large-peer", action="store_true", help="run H's peer, which takes minutes on a CPU")
+    add(
+        "--cap", type=float, default=Options.cap, help="seconds for each baseline of D (default: %(default)s)"
+    )
+    add("--points", type=int, default=Options.points, help="cloud size for range (default: %(default)s)")
+    add("--weights", choices=["uniform", "random"], default=Options.weights, help="weights for range")
+    add("--out", type=Path, metavar="DIR", help="write results.md and the plot of A, B and C here")
+    add("--docs", action="store_true", help="update the marked parts of docs/performance.md, and its plot")
+    arguments = parser.parse_args()
+    arguments.names = NAMES if "all" in arguments.names else arguments.names or DEFAULT_NAMES
+    if unknown := [name for name in arguments.names if name not in NAMES]:
+        parser.error(f"unknown name {unknown[0]!r}; choose from {', '.join(NAMES)}, or all")
+    if arguments.images and not arguments.images.is_dir():
+        parser.error(f"--images: {arguments.images} is not a folder")
+    if arguments.docs and not PAGE.exists():
+        parser.error(f"--docs: {PAGE} does not exist")
+    return arguments
+
+
+def command(name: str, options: Options) -> str:
+    """The command line that repeats one section."""
+    words = ["python -m benchmarks", name]
+    for field in fields(options):
+        value = getattr(options, field.name)
+        if value != field.default:
+            words.append("--" + field.name.replace("_", "-"))
+            if value is not True:
+                words.append("FOLDER" if isinstance(value, Path) else str(value))
+    return " ".join(words)
+
+
+def run_section(name: str, options: Options) -> tuple[str, list[race.Outcome]]:
+    """A section's table, and the races behind it if it has any."""
+    if name in SECTIONS:
+        return SECTIONS[name](options), []
+    outcomes = [race.run(each, ours_only=options.ours_only) for each in WORKLOADS[name](options)]
+    return race.table(outcomes), outcomes
+
+
+def publish(name: str, text: str, arguments: argparse.Namespace) -> None:
+    """Hand out a section as soon as it is ready, so that an interrupted run keeps what it measured."""
+    section = f"## {name.capitalize()}\n\n{text}\n"
+    print(section, flush=True)
+    if arguments.out:
+        with (arguments.out / "results.md").open("a", encoding="utf-8") as file:
+            print(section, file=file)
+    if arguments.docs and not report.replace_marked(PAGE, name, text):
+        print(f"{PAGE.name} has no <!-- {name} --> markers, so that section is left out.", file=sys.stderr)
+
+
+def save_plot(outcomes: dict[str, race.Outcome], arguments: argparse.Namespace) -> None:
+    folders = [arguments.out] if arguments.out and outcomes else []
+    if arguments.docs and len(outcomes) == len(PLOTTED):  # A partial run leaves the docs' plot whole.
+        folders.append(PAGE.parent / "images")
+    if folders:
+        from .plot import time_against_error  # Tables need no Matplotlib.
+
+        figure = time_against_error(outcomes)
+        for folder in folders:
+            folder.mkdir(exist_ok=True)
+            figure.savefig(folder / PLOT_FILE)
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    options = Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)})
+    if arguments.out:
+        arguments.out.mkdir(parents=True, exist_ok=True)
+        (arguments.out / "results.md").write_text("# Benchmark results\n\n")
+    publish("method", report.METHOD, arguments)
+    publish("hardware", report.hardware(options.device), arguments)
+    plotted = {}
+    for name in arguments.names:
+        with redirect_stdout(sys.stderr):  # Some peers print; stdout is for the tables.
+            text, outcomes = run_section(name, options)
+        if name in PLOTTED:
+            plotted[name] = outcomes[0]
+        publish(name, f"{text}\n\nCommand: `{command(name, options)}`", arguments)
+    save_plot(plotted, arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""What a run was asked for, and the point clouds that follow from it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from fdiv_ot import data
+
+IMAGE_STEMS = {"crescents": "crescent", "densities": "density", "moons": "moon", "slopes": "slope"}
+DIVERGENCES = ("chi2", "kl", "triangular", "js", "jeffreys", "hellinger", "reverse_kl", "reverse_chi2")
+
+Clouds = tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Transport between float32 clouds `(..., n, d)` and `(..., m, d)` at the cost |x - y|²/2."""
+
+    x: Tensor
+    y: Tensor
+    divergence: str
+    epsilon: float | None
+
+    @property
+    def kl_epsilon(self) -> float:
+        """The regularisation of a kl problem, for solvers that know no other divergence."""
+        if self.divergence != "kl" or self.epsilon is None:
+            raise ValueError("This solver needs the kl divergence and an explicit epsilon.")
+        return self.epsilon
+
+    @property
+    def quadratic_weight(self) -> float:
+        """The weight on |π|²/2 that gives the same plan as chi2, between uniform weights."""
+        if self.divergence != "chi2" or self.epsilon is None:
+            raise ValueError("This solver needs the chi2 divergence and an explicit epsilon.")
+        return 2 * self.epsilon * self.x.shape[-2] * self.y.shape[-2]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The command line's choices; `python -m benchmarks --help` explains each."""
+
+    pair: str = "crescents"
+    seed: int = 0
+    images: Path | None = None
+    device: str = "cpu"
+    ours_only: bool = False
+    large_peer: bool = False
+    cap: float = 15.0
+    points: int = 500
+    weights: str = "uniform"
+
+    @property
+    def source(self) -> str:
+        return "density images" if self.images else "generated"
+
+
+def planar_pair(options: Options, n: int) -> Clouds:
+    """One of the paper's four pairs, generated or drawn from its density images."""
+    if options.images is None:
+        x, y = data.sample_pair(options.pair, n, seed=options.seed)
+    else:
+        stem = IMAGE_STEMS[options.pair]
+        x = data.load_points(options.images / f"{stem}_a.png", n, seed=2 * options.seed)
+        y = data.load_points(options.images / f"{stem}_b.png", n, seed=2 * options.seed + 1)
+    return _place(options, x, y)
+
+
+def sphere_and_torus(options: Options, n: int, batch: int | None = None) -> Clouds:
+    """Points on a sphere and on a torus; the items of a batch are independent samples."""
+    shape = (n, 3) if batch is None else (batch, n, 3)
+    total = n * (batch or 1)
+    x = data.sample_shape("sphere", total, seed=2 * options.seed)
+    y = data.sample_shape("torus", total, seed=2 * options.seed + 1)
+    return _place(options, x.reshape(shape), y.reshape(shape))
+
+
+def features(options: Options, n: int, dimension: int) -> Clouds:
+    """Two Gaussians of about unit norm, one shifted by 0.3 standard deviations along every axis."""
+    x, y = torch.randn(2, n, dimension, generator=torch.Generator().manual_seed(options.seed))
+    return _place(options, x / dimension**0.5, (y + 0.3) / dimension**0.5)
+
+
+def _place(options: Options, x: Tensor, y: Tensor) -> Clouds:
+    return x.to(options.device, torch.float32), y.to(options.device, torch.float32)
