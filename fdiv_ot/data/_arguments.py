@@ -1,8 +1,11 @@
 """Checks of the arguments that the generators and the readers share."""
 
+from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
+
+Columns = Sequence[int | str]
 
 
 def check_integer(argument: str, value: object, minimum: int) -> None:
@@ -15,6 +18,12 @@ def check_integer(argument: str, value: object, minimum: int) -> None:
 def check_name(name: str, choices: tuple[str, ...]) -> None:
     if name not in choices:
         raise ValueError(f"Unknown name {name!r}. Choose one of: {', '.join(choices)}.")
+
+
+def check_columns(columns: Columns) -> None:
+    is_list = isinstance(columns, Sequence) and not isinstance(columns, str) and len(columns) > 0
+    if not is_list or not all(isinstance(column, Integral | str) for column in columns):
+        raise TypeError(f"columns must be a list of names or positions, such as ['x', 'y'], got {columns!r}.")
 
 
 def private_generator(seed: int) -> np.random.Generator:

@@ -1,0 +1,149 @@
+"""Find a table's header and rows among titles, comments and blank lines."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+
+from fdiv_ot.data._table.cells import (
+    COMMENT_MARK,
+    DELIMITERS,
+    detect_delimiter,
+    split_line,
+    split_rows,
+    strip_comment,
+)
+from fdiv_ot.data._table.names import axis_of, axis_within
+from fdiv_ot.data._table.numbers import is_number, is_word
+
+SAMPLE_LINES = 200  # The layout is inferred from this many lines with content.
+
+_CONTENT = re.compile(r'[^\s,;|"]')
+_PROSE = {"and", "vs", "vs.", "versus", "against", "of"}  # `x and y` is a title, not three names.
+_SUMMARIES = {"total", "sum", "mean", "average"}
+
+
+@dataclass(frozen=True)
+class Table:
+    delimiter: str
+    width: int
+    names: list[str]  # Empty without a header.
+    names_line: int  # From 1, and 0 without a header.
+    rows: list[list[str]]  # Each has at least `width` cells.
+    lines: list[int]  # Where each row is in the file, from 1.
+
+
+def parse_table(lines: list[str]) -> Table:
+    content = [strip_comment(line) for line in lines]
+    filled = list(islice((i for i, line in enumerate(content) if _CONTENT.search(line)), SAMPLE_LINES))
+    delimiter = detect_delimiter([content[i] for i in filled])
+    sample = {i: split_line(content[i], delimiter) for i in filled}
+    typical = _first_typical_row(sample)
+    example = sample[typical]
+
+    header, names = _find_header(lines[:typical], delimiter, len(example))
+    named_axes = any(map(axis_within, names))
+    start = next(i for i in filled if i > header and not _is_preamble(sample[i], example, named_axes))
+    if not names:
+        header, names = _commented_header(lines[:start], delimiter, len(example))
+    width, model = (len(names), header) if names else (len(example), typical)
+
+    rows, numbers = [], []
+    for number, row in split_rows(content[start:], delimiter, start + 1):
+        if not "".join(row).strip():
+            continue
+        if len(row) < width or (len(row) > width and "".join(row[width:]).strip()):
+            raise ValueError(
+                f"line {number}: found {len(row)} column(s), but line {model + 1} "
+                f"has {width}. Correct the line, or start it with # to skip it."
+            )
+        rows.append(row)
+        numbers.append(number)
+
+    table = Table(delimiter, width, names, header + 1, rows, numbers)
+    _check_ends(table, {i + 1: sample[i] for i in filled if i < start})
+    return table
+
+
+def _first_typical_row(sample: dict[int, list[str]]) -> int:
+    """The first row that has its numbers where most rows have them."""
+    patterns = {i: tuple(map(is_number, row)) for i, row in sample.items()}
+    counts = Counter(pattern for pattern in reversed(patterns.values()) if any(pattern))
+    if not counts:
+        where = f"line {max(sample) + 1}: no numbers up to here" if sample else "line 1: the table is empty"
+        raise ValueError(f"{where}. Write one point a line, with commas, semicolons, tabs or spaces between.")
+    commonest = max(counts, key=counts.__getitem__)
+    return next(i for i, pattern in patterns.items() if pattern == commonest)
+
+
+def _as_names(line: str, delimiter: str, width: int) -> list[str]:
+    """Read a line as a header, which may have another delimiter than the rows. Empty if it is not one."""
+    cells = split_line(line, delimiter)
+    if len(cells) > 2 and cells == ["", *map(str, range(width - 1))]:  # As pandas writes an array.
+        return cells
+    for other in DELIMITERS if len(cells) == 1 else ():
+        if len(names := split_line(line, other)) == width and any(map(axis_of, names)):
+            cells = names
+    if _PROSE.intersection(cells):
+        return []
+    if sum(axis_of(cell) is not None for cell in cells) >= min(2, len(cells)):
+        return cells  # Even of the wrong width: that is an error to report.
+    return cells if len(cells) >= width and all(is_word(cell) for cell in cells if cell) else []
+
+
+def _find_header(lines: list[str], delimiter: str, width: int) -> tuple[int, list[str]]:
+    """The index and names of the header: the last line to name an axis, else the last that fits, else -1."""
+    found: tuple[int, list[str]] = (-1, [])
+    for index, line in enumerate(lines):
+        content = strip_comment(line)
+        names, cells = _as_names(content, delimiter, width), split_line(content, delimiter)
+        if not names and len(cells) > 1 and all(map(is_number, cells[:2])):
+            break  # A point, though not a typical one.
+        names_axis = any(map(axis_within, names))
+        if names_axis or (len(names) == width and not any(map(axis_within, found[1]))):
+            found = (index, names)
+    return found
+
+
+def _commented_header(lines: list[str], delimiter: str, width: int) -> tuple[int, list[str]]:
+    """Names in a comment, as NumPy (`# x y z`) and CloudCompare (`//X,Y,Z`) write them."""
+    for index, line in reversed(list(enumerate(lines))):
+        if mark := COMMENT_MARK.match(line):
+            names = _as_names(line[mark.end() :], delimiter, width)
+            if len(names) == width and {"x", "y"} <= set(map(axis_of, names)):
+                return index, names
+    return -1, []
+
+
+def _is_point_count(row: list[str]) -> bool:
+    return len(row) == 1 and re.fullmatch(r"\d{1,12}", row[0]) is not None
+
+
+def _is_preamble(row: list[str], example: list[str], below_header: bool) -> bool:
+    """Whether a row above the first point is a title, units or a count, and so not a damaged point."""
+    if _is_point_count(row) and len(example) > 1:
+        return True
+    only_words = all(is_word(cell) for cell in row if cell)
+    if below_header:
+        return only_words and not re.search(r"\d", "".join(row))
+    wordier = sum(map(is_word, row)) > sum(map(is_word, example))
+    return only_words or (wordier and is_word(row[0]) and len(row) != len(example))
+
+
+def _check_ends(table: Table, preamble: dict[int, list[str]]) -> None:
+    """Refuse a point count that is wrong, and a first or last row that may not be a point."""
+    for line, row in preamble.items():
+        if _is_point_count(row) and int(row[0]) != len(table.rows):
+            raise ValueError(
+                f"line {line}: {row[0]} is neither a point nor the number of points ({len(table.rows)}). "
+                "Check that the file is complete, or start the line with # to skip it."
+            )
+    if table.rows[-1][0].strip().lower() in _SUMMARIES:
+        raise ValueError(f"line {table.lines[-1]}: this looks like a summary, not a point. Remove the line.")
+    first, *others = table.rows[:SAMPLE_LINES]
+    numbered = table.width > 1 and first == [str(column) for column in range(table.width)]
+    if numbered and not table.names and others and not any(row[0].lstrip("-").isdigit() for row in others):
+        raise ValueError(
+            f"line {table.lines[0]}: {', '.join(first)} may be a point or column numbers. "
+            "Put a header such as x, y, z above it if it is a point, or else in its place."
+        )

@@ -1,0 +1,36 @@
+"""Decode text files, however they were saved."""
+
+import codecs
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DOS_END_OF_FILE = "\x1a"
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    start = raw[:1024]
+    if start.count(0) > len(start) / 3:  # In UTF-16, every other byte of ASCII text is zero.
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+def decode(raw: bytes) -> str:
+    """Return the text, without byte-order marks and with Unix line ends.
+
+    A legacy code page need not be known: digits are the same in all of them, and a byte that cannot be
+    decoded becomes a character that no number contains.
+    """
+    text = raw.decode(_encoding(raw), errors="replace").replace("\ufeff", "")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip(_DOS_END_OF_FILE)
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {line}: found binary data where text was expected. Export the file as text.")
+    return text
