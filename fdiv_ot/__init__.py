@@ -1,1 +1,21 @@
 """Optimal transport regularised by any f-divergence, as a PyTorch loss."""
+
+from .api import fdiv_sinkhorn_loss, solve, solve_cost
+from .divergences import Divergence, Tsallis
+from .nn.loss import FDivSinkhornLoss
+from .paper import c_transform, sinkhorn_iterates
+from .solution import Solution
+from .solver.optimum import ConvergenceWarning
+
+__all__ = [
+    "ConvergenceWarning",
+    "Divergence",
+    "FDivSinkhornLoss",
+    "Solution",
+    "Tsallis",
+    "c_transform",
+    "fdiv_sinkhorn_loss",
+    "sinkhorn_iterates",
+    "solve",
+    "solve_cost",
+]

@@ -1,0 +1,155 @@
+"""The functional entry points."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from .divergences import Divergence
+from .inputs import Batch, Marginals, matrix_batch, point_batch
+from .loss import loss_of
+from .settings import MAX_ITER, CostOption, LossSettings, Settings, Unbalanced
+from .solution import Solution, solution_of
+from .solver.levels import Start
+from .transport import transport
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def outside_compile(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run as it is under `torch.compile`. Decorating with `torch.compiler.disable` would load the compiler."""
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return chosen(*arguments, **keywords)
+
+    return call
+
+
+@outside_compile
+def solve(
+    x: Tensor,
+    y: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    x_mask: Tensor | None = None,
+    y_mask: Tensor | None = None,
+    init: Solution | None = None,
+    divergence: str | Divergence = "chi2",
+    epsilon: float | None = None,
+    cost: CostOption = "half_sqeuclidean",
+    tol: float = 1e-3,
+    max_iter: int = MAX_ITER,
+    method: str = "auto",
+    backend: str = "auto",
+    check_finite: bool = True,
+    unbalanced: Unbalanced = None,
+    gradient: str = "envelope",
+) -> Solution:
+    """Solve OT(a, b) = min over couplings π of <C, π> + ε Σ_ij a_i b_j φ(π_ij / (a_i b_j)).
+
+    Args:
+        x, y: Points (..., n, d) and (..., m, d). Leading dimensions broadcast.
+        a, b: Weights (..., n) and (..., m), zeros allowed, uniform by default. Each side is normalised to
+            unit mass unless one is unbalanced.
+        x_mask, y_mask: True for real points. Padding may hold anything and gets zero gradient.
+        init: An earlier solution with as many items, to start from where that helps.
+        divergence: "chi2", "kl", "reverse_kl", "reverse_chi2", "hellinger", "js", "jeffreys",
+            "triangular", or a `Divergence`.
+        epsilon: In the units of the cost. None picks one per item from the spread of its costs.
+        cost: "half_sqeuclidean", "sqeuclidean", "euclidean", "cityblock", "cosine", or a callable that maps
+            x and y to (..., n, m).
+        tol: The bound on the L1 error of both marginals together.
+        max_iter: On reaching it, a `ConvergenceWarning` is issued.
+        method: "auto", or "sinkhorn" for the paper's loop with no acceleration.
+        backend: "auto", "torch" or "numba". A named backend that cannot serve raises.
+        check_finite: Whether NaN or inf in a real point raises, or makes its item's results NaN.
+        unbalanced: ρ or (ρ_a, ρ_b), to add ρ·KL(marginal ‖ weights) in place of a side's constraint.
+        gradient: "envelope" detaches π, so `cost` has the gradient of `objective`. With "implicit", `cost`,
+            the plan's values and the potentials carry their true derivatives.
+    """
+    settings = Settings(divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient)
+    return _solve(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, init)
+
+
+@outside_compile
+def solve_cost(
+    C: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    x_mask: Tensor | None = None,
+    y_mask: Tensor | None = None,
+    init: Solution | None = None,
+    divergence: str | Divergence = "chi2",
+    epsilon: float | None = None,
+    tol: float = 1e-3,
+    max_iter: int = MAX_ITER,
+    method: str = "auto",
+    backend: str = "auto",
+    check_finite: bool = True,
+    unbalanced: Unbalanced = None,
+    gradient: str = "envelope",
+) -> Solution:
+    """`solve` for a cost matrix C (..., n, m), in which +inf, or 1e30 and more, forbids a pair."""
+    settings = Settings(divergence, epsilon, Settings.cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient)
+    return _solve(matrix_batch(C, Marginals(a, b, x_mask, y_mask), settings), settings, init)
+
+
+@outside_compile
+def fdiv_sinkhorn_loss(
+    x: Tensor,
+    y: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    x_mask: Tensor | None = None,
+    y_mask: Tensor | None = None,
+    divergence: str | Divergence = "chi2",
+    epsilon: float | None = None,
+    cost: CostOption = "half_sqeuclidean",
+    tol: float = 1e-3,
+    max_iter: int = MAX_ITER,
+    method: str = "auto",
+    backend: str = "auto",
+    check_finite: bool = True,
+    unbalanced: Unbalanced = None,
+    gradient: str = "envelope",
+    value: str = "cost",
+    debias: bool = False,
+    reduction: str = "mean",
+) -> Tensor:
+    """The transport cost Σ C_ij π_ij between two clouds, with the optimal plan π detached.
+
+    Its gradient is therefore that of the objective OT(a, b), not of the number returned. To have the two
+    agree, as `gradcheck` wants, pass value="objective" or gradient="implicit", and a fixed `epsilon`.
+
+    Args:
+        value: "cost" for <C, π>, or "objective" for OT(a, b).
+        debias: Return V(x, y) - V(x, x) / 2 - V(y, y) / 2, with one ε for all three.
+        reduction: "mean", "sum" or "none", over the leading dimensions.
+
+    The other arguments are those of `solve`.
+    """
+    settings = Settings(divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient)
+    options = LossSettings(value, debias, reduction)
+    return loss_of(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options)
+
+
+def _solve(batch: Batch, settings: Settings, init: Solution | None) -> Solution:
+    start: Start | None = None
+    if init is not None:
+        if not isinstance(init, Solution):
+            raise TypeError(f"init must be a Solution, got {type(init).__name__}. Pass an earlier result, or None.")
+        start = init._transport.start
+        if not start.suits(batch.cost):
+            raise ValueError(
+                f"init solved {len(start.g)} items with {start.g.shape[1]} columns on {start.g.device}, which does "
+                f"not fit this problem's (items, n, m) = {batch.cost.shape}. Pass a solution of the same shape, or None."
+            )
+    return solution_of(transport(batch, settings, start))

@@ -1,0 +1,1 @@
+"""Derivatives of a solved problem, kept apart from solving it."""

@@ -1,0 +1,102 @@
+"""Three ways to put work that autograd cannot see into its graph. All hold under `torch.func` too."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Result = TypeVar("Result")
+Tensors = tuple[Tensor, ...]
+
+
+def opaque(function: Callable[..., Result], *tensors: Tensor) -> Result:
+    """Call `function` on plain, detached tensors: `torch.func` wraps them in a way that kernels cannot read."""
+    return _Opaque.apply(function, *(tensor.detach() for tensor in tensors)).result
+
+
+def linear(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
+    """Apply a fixed linear map, given with its adjoint."""
+    return _Linear.apply(forward, adjoint, *tensors)
+
+
+class Smooth:
+    """A function with a quick way to its value and a slow model of it, from which any derivative follows."""
+
+    def __call__(self, *inputs: Tensor) -> Tensors:
+        return _Smooth.apply(self, *inputs)
+
+    def model(self, order: int, *inputs: Tensor) -> Tensors:
+        """The function in torch operations, with the right derivatives up to `order`."""
+        raise NotImplementedError
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        with torch.inference_mode(False), torch.enable_grad():
+            leaves = (tensor.detach().requires_grad_() for tensor in inputs)
+            return tuple(output.detach() for output in self.model(0, *leaves))
+
+    def pullback(self, wanted: tuple[bool, ...]) -> "Smooth":
+        """Takes the inputs and then the outputs' gradients to the gradients of the `wanted` inputs."""
+        return Pullback(self, wanted)
+
+
+class Pullback(Smooth):
+    def __init__(self, function: Smooth, wanted: tuple[bool, ...]) -> None:
+        self.function, self.wanted = function, wanted
+
+    def model(self, order: int, *inputs: Tensor) -> Tensors:
+        count = len(self.wanted)
+        outputs = self.function.model(order + 1, *inputs[:count])
+        return gradients_of(outputs, inputs[count:], chosen(inputs, self.wanted))
+
+
+def chosen(tensors: Any, wanted: tuple[bool, ...]) -> Tensors:
+    return tuple(tensor for tensor, keep in zip(tensors, wanted, strict=False) if keep)
+
+
+def gradients_of(outputs: Tensors, weights: Tensors, inputs: Tensors) -> Tensors:
+    """The gradient of Σ outputs · weights, itself differentiable, with zeros where nothing depends."""
+    total = sum((output * weight).sum() for output, weight in zip(outputs, weights, strict=True))
+    return torch.autograd.grad(torch.as_tensor(total), inputs, create_graph=True, materialize_grads=True)
+
+
+class _Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Callable[..., Any], *tensors: Tensor) -> Any:
+        return SimpleNamespace(result=function(*tensors))  # boxed, or autograd would unpack it
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
+        return forward(*(tensor.detach() for tensor in tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.maps = inputs[:2]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        return None, None, *linear(ctx.maps[1], ctx.maps[0], *gradients)
+
+
+class _Smooth(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Smooth, *inputs: Tensor) -> Tensors:
+        return function.value(*(tensor.detach() for tensor in inputs))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.function = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        wanted = tuple(ctx.needs_input_grad[1:])
+        results = iter(ctx.function.pullback(wanted)(*ctx.saved_tensors, *gradients))
+        return None, *(next(results) if keep else None for keep in wanted)

@@ -1,0 +1,71 @@
+"""True derivatives of the transport cost and the potentials, through the solver's Newton system."""
+
+import torch
+from torch import Tensor
+
+from ..problem import Entries, Field, Iterate, Problem, scatter
+from ..solver.measures import target
+from .envelope import OfOptimum
+from .functions import Pullback, Smooth, Tensors, chosen
+from .model import Model, change
+
+
+class Implicit(OfOptimum):
+    """(a, b, *cost tensors) to (transport cost, f, g)."""
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        return self.optimum.cost.clone(), self.optimum.iterate.f.clone(), self.optimum.iterate.g.clone()
+
+    def model(self, order: int, *inputs: Tensor) -> Tensors:
+        self.refuse_zero_weights()
+        model = Model.of(self.optimum, *inputs)
+        df, dg = model.shifts(self.optimum, order)
+        return model.per_item(model.plan(df, dg) * model.costs), model.iterate.f + df, model.iterate.g + dg
+
+    def pullback(self, wanted: tuple[bool, ...]) -> Smooth:
+        return ImplicitGradient(self, wanted)
+
+
+class ImplicitGradient(Pullback):
+    function: Implicit
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        optimum, (of_cost, of_f, of_g) = self.function.optimum, inputs[-3:]
+        problem, iterate, backend = optimum.problem, optimum.iterate, optimum.backend
+        if of_f[problem.a == 0].any() or of_g[problem.b == 0].any():
+            raise NotImplementedError(
+                "The potential of a point with zero weight has no supported derivative. "
+                "Leave those entries out, or give the points a small weight."
+            )
+        if any(self.wanted[:2]):
+            return super().value(*inputs)
+        # In Σ C dπ, write C = f + g - εt. The potentials' part sees only the marginals, which move if soft.
+        scale = of_cost[:, None]
+        rows = of_f - scale * _drift(problem.a, iterate.f, iterate.epsilon * problem.divergence.origin, problem.rho[0])
+        columns = of_g - scale * _drift(problem.b, iterate.g, 0.0, problem.rho[1])
+        if scale.any():
+            tilted = Field(torch.zeros_like(scale), scale, torch.zeros_like(rows), torch.zeros_like(columns))
+            sums = backend.pull(iterate, tilted, gradients=False)
+            rows, columns = rows - sums.rows, columns - sums.columns
+        field = Field(scale, scale, *optimum.respond(rows, columns))
+        return chosen(backend.pull(iterate, field).gradients, self.wanted[2:])
+
+
+def _drift(weights: Tensor, potential: Tensor, origin: Tensor | float, rho: float) -> Tensor:
+    return weights * target(potential, rho) * (potential - origin) / rho
+
+
+class RowShares(Smooth):
+    """(g, b, *cost tensors) to the share that each entry has in its row, with f the transform of g."""
+
+    def __init__(self, problem: Problem, iterate: Iterate, entries: Entries) -> None:
+        self.problem, self.iterate, self.entries = problem, iterate, entries
+
+    def model(self, order: int, *inputs: Tensor) -> Tensors:
+        problem, iterate = self.problem, self.iterate
+        model, dg, df = Model(problem, iterate, self.entries, problem.a, *inputs[1:]), change(inputs[0]), 0 * iterate.f
+        pivot = problem.a * (iterate.row_slope / iterate.epsilon + target(iterate.f, problem.rho[0]) / problem.rho[0])
+        for _ in range(order):
+            df = df + model.residuals(df, dg)[0] / pivot.where(pivot > 0, 1)
+        plan = model.plan(df, dg)
+        return (plan / scatter(plan, model.row, df).take(model.row),)

@@ -1,0 +1,73 @@
+"""The solution as a function of the problem, in plain torch operations on the plan's entries.
+
+Everything here equals the solver's result in value and carries its derivatives. It takes memory in
+proportion to the entries, so first derivatives avoid it where they can.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..problem import Entries, Problem, Iterate, scatter
+from ..solver.measures import payoff, target
+from ..solver.optimum import Optimum
+from .functions import linear
+
+
+def change(value: Tensor) -> Tensor:
+    """Zero, with the derivatives of `value`."""
+    return value - value.detach()
+
+
+class Model:
+    """A plan's `entries` at `iterate`, as weights (a, b) and cost tensors move. `df`, `dg` are zeros too."""
+
+    def __init__(self, problem: Problem, iterate: Iterate, entries: Entries, a: Tensor, b: Tensor, *cost: Tensor) -> None:
+        self.problem, self.iterate, self.entries, self.a, self.b = problem, iterate, entries, a, b
+        self.item = entries.item
+        self.row, self.column = entries.item * a.shape[1] + entries.row, entries.item * b.shape[1] + entries.column
+        self.costs = problem.cost.with_tensors(*cost).at(*entries[:3])
+
+    @classmethod
+    def of(cls, optimum: Optimum, a: Tensor, b: Tensor, *cost: Tensor) -> "Model":
+        if optimum.problem.balanced:  # a change of total mass on one side would have no solution
+            a, b = a / a.sum(1, True), b / b.sum(1, True)
+        return cls(optimum.problem, optimum.iterate, optimum.entries, a, b, *cost)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self.a.take(self.row) * self.b.take(self.column)
+
+    def exponents(self, df: Tensor, dg: Tensor) -> Tensor:
+        moved = df.take(self.row) + dg.take(self.column) - change(self.costs)
+        return self.entries.t + moved / self.iterate.epsilon.take(self.item)
+
+    def plan(self, df: Tensor, dg: Tensor) -> Tensor:
+        return self.weights * self.problem.divergence.density(self.exponents(df, dg))
+
+    def residuals(self, df: Tensor, dg: Tensor) -> tuple[Tensor, Tensor]:
+        plan, rho = self.plan(df, dg), self.problem.rho
+        return (
+            change(self.a * target(self.iterate.f + df, rho[0]) - scatter(plan, self.row, df)),
+            change(self.b * target(self.iterate.g + dg, rho[1]) - scatter(plan, self.column, dg)),
+        )
+
+    def shifts(self, optimum: Optimum, order: int) -> tuple[Tensor, Tensor]:
+        """How f and g follow. Each Newton step with the solution's own Hessian makes one more order right."""
+        df, dg = torch.zeros_like(self.iterate.f), torch.zeros_like(self.iterate.g)
+        for _ in range(order):
+            u, v = linear(optimum.respond, optimum.respond, *self.residuals(df, dg))
+            df, dg = df + self.iterate.epsilon * u, dg + self.iterate.epsilon * v
+        return df, dg
+
+    def per_item(self, values: Tensor) -> Tensor:
+        return scatter(values, self.item, self.iterate.epsilon[:, 0])
+
+    def dual(self, df: Tensor, dg: Tensor) -> Tensor:
+        problem, phi, t = self.problem, self.problem.divergence, self.exponents(df, dg)
+        conjugates = self.per_item(self.weights * (phi.conjugate(t, phi.density(t)) + problem.empty_price))
+        conjugates = conjugates - problem.empty_price * self.a.sum(1) * self.b.sum(1)
+        rows = (self.a * payoff(self.iterate.f + df, problem.rho[0])).sum(1)
+        columns = (self.b * payoff(self.iterate.g + dg, problem.rho[1])).sum(1)
+        return rows + columns - self.iterate.epsilon[:, 0] * conjugates

@@ -1,0 +1,1 @@
+"""Fused CPU kernels. Imported on first use, so that `import fdiv_ot` does not load Numba."""

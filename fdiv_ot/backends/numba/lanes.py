@@ -1,0 +1,242 @@
+"""A SIMD vector of eight float64 for Numba, so that kernels state their vectorisation themselves.
+
+`Lanes` take arithmetic and comparisons, with numbers too. LLVM maps one to an AVX-512 register, or to
+several narrower ones. The functions here exist only inside compiled code; most take plain numbers as well.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 8
+Lanes = Any  # for annotations
+
+DOUBLES, FLOATS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.FloatType(), WIDTH)
+INTEGERS, INDEX = ir.VectorType(ir.IntType(64), WIDTH), ir.IntType(32)
+
+
+class Vector(types.Type):
+    """The Numba type of lanes, and of the mask that comparing them gives."""
+
+
+LANES, MASK = Vector("Lanes"), Vector("LaneMask")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, DOUBLES if kind == LANES else ir.VectorType(ir.IntType(1), WIDTH))
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(INDEX, WIDTH), order))
+
+
+def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments as float64, spread over the lanes if any argument or the result has lanes."""
+    wide = any(isinstance(kind, Vector) for kind in (*signature.args, signature.return_type))
+
+    def convert(value: Any, kind: Any) -> Any:
+        if isinstance(kind, Vector | types.Boolean):
+            return value
+        value = context.cast(builder, value, kind, types.float64)
+        if not wide:
+            return value
+        return _shuffle(builder, builder.insert_element(DOUBLES(None), value, INDEX(0)), [0] * WIDTH)
+
+    return [convert(value, kind) for value, kind in zip(values, signature.args, strict=True)]
+
+
+def _lowered(emit: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda context, builder, signature, values: emit(builder, *_operands(context, builder, signature, values))
+
+
+def _elementwise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
+    result = LANES if any(isinstance(kind, Vector) for kind in kinds) else types.float64
+    return result(*kinds), _lowered(emit)
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        suffix = f"v{WIDTH}f64" if value.type == DOUBLES else "f64"
+        kind = ir.FunctionType(value.type, [value.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [value])
+
+    return emit
+
+
+def _binary(function: Any, result: Vector, emit: Callable[..., Any]) -> None:
+    type_callable(function)(lambda _: lambda left, right: result if {left, right} & {LANES, MASK} else None)
+    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(function, *kinds)(_lowered(emit))
+
+
+def _unary(function: Any, emit: Callable[..., Any]) -> None:
+    type_callable(function)(lambda _: lambda value: LANES if value == LANES else None)
+    lower_builtin(function, Vector)(_lowered(emit))
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    # "contract" allows fused multiply-adds and nothing else: infinities keep their meaning.
+    return lambda builder, left, right: getattr(builder, name)(left, right, flags=("contract",))
+
+
+def _comparison(sign: str) -> Callable[..., Any]:
+    return lambda builder, left, right: builder.fcmp_ordered(sign, left, right)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _binary(getattr(operator, _name), LANES, _arithmetic(_instruction))
+    _binary(getattr(operator, "i" + _name), LANES, _arithmetic(_instruction))
+for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _binary(getattr(operator, _name), MASK, _comparison(_sign))
+_unary(operator.neg, lambda builder, value: builder.fneg(value))
+_unary(abs, _llvm("fabs"))
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _smaller(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+
+
+def _across(combine: Callable[..., Any]) -> tuple[Any, Any]:
+    def emit(builder: Any, vector: Any) -> Any:
+        for distance in (4, 2, 1):
+            vector = combine(builder, vector, _shuffle(builder, vector, [k ^ distance for k in range(WIDTH)]))
+        return builder.extract_element(vector, INDEX(0))
+
+    return types.float64(LANES), _lowered(emit)
+
+
+@intrinsic
+def spread(_: Any, number: Any) -> Any:
+    return LANES(number), _lowered(lambda builder, value: value)
+
+
+@intrinsic
+def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
+    return _elementwise(lambda builder, *values: builder.select(*values), mask, yes, no)
+
+
+@intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    """The larger; `right` if either is NaN."""
+    return _elementwise(_larger, left, right)
+
+
+@intrinsic
+def minimum(_: Any, left: Any, right: Any) -> Any:
+    return _elementwise(_smaller, left, right)
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    return _elementwise(_llvm("sqrt"), value)
+
+
+@intrinsic
+def single(_: Any, value: Any) -> Any:
+    """Round to float32 precision."""
+    return _elementwise(lambda builder, lanes: builder.fpext(builder.fptrunc(lanes, FLOATS), DOUBLES), value)
+
+
+@intrinsic
+def shift_bits(_: Any, value: Any, left: Any) -> Any:
+    """Shift each lane's bit pattern by a constant: left if positive, else right."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shift = builder.shl if left.literal_value > 0 else builder.lshr
+        bits = shift(builder.bitcast(values[0], INTEGERS), INTEGERS([abs(left.literal_value)] * WIDTH))
+        return builder.bitcast(bits, DOUBLES)
+
+    return (LANES(value, left), emit) if isinstance(left, types.IntegerLiteral) else None
+
+
+@intrinsic
+def join_bits(_: Any, left: Any, right: Any) -> Any:
+    """The bitwise or."""
+
+    def emit(builder: Any, *values: Any) -> Any:
+        return builder.bitcast(builder.or_(*(builder.bitcast(value, INTEGERS) for value in values)), DOUBLES)
+
+    return _elementwise(emit, left, right)
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    return _across(_arithmetic("fadd"))
+
+
+@intrinsic
+def largest(_: Any, value: Any) -> Any:
+    return _across(_larger)
+
+
+@intrinsic
+def bits(_: Any, mask: Any) -> Any:
+    """A mask as an integer whose bit k is lane k."""
+    return types.int64(mask), _lowered(
+        lambda builder, value: builder.zext(builder.bitcast(value, ir.IntType(WIDTH)), ir.IntType(64))
+    )
+
+
+@intrinsic
+def lowest_bit(_: Any, number: Any) -> Any:
+    return number(number), lambda context, builder, signature, values: builder.cttz(values[0], cgutils.false_bit)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind = signature.args[0]
+    array = context.make_array(kind)(context, builder, values[0])
+    tile = context.cast(builder, values[1], signature.args[1], types.intp)
+    first = builder.mul(tile, tile.type(WIDTH))
+    if context.enable_boundscheck:
+        for index in (first, builder.add(first, tile.type(WIDTH - 1))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
+    vector = FLOATS if kind.dtype == types.float32 else DOUBLES
+    return builder.bitcast(builder.gep(array.data, [first]), vector.as_pointer()), vector
+
+
+def _is_run(array: Any) -> bool:
+    return array.ndim == 1 and array.layout == "C" and isinstance(array.dtype, types.Float)
+
+
+@intrinsic
+def load(_: Any, array: Any, tile: Any) -> Any:
+    """Elements 8 · tile to 8 · tile + 7 of a contiguous float vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, vector = _address(context, builder, signature, values)
+        loaded = builder.load(address, align=4, typ=vector)
+        return loaded if vector == DOUBLES else builder.fpext(loaded, DOUBLES)
+
+    return (LANES(array, tile), emit) if _is_run(array) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, tile: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, vector = _address(context, builder, signature, values)
+        builder.store(values[2] if vector == DOUBLES else builder.fptrunc(values[2], FLOATS), address, align=4)
+        return context.get_dummy_value()
+
+    return (types.none(array, tile, LANES), emit) if _is_run(array) else None
+
+
+@intrinsic
+def take_ticket(_: Any, counter: Any) -> Any:
+    """Atomically add one to `counter[0]` and return what it was."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = context.make_array(counter)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", address, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), emit

@@ -1,0 +1,61 @@
+"""The scalar equation behind the transform, as formulas that every backend shares.
+
+A row's offset z solves mass(z) = Σ_j b_j density(h_j + z) = target(z), where max h = 0. The target is
+exp(lift - softness · z): 1 for an exact marginal, where `lift` and `softness` (ε / ρ) are both zero.
+"""
+
+from torch import Tensor
+
+from ..divergences import Divergence
+from ..formulas import exp, maximum, minimum, sqrt, where
+
+# Newton's method takes 2 to 5 steps. Past NEWTON_STEPS every other step bisects, which ends any cycle.
+NEWTON_STEPS = 7
+MOST_STEPS = 140
+# Stands for the `top` of a row whose every pair is forbidden.
+NO_TOP = -1e30
+# Keeps targets, and the formulas applied to them, inside float64.
+LOG_TARGET_LIMIT = 200.0
+
+
+def row_target(z: Tensor, lift: Tensor, softness: Tensor) -> Tensor:
+    power = lift - softness * z
+    return exp(where(power < LOG_TARGET_LIMIT, where(power > -LOG_TARGET_LIMIT, power, -LOG_TARGET_LIMIT), LOG_TARGET_LIMIT))
+
+
+def soft_bracket(
+    phi: Divergence, low: Tensor, high: Tensor, top_weight: Tensor, lift: Tensor, softness: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Widen the bracket of an exact marginal for a soft one.
+
+    The root lies between the exact marginal's root and the z at which the target is 1.
+    """
+    low = minimum(low, lift / softness)
+    alone = phi.exponent(row_target(low, lift, softness) / top_weight)
+    return low, maximum(high, minimum(alone, lift / softness))
+
+
+def is_solved(mass: Tensor, target: Tensor, accuracy: float) -> Tensor:
+    # The second term lets go of rows whose target has all but vanished.
+    return abs(mass - target) <= accuracy * (target + 1e-9)
+
+
+def root_step(
+    phi: Divergence,
+    step: int,
+    z: Tensor,
+    low: Tensor,
+    high: Tensor,
+    mass: Tensor,
+    slope: Tensor,
+    target: Tensor,
+    softness: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A guarded Newton step on φ'(mass) = φ'(target), which is nearly linear in z. Returns z, low, high."""
+    low, high = where(mass < target, z, low), where(mass < target, high, z)
+    level = phi.exponent(mass)
+    newton = z + (phi.exponent(target) - level) * phi.slope(level, mass) / (slope + softness * mass)
+    middle = -sqrt(low * high) if phi.has_pole else 0.5 * (low + high)
+    if step > NEWTON_STEPS and step % 2 == 0:
+        return middle, low, high
+    return where(slope > 0, minimum(maximum(newton, low), high), middle), low, high

@@ -1,0 +1,34 @@
+"""The vocabulary of formulas that every backend shares.
+
+A formula is a plain function that uses arithmetic, comparisons, `abs` and the names below. As written it
+runs on tensors. A compiled backend calls `bind` to get a copy in which those names mean its own operations.
+"""
+
+from collections.abc import Callable, Mapping
+from types import FunctionType
+from typing import Any
+
+from torch import exp, expm1, log, log1p, maximum, minimum, sqrt, where
+
+__all__ = ["bind", "exp", "expm1", "log", "log1p", "maximum", "minimum", "sqrt", "where"]
+
+
+def bind(
+    function: Callable[..., Any], names: Mapping[str, Any], wrap: Callable[[FunctionType], Any]
+) -> FunctionType:
+    """Copy `function` so that it sees `names` in place of its own globals.
+
+    The plain functions that it calls are copied likewise and passed through `wrap`, a compiler.
+    """
+    scope = dict(names)
+
+    def copy(original: Any) -> FunctionType:
+        for name in original.__code__.co_names:
+            if name not in scope and name in original.__globals__:
+                value = original.__globals__[name]
+                scope[name] = wrap(copy(value)) if isinstance(value, FunctionType) else value
+        clone = FunctionType(original.__code__, {**original.__globals__, **scope}, original.__name__)
+        clone.__qualname__ = original.__qualname__
+        return clone
+
+    return copy(function)

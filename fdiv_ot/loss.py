@@ -1,0 +1,35 @@
+"""From a batch to a loss: the value, its debiasing and the reduction."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from .inputs import Batch, paired
+from .settings import LossSettings, Settings
+from .solver.levels import Start
+from .transport import Transport, transport
+
+Memory = dict[str, Start]  # the last solution of each term, "xy", "xx" and "yy"
+
+
+def remembered(batch: Batch, settings: Settings, memory: Memory | None, term: str = "xy", epsilon: Tensor | None = None) -> Transport:
+    """Solve from the term's last solution, if there is a memory, and update it."""
+    start = None if memory is None else memory.get(term)
+    solved = transport(batch, settings, start if start and start.suits(batch.cost) else None, epsilon)
+    if memory is not None:
+        memory[term] = solved.start
+    return solved
+
+
+def loss_of(batch: Batch, settings: Settings, options: LossSettings, memory: Memory | None = None) -> Tensor:
+    if options.value == "objective":  # its gradient needs no linear solve in either mode
+        settings = replace(settings, gradient="envelope")
+    solved = remembered(batch, settings, memory)
+    values = getattr(solved, options.value)
+    if options.debias:
+        for term, side in (("xx", batch.x), ("yy", batch.y)):
+            alone = paired(batch, side, side, settings)
+            own = remembered(alone, settings, memory, term, solved.optimum.iterate.epsilon)
+            values, batch = values - getattr(own, options.value) / 2, replace(batch, poison=alone.poison)
+    values = batch.result(values)
+    return values if options.reduction == "none" else getattr(values, options.reduction)()

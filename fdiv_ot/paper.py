@@ -1,0 +1,76 @@
+"""The paper's two algorithms on a cost matrix, in float64 and without gradients, for study."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .backends import Backend, choose_backend
+from .checks import check_side, check_tensor, common_shape, refuse
+from .divergences import Divergence
+from .inputs import Batch, Marginals, matrix_batch
+from .settings import Settings
+from .solver.sinkhorn import sweeps
+from .transport import problem_of
+
+# Transforms are solved as for this `tol`, so that the iterates are the exact algorithm's.
+TOL = 1e-12
+
+
+class Potentials(NamedTuple):
+    f: Tensor
+    g: Tensor
+
+
+def c_transform(
+    g: Tensor,
+    C: Tensor,
+    b: Tensor | None = None,
+    *,
+    divergence: str | Divergence = "chi2",
+    epsilon: float,
+    backend: str = "auto",
+) -> Tensor:
+    """The (c, ε, φ)-transform, by Algorithm 1: the f (..., n) with Σ_j b_j φ*'((f_i + g_j - C_ij) / ε) = 1.
+
+    g and b are (..., m) and C is (..., n, m). For the other direction, pass f, `C.mT` and a.
+    """
+    check_tensor("C", C, "(..., n, m)")
+    check_tensor("g", g, "(..., m)")
+    check_side(("g", g), ("mask", None), C.shape[-1])
+    shape = common_shape({"C": (C, 2), "g": (g, 1)})
+    batch, pairs, step = _prepare(C.expand(*shape, -1, -1), None, b, divergence, epsilon, backend)
+    g = g.detach().double().expand(*batch.shape, -1).reshape(-1, C.shape[-1])
+    refuse(~g.isfinite().all(1), batch.shape, "g has NaN or inf", "Pass a finite potential.")
+    return batch.unflattened(pairs.transform(g, step).f)
+
+
+def sinkhorn_iterates(
+    C: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    divergence: str | Divergence = "chi2",
+    epsilon: float,
+    backend: str = "auto",
+) -> Iterator[Potentials]:
+    """Algorithm 2 from f = 0, without end: (f, g) after each iteration, with g's first entry at 0.
+
+    The paper stops when no entry of f has moved by τ, which can be long before the marginals are right.
+    """
+    batch, pairs, step = _prepare(C, a, b, divergence, epsilon, backend)
+    iterates = sweeps(pairs, torch.zeros_like(pairs.problem.a), step)
+    return (Potentials(batch.unflattened(iterate.f).clone(), batch.unflattened(iterate.g).clone()) for iterate in iterates)
+
+
+def _prepare(
+    C: Tensor, a: Tensor | None, b: Tensor | None, divergence: str | Divergence, epsilon: float, backend: str
+) -> tuple[Batch, Backend, Tensor]:
+    if epsilon is None:
+        raise TypeError("epsilon must be a number here, got None. solve_cost(C).epsilon gives the default.")
+    settings = Settings(divergence, epsilon, tol=TOL, backend=backend)
+    batch = matrix_batch(C, Marginals(a, b), settings)
+    tensors = (tensor.detach() for tensor in (batch.x.weights, batch.y.weights, *batch.cost.tensors))
+    problem = problem_of(batch, settings, *tensors)
+    return batch, choose_backend(backend, problem), problem.a.new_full((len(problem.a), 1), float(epsilon))

@@ -1,0 +1,142 @@
+"""What the solver and the backends pass between them: a batch of problems, and a point on the way."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .costs import Cost
+from .divergences import Divergence
+
+# Of the tolerance, the shares left to the mass dropped from an exponential tail and to the transform.
+DROPPED_SHARE = 1e-3
+TRANSFORM_SHARE = 0.02
+# Tolerances above this loosen neither of the two.
+LOOSEST_TOL = 1e-3
+
+
+@dataclass(frozen=True)
+class Problem:
+    """B problems of one size, in float64."""
+
+    cost: Cost
+    a: Tensor  # (B, n)
+    b: Tensor  # (B, m)
+    divergence: Divergence
+    tol: float
+    rho: tuple[float, float] = (math.inf, math.inf)  # the price of a wrong marginal, per side
+
+    def transposed(self) -> "Problem":
+        return replace(self, cost=self.cost.transposed(), a=self.b, b=self.a, rho=self.rho[::-1])
+
+    @property
+    def balanced(self) -> bool:
+        return min(self.rho) == math.inf
+
+    @cached_property
+    def masses(self) -> tuple[Tensor, Tensor]:
+        return self.a.sum(1), self.b.sum(1)
+
+    @cached_property
+    def unit(self) -> Tensor:
+        """The mass that errors are measured against: 1 in a balanced problem."""
+        return (self.masses[0] + self.masses[1]) / 2
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error that the transform may leave in a row's mass."""
+        return max(TRANSFORM_SHARE * min(self.tol, LOOSEST_TOL), 4e-16)
+
+    @property
+    def dropped_share(self) -> float:
+        """A bound on the mass that is dropped from an exponential tail, over `unit`."""
+        return DROPPED_SHARE * min(self.tol, LOOSEST_TOL) if self.divergence.tail == "exponential" else 0.0
+
+    @cached_property
+    def least_density(self) -> float:
+        """Densities up to this count as zero. A pair's is about 1 / mass, hence the scaling."""
+        return self.dropped_share / (1.0 if self.balanced else max(1.0, float(self.unit.max())))
+
+    @property
+    def floor(self) -> float:
+        """Pairs with an exponent up to this are not in the plan."""
+        return _floor(self.divergence, self.least_density)
+
+    @property
+    def empty_price(self) -> float:
+        """What a pair that is not in the plan adds to the divergence. An infinite price is left out."""
+        return self.divergence.at_zero if self.divergence.at_zero < math.inf else 0.0
+
+    def densities(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The density and its slope at exponents `t`, both zero from the floor down."""
+        kept = t > self.floor
+        p = self.divergence.density(t)
+        return p.where(kept, 0), self.divergence.slope(t, p).where(kept, 0)
+
+
+@lru_cache(maxsize=64)
+def _floor(divergence: Divergence, density: float) -> float:
+    if divergence.tail == "power":
+        return -math.inf
+    return float(divergence.exponent(torch.tensor(density, dtype=torch.float64, device="cpu")))
+
+
+class Iterate(NamedTuple):
+    """A potential g with its transform f, and sums over the plan π_ij = a_i b_j p_ij that they give.
+
+    Exponents are t_ij = (g_j - C_ij - top_i) / ε + z_i. Keeping `top` and `z` apart holds a row's largest
+    exponent to full precision however near the pole it is, which f alone could not.
+    """
+
+    epsilon: Tensor  # (B, 1)
+    g: Tensor  # (B, m)
+    # (B, n)
+    f: Tensor
+    top: Tensor  # max_j g_j - C_ij
+    z: Tensor
+    row_mass: Tensor  # Σ_j b_j p_ij
+    row_slope: Tensor  # Σ_j b_j φ*''_ij
+    row_conjugate: Tensor  # Σ_j b_j φ*_ij
+    row_cost: Tensor  # Σ_j b_j p_ij C_ij
+    row_focus: Tensor  # Σ_j (b_j p_ij)², about one over the number of entries that matter
+    # (B, m)
+    column_mass: Tensor  # Σ_i a_i p_ij
+    column_slope: Tensor  # Σ_i a_i φ*''_ij
+    column_echo: Tensor  # Σ_i a_i φ*''_ij² / row_slope_i: times b_j, how much of the slope f undoes
+
+
+class Entries(NamedTuple):
+    """Listed pairs with their exponents, each (E,)."""
+
+    item: Tensor
+    row: Tensor
+    column: Tensor
+    t: Tensor
+
+
+class Field(NamedTuple):
+    """The number a_i b_j (plan · p_ij + φ*''_ij (u_i + v_j + tilt · t_ij)) on every pair.
+
+    Every first derivative with respect to the cost has this form.
+    """
+
+    plan: Tensor  # (B, 1)
+    tilt: Tensor  # (B, 1)
+    u: Tensor  # (B, n)
+    v: Tensor  # (B, m)
+
+
+class Pulled(NamedTuple):
+    """A field's sums over each row and column, and the gradient of Σ field · C."""
+
+    rows: Tensor
+    columns: Tensor
+    gradients: tuple[Tensor, ...]
+
+
+def scatter(values: Tensor, index: Tensor, like: Tensor) -> Tensor:
+    """Sums of `values` in the shape of `like`, at flat positions `index`."""
+    return values.new_zeros(like.numel()).scatter_add(0, index, values).view(like.shape)

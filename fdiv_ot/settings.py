@@ -1,0 +1,108 @@
+"""The options of a solve, checked once and then passed around as one object."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from torch import Tensor
+
+from .backends import BACKENDS
+from .costs import NAMED_COSTS
+from .divergences import Divergence, find_divergence
+
+CostOption = str | Callable[[Tensor, Tensor], Tensor]
+Unbalanced = float | tuple[float, float] | None
+
+# Newton's method takes tens of iterations and stops by itself when it stalls; the plain loop may need all.
+MAX_ITER = 10_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`solve` explains the fields."""
+
+    divergence: str | Divergence = "chi2"
+    epsilon: float | None = None
+    cost: CostOption = "half_sqeuclidean"
+    tol: float = 1e-3
+    max_iter: int = MAX_ITER
+    method: str = "auto"
+    backend: str = "auto"
+    check_finite: bool = True
+    unbalanced: Unbalanced = None
+    gradient: str = "envelope"
+
+    def __post_init__(self) -> None:
+        find_divergence(self.divergence)
+        if self.epsilon is not None:
+            _check_positive("epsilon", self.epsilon, "Give it in the units of the cost, or pass None.")
+        if not callable(self.cost):
+            check_choice("cost", self.cost, NAMED_COSTS, " or a callable")
+        _check_positive("tol", self.tol, "It bounds the marginal error; 1e-3 is the default.")
+        if not _is_number(self.max_iter, Integral):
+            raise TypeError(f"max_iter must be an integer, got {self.max_iter!r}. Leave it out for {MAX_ITER}.")
+        _check_positive("max_iter", self.max_iter, f"Leave it out for {MAX_ITER}.")
+        check_choice("method", self.method, ("auto", "sinkhorn"))
+        check_choice("backend", self.backend, BACKENDS)
+        check_flag("check_finite", self.check_finite)
+        check_choice("gradient", self.gradient, ("envelope", "implicit"))
+        _penalties(self.unbalanced)
+
+    @property
+    def phi(self) -> Divergence:
+        return find_divergence(self.divergence)
+
+    @property
+    def rho(self) -> tuple[float, float]:
+        return _penalties(self.unbalanced)
+
+
+@dataclass(frozen=True)
+class LossSettings:
+    """What a loss makes of its solves; `fdiv_sinkhorn_loss` explains the fields."""
+
+    value: str = "cost"
+    debias: bool = False
+    reduction: str = "mean"
+
+    def __post_init__(self) -> None:
+        check_choice("value", self.value, ("cost", "objective"))
+        check_flag("debias", self.debias)
+        check_choice("reduction", self.reduction, ("mean", "sum", "none"))
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str], otherwise: str = "") -> None:
+    if not isinstance(value, str) or value not in choices:
+        kind = ValueError if isinstance(value, str) else TypeError
+        raise kind(f"{name} cannot be {value!r}. Use one of {', '.join(map(repr, choices))}{otherwise}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} cannot be {value!r}. Use True or False.")
+
+
+def _is_number(value: Any, kind: type = Real) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _check_positive(name: str, value: Any, remedy: str, *, finite: bool = True) -> None:
+    if not _is_number(value):
+        remedy = "It takes no gradient, so pass float(...) of it." if isinstance(value, Tensor) else remedy
+        raise TypeError(f"{name} must be a number, got {value!r}. {remedy}")
+    if not value > 0 or (finite and value == math.inf):
+        raise ValueError(f"{name} must be positive{' and finite' if finite else ''}, got {value!r}. {remedy}")
+
+
+def _penalties(unbalanced: Any) -> tuple[float, float]:
+    if unbalanced is None:
+        return math.inf, math.inf
+    remedy = "Pass None, one penalty in the units of the cost, or a pair; math.inf keeps a side exact."
+    pair = unbalanced if isinstance(unbalanced, tuple | list) else (unbalanced, unbalanced)
+    if len(pair) != 2:
+        raise ValueError(f"unbalanced has {len(pair)} entries: {unbalanced!r}. {remedy}")
+    for rho in pair:
+        _check_positive("unbalanced", rho, remedy, finite=False)
+    return float(pair[0]), float(pair[1])

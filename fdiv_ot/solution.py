@@ -1,0 +1,170 @@
+"""The result of a solve."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .autograd.functions import opaque
+from .checks import check_tensor
+from .couplings import Coupling, draw, mutual_best, with_exact_marginals
+from .operators import barycentres, times_plan
+from .solver.measures import duality_gap
+from .transport import Transport
+
+
+class Matches(NamedTuple):
+    pairs: Tensor  # (K, leading dimensions + 2), laid out as by `torch.nonzero`: item, row, column
+    confidence: Tensor  # (K,), in (0, 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What `solve` and `solve_cost` return. Figures are per item and measured on the whole problem.
+
+    Attributes:
+        cost: <C, π>. With gradient="envelope" its gradient is that of `objective`.
+        objective: OT(a, b), taken from the dual, whose error is of second order in the marginals'.
+        f, g: float64 potentials with π_ij = a_i b_j φ*'((f_i + g_j - C_ij) / ε), and <a, f> = <b, g> if
+            balanced. They are defined at zero weights too, and are 0 on padding.
+        epsilon: The ε that was used, in float64.
+        marginal_error: The L1 error of both marginals together; if unbalanced, their distance from the
+            marginals that are optimal for f and g, over the weights' mean mass.
+        duality_gap: The distance between the plan's primal value and `objective`.
+        iterations: Steps taken, on all levels and stages together.
+        converged: Whether `marginal_error` is at most `tol`.
+    """
+
+    cost: Tensor
+    objective: Tensor
+    f: Tensor = field(repr=False)
+    g: Tensor = field(repr=False)
+    epsilon: Tensor
+    marginal_error: Tensor
+    duality_gap: Tensor
+    iterations: Tensor
+    converged: Tensor
+    _transport: Transport = field(repr=False)
+
+    @cached_property
+    def plan(self) -> Tensor:
+        """π as a coalesced sparse COO tensor (..., n, m), built on first use.
+
+        Its values carry derivatives with gradient="implicit", and are detached otherwise.
+        """
+        batch = self._transport.batch
+        with torch.enable_grad():  # it is kept, so it must not depend on where it is first read
+            return self._coupling.to_sparse(batch.shape, batch.dtype)
+
+    def apply(self, v: Tensor, transpose: bool = False) -> Tensor:
+        """π·v for v of shape (..., m) or (..., m, k), or πᵀ·v with n in place of m, without building π.
+
+        v is a matrix per item if it has more dimensions than `g`, else a vector. Leading dimensions broadcast.
+        """
+        batch = self._transport.batch
+        check_tensor("v", v, "(..., points)")
+        count, is_vector = batch.cost.shape[1 if transpose else 2], v.dim() <= len(batch.shape) + 1
+        matrix = v[..., None] if is_vector else v
+        leading = zip(matrix.shape[-3::-1], reversed(batch.shape), strict=False)
+        fits = matrix.dim() <= len(batch.shape) + 2 and all(size in (1, wanted) for size, wanted in leading)
+        if not fits or matrix.shape[-2] != count or v.device != self.g.device:
+            wanted = (*batch.shape, count)
+            raise ValueError(
+                f"v has shape {tuple(v.shape)} on {v.device}. Pass {wanted}, or that with one more "
+                f"dimension last, on {self.g.device}."
+            )
+        flat = matrix.double().expand(*batch.shape, *matrix.shape[-2:]).reshape(-1, *matrix.shape[-2:])
+        product = batch.spoiled(times_plan(self._transport, flat, transpose))
+        product = product.to(torch.promote_types(batch.dtype, v.dtype))
+        return product[..., 0] if is_vector else product
+
+    def barycentric_map(self, points: Tensor | None = None) -> Tensor:
+        """Where each source point goes on average, (..., n, d); or new `points` (..., k, d), by the transform."""
+        return barycentres(self._transport, points)
+
+    def matches(self) -> Matches:
+        """The pairs that are the heaviest of both their row and their column.
+
+        The confidence is π_ij / min(a_i, b_j): the share of the lighter point that the pair carries.
+        """
+        batch, plan = self._transport.batch, self._coupling
+        best = mutual_best(plan)
+        a, b = (weights.take(line[best]) for weights, line in zip(self._weights, plan.lines(), strict=True))
+        confidence = (plan.mass[best] / a.minimum(b)).clamp_max(1)
+        return Matches(plan.indices(batch.shape).T[best], confidence.to(batch.dtype))
+
+    def sample(self, k: int, generator: torch.Generator | None = None) -> Tensor:
+        """k pairs (i, j) per item, drawn from π with replacement: (..., k, 2)."""
+        if not isinstance(k, Integral) or k < 0:
+            raise ValueError(f"k must be an integer of 0 or more, got {k!r}. Pass the number of pairs to draw.")
+        return self._transport.batch.unflattened(draw(self._coupling, k, generator))
+
+    def rounded(self) -> Tensor:
+        """A detached sparse coupling with exact marginals, and fewer than n + m entries more than `plan`."""
+        batch, problem = self._transport.batch, self._transport.optimum.problem
+        if not problem.balanced:
+            raise ValueError("rounded() needs marginals to round to, but unbalanced is set. Use .plan.")
+        plan = with_exact_marginals(self._coupling, *(weights.detach() for weights in self._weights))
+        if batch.x.order is None is batch.y.order and (problem.cost.at(*plan[:3]) == math.inf).any():
+            raise ValueError("rounded() would put mass on a forbidden pair. Use .plan, with a smaller tol.")
+        return plan.to_sparse(batch.shape, batch.dtype)
+
+    def to_torch_sparse(self) -> Any:
+        """The plan as a `torch_sparse.SparseTensor`. A batch becomes a block-diagonal matrix (B·n, B·m)."""
+        try:
+            from torch_sparse import SparseTensor
+        except ImportError as error:
+            raise ImportError(
+                "to_torch_sparse() needs the package torch-sparse. "
+                "Install it with: pip install --no-build-isolation torch-scatter torch-sparse"
+            ) from error
+        plan, values = self._coupling, self._coupling.mass.to(self._transport.batch.dtype)
+        (items, n, m), (row, column) = plan.size, (line[values != 0] for line in plan.lines())
+        return SparseTensor(row=row, col=column, value=values[values != 0], sparse_sizes=(items * n, items * m), is_sorted=True)
+
+    @cached_property
+    def _coupling(self) -> Coupling:
+        transport = self._transport
+        batch, optimum = transport.batch, transport.optimum
+        item, row, column, _ = opaque(lambda: optimum.entries)
+        with torch.enable_grad():
+            mass = transport.plan_values()
+            if batch.poison is not None:  # items with non-finite input get no entries
+                item, row, column, mass = (part[batch.poison[item] == 0] for part in (item, row, column, mass))
+            row, column = batch.x.user_index(item, row), batch.y.user_index(item, column)
+            return Coupling.collected(item, row, column, mass, batch.cost.shape)
+
+    @property
+    def _weights(self) -> list[Tensor]:
+        sides = self._transport.batch.x, self._transport.batch.y
+        weights = [side.restored(side.weights) for side in sides]
+        return weights if self._transport.is_implicit else [side.detach() for side in weights]
+
+
+def solution_of(transport: Transport) -> Solution:
+    batch, optimum = transport.batch, transport.optimum
+    a, b = (side.weights if transport.is_implicit else side.weights.detach() for side in (batch.x, batch.y))
+    f, g = transport.potentials
+    if batch.y.has_real_zeros():  # the solver leaves such columns out
+        g = g + (opaque(lambda: optimum.columns.f) - optimum.iterate.g).where(b == 0, 0)
+    if optimum.problem.balanced:
+        shift = ((b * g).sum(1, True) - (a * f).sum(1, True)) / 2
+        f, g = f + shift, g - shift
+    plain = batch if batch.poison is None else replace(batch, poison=batch.poison.detach())
+    error = plain.spoiled(optimum.progress.error[:, 0])
+    return Solution(
+        cost=batch.result(transport.cost),
+        objective=batch.result(transport.objective),
+        f=plain.spoiled(batch.x.restored(f)),
+        g=plain.spoiled(batch.y.restored(g)),
+        epsilon=batch.unflattened(optimum.iterate.epsilon[:, 0]).clone(),
+        marginal_error=error.to(batch.dtype),
+        duality_gap=plain.result(duality_gap(optimum.problem, optimum.iterate)),
+        iterations=batch.unflattened(optimum.iterations[:, 0]),
+        converged=error <= optimum.problem.tol,
+        _transport=transport,
+    )

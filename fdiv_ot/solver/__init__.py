@@ -1,0 +1,1 @@
+"""The solver: generalised Sinkhorn iterations, accelerated by continuation and Newton steps."""

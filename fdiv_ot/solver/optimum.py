@@ -1,0 +1,89 @@
+"""A solved batch, and what can be computed from it afterwards."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..backends import Backend
+from ..problem import Entries, Field, Iterate, Problem
+from .hessian import Hessian
+from .measures import Progress
+from .secant import heavy_edges
+
+# Derivatives solve the Newton system to this share of `tol`, within these bounds.
+RESPONSE_SHARE = 0.1
+RESPONSE_BOUNDS = 1e-11, 1e-4
+# A support in several pieces leaves a constant free in each. This damping, relative to the cost, picks one.
+RESPONSE_DAMPING = 1e-9
+RESPONSE_PRODUCTS = 400
+
+
+class ConvergenceWarning(UserWarning):
+    """The solver stopped short of `tol`. The result is its last iterate, and the message gives a remedy."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    backend: Backend
+    iterate: Iterate
+    progress: Progress
+    iterations: Tensor  # (B, 1)
+    spread: Tensor  # (B, 1): the scale of the costs
+
+    @property
+    def problem(self) -> Problem:
+        return self.backend.problem
+
+    @property
+    def converged(self) -> Tensor:
+        return self.progress.error[:, 0] <= self.problem.tol
+
+    @cached_property
+    def cost(self) -> Tensor:
+        return (self.problem.a * self.iterate.row_cost).sum(1)
+
+    @cached_property
+    def cost_gradients(self) -> tuple[Tensor, ...]:
+        """The gradients of Σ π C in the cost's tensors, with π fixed."""
+        one, f, g = torch.ones_like(self.spread), self.iterate.f, self.iterate.g
+        return self.backend.pull(self.iterate, Field(one, 0 * one, torch.zeros_like(f), torch.zeros_like(g))).gradients
+
+    @cached_property
+    def columns(self) -> Iterate:
+        """The transform of f, with columns as its rows. It also covers those without weight."""
+        backend = self.backend.on(self.problem.transposed())
+        return backend.transform(self.iterate.f, self.iterate.epsilon)
+
+    @cached_property
+    def entries(self) -> Entries:
+        return self.backend.all_entries(self.iterate)
+
+    def respond(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Solve the Newton system: the (u, v) that move the marginals by `rows` and `columns`."""
+        size = rows.abs().sum(1, True) + columns.abs().sum(1, True)
+        unsolved = size[:, 0] != 0
+        if not unsolved.any():
+            return torch.zeros_like(rows), torch.zeros_like(columns)
+        iterate, everyone = self.backend.resumed(self.iterate), torch.ones_like(unsolved)
+        damping = RESPONSE_DAMPING * iterate.epsilon / self.spread
+        hessian = Hessian(self.backend, iterate, damping)
+        alone = (rows / (self.problem.a * hessian.row_pivot)).where(hessian.scale > 0, 0)
+        right = columns - hessian.spill(alone, everyone)
+        share = min(max(RESPONSE_SHARE * self.problem.tol, RESPONSE_BOUNDS[0]), RESPONSE_BOUNDS[1])
+        # What is left of the right-hand side may be nothing but rounding.
+        accuracy = (1e-14 * size / right.abs().sum(1, True)).nan_to_num(1, 1).clamp(share, 1)
+        v = torch.zeros_like(columns)
+        if not self.problem.divergence.has_pole:
+            v, solved = hessian.solve_columns(right, accuracy, RESPONSE_PRODUCTS, unsolved)
+            unsolved = ~solved
+        if unsolved.any():
+            sharp = Hessian(self.backend, iterate, damping, heavy_edges(self.backend, iterate, unsolved))
+            again, solved = sharp.solve_columns(right, accuracy, RESPONSE_PRODUCTS, unsolved)
+            v = again.where(unsolved[:, None], v)
+            if not (solved | ~size[:, 0].isfinite()).all():
+                message = "The linear solve for a derivative did not converge, so it is inexact. Raise epsilon."
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return alone + hessian.follow(v, everyone), v

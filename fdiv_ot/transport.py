@@ -1,0 +1,121 @@
+"""Solve a batch and join the result to autograd: the one way from inputs to values."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .autograd.envelope import Objective
+from .autograd.functions import opaque
+from .autograd.implicit import Implicit
+from .autograd.model import Model, change
+from .backends import choose_backend
+from .checks import describe_item, refuse
+from .costs import Points
+from .inputs import Batch
+from .problem import Problem
+from .settings import Settings
+from .solver.diagnosis import infeasible, shortfall
+from .solver.driver import optimise
+from .solver.levels import Start
+from .solver.optimum import ConvergenceWarning, Optimum
+
+
+@dataclass(frozen=True)
+class Transport:
+    """A solved batch. Its values are flat, float64, in the solver's order, and differentiable."""
+
+    batch: Batch
+    settings: Settings
+    optimum: Optimum
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        return self.batch.x.weights, self.batch.y.weights, *self.batch.cost.tensors
+
+    @property
+    def is_implicit(self) -> bool:
+        return self.settings.gradient == "implicit" and any(tensor.requires_grad for tensor in self.inputs)
+
+    @cached_property
+    def objective(self) -> Tensor:
+        return Objective(self.optimum, self._zeros)(*self.inputs)[0]
+
+    @property
+    def cost(self) -> Tensor:
+        return self._implicit[0] if self.is_implicit else self.optimum.cost + change(self.objective)
+
+    @property
+    def potentials(self) -> tuple[Tensor, ...]:
+        return self._implicit[1:] if self.is_implicit else (self.optimum.iterate.f, self.optimum.iterate.g)
+
+    @property
+    def start(self) -> Start:
+        """What a later solve needs to start from this one."""
+        iterate, cost = self.optimum.iterate, self.optimum.problem.cost
+        points = cost if isinstance(cost, Points) else None
+        return Start(points, self.optimum.problem.a, self.optimum.problem.b, iterate.f, iterate.g, iterate.epsilon)
+
+    def plan_values(self) -> Tensor:
+        """The masses of `optimum.entries`."""
+        optimum, entries = self.optimum, opaque(lambda: self.optimum.entries)
+        if self.is_implicit:
+            return Model.of(optimum, *self.inputs).plan(*map(change, self.potentials))
+        weights = optimum.problem.a[entries.item, entries.row] * optimum.problem.b[entries.item, entries.column]
+        return weights * optimum.problem.divergence.density(entries.t)
+
+    @cached_property
+    def _implicit(self) -> tuple[Tensor, ...]:
+        return Implicit(self.optimum, self._zeros)(*self.inputs)
+
+    @property
+    def _zeros(self) -> bool:
+        return any(side.weights.requires_grad and side.has_real_zeros() for side in (self.batch.x, self.batch.y))
+
+
+def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Tensor) -> Problem:
+    """The batch as the solver takes it, from plain copies of its tensors."""
+    return Problem(batch.cost.with_tensors(*cost), a, b, settings.phi, float(settings.tol), settings.rho)
+
+
+def transport(batch: Batch, settings: Settings, start: Start | None = None, epsilon: Tensor | None = None) -> Transport:
+    """Solve, and warn of items that fall short. `epsilon` (B, 1) overrides the settings."""
+    inputs = batch.x.weights, batch.y.weights, *batch.cost.tensors
+    # Taken now, the points' gradient is a few numbers per point, and backward touches no pair at all.
+    eager = isinstance(batch.cost, Points) and any(tensor.requires_grad for tensor in inputs[2:])
+
+    def run(*tensors: Tensor) -> Optimum:
+        problem = problem_of(batch, settings, *tensors)
+        given = epsilon
+        if given is None and settings.epsilon is not None:
+            given = problem.a.new_full((len(problem.a), 1), float(settings.epsilon))
+        backend = choose_backend(settings.backend, problem)
+        symmetric = batch.x is batch.y and isinstance(batch.cost, Points)
+        optimum = optimise(backend, given, settings.method, settings.max_iter, start, symmetric)
+        if settings.gradient == "envelope":
+            if eager:
+                _ = optimum.cost_gradients
+            backend.release()
+        return optimum
+
+    optimum = opaque(run, *inputs)
+    if not optimum.converged.all():
+        _report(optimum, batch, settings)
+    return Transport(batch, settings, optimum)
+
+
+def _report(optimum: Optimum, batch: Batch, settings: Settings) -> None:
+    refuse(
+        infeasible(optimum),
+        batch.shape,
+        "The cost matrix is infeasible: its forbidden pairs leave no coupling with these marginals",
+        "Allow more pairs, change the weights, or set unbalanced.",
+    )
+    errors = optimum.progress.error[:, 0]
+    worst = int(errors.argmax())
+    where = describe_item(torch.arange(len(errors), device=errors.device) == worst, batch.shape)
+    count = f" for {int((~optimum.converged).sum())} of {len(errors)} items; the worst is" if where else ""
+    reason = shortfall(optimum, worst, settings.method, settings.max_iter)
+    warnings.warn(f"The solver did not converge{count}{where}: {reason}", ConvergenceWarning, stacklevel=4)
