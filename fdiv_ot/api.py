@@ -73,7 +73,9 @@ def solve(
         gradient: "envelope" detaches π, so `cost` has the gradient of `objective`. With "implicit", `cost`,
             the plan's values and the potentials carry their true derivatives.
     """
-    settings = Settings(divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient)
+    settings = Settings(
+        divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient
+    )
     return _solve(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, init)
 
 
@@ -97,7 +99,9 @@ def solve_cost(
     gradient: str = "envelope",
 ) -> Solution:
     """`solve` for a cost matrix C (..., n, m), in which +inf, or 1e30 and more, forbids a pair."""
-    settings = Settings(divergence, epsilon, Settings.cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient)
+    settings = Settings(
+        divergence, epsilon, Settings.cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient
+    )
     return _solve(matrix_batch(C, Marginals(a, b, x_mask, y_mask), settings), settings, init)
 
 
@@ -136,7 +140,9 @@ def fdiv_sinkhorn_loss(
 
     The other arguments are those of `solve`.
     """
-    settings = Settings(divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient)
+    settings = Settings(
+        divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient
+    )
     options = LossSettings(value, debias, reduction)
     return loss_of(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options)
 
@@ -145,7 +151,9 @@ def _solve(batch: Batch, settings: Settings, init: Solution | None) -> Solution:
     start: Start | None = None
     if init is not None:
         if not isinstance(init, Solution):
-            raise TypeError(f"init must be a Solution, got {type(init).__name__}. Pass an earlier result, or None.")
+            raise TypeError(
+                f"init must be a Solution, got {type(init).__name__}. Pass an earlier result, or None."
+            )
         start = init._transport.start
         if not start.suits(batch.cost):
             raise ValueError(

@@ -175,7 +175,9 @@ def _on_sphere(points: Tensor, side: int) -> Tensor:
     square = points.square().sum(-1, keepdim=True)
     zero = square == 0
     extra = [zero, torch.zeros_like(zero)]
-    return torch.cat([where(zero, 0.0, points / where(zero, 1.0, square).sqrt()), extra[side], extra[1 - side]], -1)
+    return torch.cat(
+        [where(zero, 0.0, points / where(zero, 1.0, square).sqrt()), extra[side], extra[1 - side]], -1
+    )
 
 
 NAMED_COSTS = {

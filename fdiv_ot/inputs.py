@@ -107,7 +107,9 @@ def source_batch(batch: Batch, points: Tensor | None, settings: Settings) -> Bat
     source = batch.unflattened(batch.x.points)
     shape = common_shape({"points": (points, 2), "x": (source, 2)})
     if shape != batch.shape or points.shape[-1] != source.shape[-1]:
-        raise ValueError(f"points has shape {tuple(points.shape)}. Pass it like x, {tuple(source.shape)}, with any number of rows.")
+        raise ValueError(
+            f"points has shape {tuple(points.shape)}. Pass it like x, {tuple(source.shape)}, with any number of rows."
+        )
     reader = _Costs(shape, batch.point_dtype, settings, batch.poison)
     side = reader.with_points("points", points, Side(source.new_ones(len(batch.x.points), points.shape[-2])))
     return paired(replace(batch, poison=reader.poison), side, batch.y, settings)
@@ -116,7 +118,9 @@ def source_batch(batch: Batch, points: Tensor | None, settings: Settings) -> Bat
 class _Costs:
     """Builds checked costs, and collects the poison of items that `check_finite=False` lets through."""
 
-    def __init__(self, shape: tuple[int, ...], point_dtype: torch.dtype, settings: Settings, poison: Tensor | None) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], point_dtype: torch.dtype, settings: Settings, poison: Tensor | None
+    ) -> None:
         self.shape, self.point_dtype, self.settings, self.poison = shape, point_dtype, settings, poison
 
     def flat(self, value: Tensor, own: int, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -146,7 +150,11 @@ class _Costs:
             real = points.detach().gather(1, _along(side.mask.byte().argmax(1, True), points))
             points = points.where(side.mask[..., None], real)
         points = self.finite(name, points, 0.0)
-        if points.shape[1] <= UNORDERED_POINTS or points.shape[2] > LOW_DIMENSION or callable(self.settings.cost):
+        if (
+            points.shape[1] <= UNORDERED_POINTS
+            or points.shape[2] > LOW_DIMENSION
+            or callable(self.settings.cost)
+        ):
             return replace(side, points=points)
         from .backends.numba.ordering import kd_order
 
@@ -158,11 +166,16 @@ class _Costs:
         assert x.points is not None and y.points is not None
         if not callable(cost):
             return NAMED_COSTS[cost](x.points, y.points)
-        clouds = [points.to(self.point_dtype).reshape(*self.shape, *points.shape[1:]) for points in (x.points, y.points)]
+        clouds = [
+            points.to(self.point_dtype).reshape(*self.shape, *points.shape[1:])
+            for points in (x.points, y.points)
+        ]
         values, wanted = cost(*clouds), (*self.shape, x.points.shape[1], y.points.shape[1])
         check_tensor("cost(x, y)", values, "(..., n, m)")
         if values.shape != wanted:
-            raise ValueError(f"cost(x, y) has shape {tuple(values.shape)}. Return one cost per pair, {wanted}.")
+            raise ValueError(
+                f"cost(x, y) has shape {tuple(values.shape)}. Return one cost per pair, {wanted}."
+            )
         return self.matrix("cost(x, y)", values, x, y)
 
     def matrix(self, name: str, values: Tensor, x: Side, y: Side) -> Matrix:
@@ -173,7 +186,9 @@ class _Costs:
             values = values.where(y.mask[:, None], 0)
         values = self.finite(name, values, 0.0, "NaN or -inf")
         if values.detach().max() >= FORBIDDEN:
-            check_forbidden(name, values, x.weights, y.weights, self.settings.phi, self.settings.rho, self.shape)
+            check_forbidden(
+                name, values, x.weights, y.weights, self.settings.phi, self.settings.rho, self.shape
+            )
             values = values.where(values < FORBIDDEN, math.inf)
         return Matrix(values)
 
@@ -181,23 +196,34 @@ class _Costs:
 class _Reader(_Costs):
     """Reads the sides too."""
 
-    def __init__(self, main: dict[str, Tensor], marginals: Marginals, n: int, m: int, settings: Settings) -> None:
+    def __init__(
+        self, main: dict[str, Tensor], marginals: Marginals, n: int, m: int, settings: Settings
+    ) -> None:
         a, b, x_mask, y_mask = marginals
         check_side(("a", a), ("x_mask", x_mask), n)
         check_side(("b", b), ("y_mask", y_mask), m)
         tensors = {name: (value, 2) for name, value in main.items()}
         shape = common_shape(tensors | {name: (value, 1) for name, value in marginals._asdict().items()})
         point_dtype = reduce(torch.promote_types, [value.dtype for value in main.values()])
-        super().__init__(shape, point_dtype if point_dtype.is_floating_point else torch.float32, settings, None)
+        super().__init__(
+            shape, point_dtype if point_dtype.is_floating_point else torch.float32, settings, None
+        )
         dtypes = [value.dtype for value in (*main.values(), a, b) if value is not None]
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         self.device = next(iter(main.values())).device
         self.sides = self._side("a", a, "x_mask", x_mask, n), self._side("b", b, "y_mask", y_mask, m)
 
-    def _side(self, name: str, weights: Tensor | None, mask_name: str, mask: Tensor | None, count: int) -> Side:
+    def _side(
+        self, name: str, weights: Tensor | None, mask_name: str, mask: Tensor | None, count: int
+    ) -> Side:
         if mask is not None:
             mask = self.flat(mask, 1, torch.bool)
-            refuse(~mask.any(1), self.shape, f"{mask_name} is all False", "Mark at least one real point with True.")
+            refuse(
+                ~mask.any(1),
+                self.shape,
+                f"{mask_name} is all False",
+                "Mark at least one real point with True.",
+            )
         if weights is None:
             if mask is None:
                 size = math.prod(self.shape), count
@@ -205,9 +231,13 @@ class _Reader(_Costs):
             return Side(mask.double() / mask.sum(1, True), mask)
         weights = self.flat(weights, 1)
         weights = self.finite(name, weights if mask is None else weights.where(mask, 0), 1 / count)
-        refuse((weights < 0).any(1), self.shape, f"{name} has a negative weight", "Weights must be zero or more.")
+        refuse(
+            (weights < 0).any(1), self.shape, f"{name} has a negative weight", "Weights must be zero or more."
+        )
         mass = weights.sum(1, True)
-        refuse(mass[:, 0] == 0, self.shape, f"{name} is all zero", "Give at least one real point some weight.")
+        refuse(
+            mass[:, 0] == 0, self.shape, f"{name} is all zero", "Give at least one real point some weight."
+        )
         return Side(weights / mass if min(self.settings.rho) == math.inf else weights, mask)
 
     def batch(self, cost: Cost, x: Side, y: Side) -> Batch:

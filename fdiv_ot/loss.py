@@ -12,7 +12,9 @@ from .transport import Transport, transport
 Memory = dict[str, Start]  # the last solution of each term, "xy", "xx" and "yy"
 
 
-def remembered(batch: Batch, settings: Settings, memory: Memory | None, term: str = "xy", epsilon: Tensor | None = None) -> Transport:
+def remembered(
+    batch: Batch, settings: Settings, memory: Memory | None, term: str = "xy", epsilon: Tensor | None = None
+) -> Transport:
     """Solve from the term's last solution, if there is a memory, and update it."""
     start = None if memory is None else memory.get(term)
     solved = transport(batch, settings, start if start and start.suits(batch.cost) else None, epsilon)

@@ -61,7 +61,10 @@ def sinkhorn_iterates(
     """
     batch, pairs, step = _prepare(C, a, b, divergence, epsilon, backend)
     iterates = sweeps(pairs, torch.zeros_like(pairs.problem.a), step)
-    return (Potentials(batch.unflattened(iterate.f).clone(), batch.unflattened(iterate.g).clone()) for iterate in iterates)
+    return (
+        Potentials(batch.unflattened(iterate.f).clone(), batch.unflattened(iterate.g).clone())
+        for iterate in iterates
+    )
 
 
 def _prepare(

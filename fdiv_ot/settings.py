@@ -42,7 +42,9 @@ class Settings:
             check_choice("cost", self.cost, NAMED_COSTS, " or a callable")
         _check_positive("tol", self.tol, "It bounds the marginal error; 1e-3 is the default.")
         if not _is_number(self.max_iter, Integral):
-            raise TypeError(f"max_iter must be an integer, got {self.max_iter!r}. Leave it out for {MAX_ITER}.")
+            raise TypeError(
+                f"max_iter must be an integer, got {self.max_iter!r}. Leave it out for {MAX_ITER}."
+            )
         _check_positive("max_iter", self.max_iter, f"Leave it out for {MAX_ITER}.")
         check_choice("method", self.method, ("auto", "sinkhorn"))
         check_choice("backend", self.backend, BACKENDS)

@@ -100,7 +100,9 @@ class Solution:
     def sample(self, k: int, generator: torch.Generator | None = None) -> Tensor:
         """k pairs (i, j) per item, drawn from π with replacement: (..., k, 2)."""
         if not isinstance(k, Integral) or k < 0:
-            raise ValueError(f"k must be an integer of 0 or more, got {k!r}. Pass the number of pairs to draw.")
+            raise ValueError(
+                f"k must be an integer of 0 or more, got {k!r}. Pass the number of pairs to draw."
+            )
         return self._transport.batch.unflattened(draw(self._coupling, k, generator))
 
     def rounded(self) -> Tensor:
@@ -124,7 +126,13 @@ class Solution:
             ) from error
         plan, values = self._coupling, self._coupling.mass.to(self._transport.batch.dtype)
         (items, n, m), (row, column) = plan.size, (line[values != 0] for line in plan.lines())
-        return SparseTensor(row=row, col=column, value=values[values != 0], sparse_sizes=(items * n, items * m), is_sorted=True)
+        return SparseTensor(
+            row=row,
+            col=column,
+            value=values[values != 0],
+            sparse_sizes=(items * n, items * m),
+            is_sorted=True,
+        )
 
     @cached_property
     def _coupling(self) -> Coupling:
@@ -134,7 +142,9 @@ class Solution:
         with torch.enable_grad():
             mass = transport.plan_values()
             if batch.poison is not None:  # items with non-finite input get no entries
-                item, row, column, mass = (part[batch.poison[item] == 0] for part in (item, row, column, mass))
+                item, row, column, mass = (
+                    part[batch.poison[item] == 0] for part in (item, row, column, mass)
+                )
             row, column = batch.x.user_index(item, row), batch.y.user_index(item, column)
             return Coupling.collected(item, row, column, mass, batch.cost.shape)
 

@@ -56,14 +56,18 @@ class Transport:
         """What a later solve needs to start from this one."""
         iterate, cost = self.optimum.iterate, self.optimum.problem.cost
         points = cost if isinstance(cost, Points) else None
-        return Start(points, self.optimum.problem.a, self.optimum.problem.b, iterate.f, iterate.g, iterate.epsilon)
+        return Start(
+            points, self.optimum.problem.a, self.optimum.problem.b, iterate.f, iterate.g, iterate.epsilon
+        )
 
     def plan_values(self) -> Tensor:
         """The masses of `optimum.entries`."""
         optimum, entries = self.optimum, opaque(lambda: self.optimum.entries)
         if self.is_implicit:
             return Model.of(optimum, *self.inputs).plan(*map(change, self.potentials))
-        weights = optimum.problem.a[entries.item, entries.row] * optimum.problem.b[entries.item, entries.column]
+        weights = (
+            optimum.problem.a[entries.item, entries.row] * optimum.problem.b[entries.item, entries.column]
+        )
         return weights * optimum.problem.divergence.density(entries.t)
 
     @cached_property
@@ -72,7 +76,9 @@ class Transport:
 
     @property
     def _zeros(self) -> bool:
-        return any(side.weights.requires_grad and side.has_real_zeros() for side in (self.batch.x, self.batch.y))
+        return any(
+            side.weights.requires_grad and side.has_real_zeros() for side in (self.batch.x, self.batch.y)
+        )
 
 
 def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Tensor) -> Problem:
@@ -80,7 +86,9 @@ def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Te
     return Problem(batch.cost.with_tensors(*cost), a, b, settings.phi, float(settings.tol), settings.rho)
 
 
-def transport(batch: Batch, settings: Settings, start: Start | None = None, epsilon: Tensor | None = None) -> Transport:
+def transport(
+    batch: Batch, settings: Settings, start: Start | None = None, epsilon: Tensor | None = None
+) -> Transport:
     """Solve, and warn of items that fall short. `epsilon` (B, 1) overrides the settings."""
     inputs = batch.x.weights, batch.y.weights, *batch.cost.tensors
     # Taken now, the points' gradient is a few numbers per point, and backward touches no pair at all.

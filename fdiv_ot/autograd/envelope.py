@@ -37,9 +37,14 @@ class ObjectiveGradient(OfOptimum):
         for side in (0, 1):
             if self.wanted[side]:
                 points = optimum.columns if side else optimum.iterate
-                gradients.append(scale * (payoff(points.f, optimum.problem.rho[side]) - points.epsilon * points.row_conjugate))
+                gradients.append(
+                    scale
+                    * (payoff(points.f, optimum.problem.rho[side]) - points.epsilon * points.row_conjugate)
+                )
         if any(self.wanted[2:]):
-            gradients += [scale[..., None] * gradient for gradient in chosen(optimum.cost_gradients, self.wanted[2:])]
+            gradients += [
+                scale[..., None] * gradient for gradient in chosen(optimum.cost_gradients, self.wanted[2:])
+            ]
         return tuple(gradients)
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:

@@ -41,7 +41,9 @@ class ImplicitGradient(Pullback):
             return super().value(*inputs)
         # In Σ C dπ, write C = f + g - εt. The potentials' part sees only the marginals, which move if soft.
         scale = of_cost[:, None]
-        rows = of_f - scale * _drift(problem.a, iterate.f, iterate.epsilon * problem.divergence.origin, problem.rho[0])
+        rows = of_f - scale * _drift(
+            problem.a, iterate.f, iterate.epsilon * problem.divergence.origin, problem.rho[0]
+        )
         columns = of_g - scale * _drift(problem.b, iterate.g, 0.0, problem.rho[1])
         if scale.any():
             tilted = Field(torch.zeros_like(scale), scale, torch.zeros_like(rows), torch.zeros_like(columns))
@@ -63,8 +65,14 @@ class RowShares(Smooth):
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:
         problem, iterate = self.problem, self.iterate
-        model, dg, df = Model(problem, iterate, self.entries, problem.a, *inputs[1:]), change(inputs[0]), 0 * iterate.f
-        pivot = problem.a * (iterate.row_slope / iterate.epsilon + target(iterate.f, problem.rho[0]) / problem.rho[0])
+        model, dg, df = (
+            Model(problem, iterate, self.entries, problem.a, *inputs[1:]),
+            change(inputs[0]),
+            0 * iterate.f,
+        )
+        pivot = problem.a * (
+            iterate.row_slope / iterate.epsilon + target(iterate.f, problem.rho[0]) / problem.rho[0]
+        )
         for _ in range(order):
             df = df + model.residuals(df, dg)[0] / pivot.where(pivot > 0, 1)
         plan = model.plan(df, dg)

@@ -23,10 +23,15 @@ def change(value: Tensor) -> Tensor:
 class Model:
     """A plan's `entries` at `iterate`, as weights (a, b) and cost tensors move. `df`, `dg` are zeros too."""
 
-    def __init__(self, problem: Problem, iterate: Iterate, entries: Entries, a: Tensor, b: Tensor, *cost: Tensor) -> None:
+    def __init__(
+        self, problem: Problem, iterate: Iterate, entries: Entries, a: Tensor, b: Tensor, *cost: Tensor
+    ) -> None:
         self.problem, self.iterate, self.entries, self.a, self.b = problem, iterate, entries, a, b
         self.item = entries.item
-        self.row, self.column = entries.item * a.shape[1] + entries.row, entries.item * b.shape[1] + entries.column
+        self.row, self.column = (
+            entries.item * a.shape[1] + entries.row,
+            entries.item * b.shape[1] + entries.column,
+        )
         self.costs = problem.cost.with_tensors(*cost).at(*entries[:3])
 
     @classmethod

@@ -20,7 +20,13 @@ LOG_TARGET_LIMIT = 200.0
 
 def row_target(z: Tensor, lift: Tensor, softness: Tensor) -> Tensor:
     power = lift - softness * z
-    return exp(where(power < LOG_TARGET_LIMIT, where(power > -LOG_TARGET_LIMIT, power, -LOG_TARGET_LIMIT), LOG_TARGET_LIMIT))
+    return exp(
+        where(
+            power < LOG_TARGET_LIMIT,
+            where(power > -LOG_TARGET_LIMIT, power, -LOG_TARGET_LIMIT),
+            LOG_TARGET_LIMIT,
+        )
+    )
 
 
 def soft_bracket(

@@ -62,7 +62,9 @@ class Backend:
             f = epsilon * (z + phi.origin) - top
             rows_out.append(torch.stack([f, top, z, mass, slope, conjugate, cost, _dot(p * p, b * b)]))
             share = (a[:, rows] / (slope + epsilon / problem.rho[0] * mass)).where(slope > 0, 0)
-            columns_out += torch.stack([_dot(p.mT, a[:, rows]), _dot(w.mT, a[:, rows]), _dot((w * w).mT, share)])
+            columns_out += torch.stack(
+                [_dot(p.mT, a[:, rows]), _dot(w.mT, a[:, rows]), _dot((w * w).mT, share)]
+            )
             if math.prod(problem.cost.shape) <= KEPT_PAIRS:
                 slopes.append((rows, w))
         iterate = Iterate(epsilon, g, *torch.cat(rows_out, 2), *columns_out)
@@ -110,7 +112,9 @@ class Backend:
         """A whole Jacobi-preconditioned solve of `solver.hessian` in one call, or None if there is none."""
         return None
 
-    def entries(self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None) -> Iterator[Entries]:
+    def entries(
+        self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None
+    ) -> Iterator[Entries]:
         """The pairs with π_ij > share · min(a_i, b_j) and about the LEADERS densest of each row, in pieces."""
         a, b = self.problem.a, self.problem.b
         for rows, t in self._exponents(iterate):

@@ -64,7 +64,9 @@ class FDivSinkhornLoss(nn.Module):
         y_mask: Tensor | None = None,
     ) -> Tensor:
         settings, options, memory = self._options()
-        return loss_of(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options, memory)
+        return loss_of(
+            point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options, memory
+        )
 
     @outside_compile
     def solve(
@@ -98,4 +100,8 @@ class FDivSinkhornLoss(nn.Module):
     def _options(self) -> tuple[Settings, LossSettings, Memory | None]:
         check_flag("warm_start", self.warm_start)
         settings = Settings(*(getattr(self, option.name) for option in fields(Settings)))
-        return settings, LossSettings(self.value, self.debias, self.reduction), self._memory if self.warm_start else None
+        return (
+            settings,
+            LossSettings(self.value, self.debias, self.reduction),
+            self._memory if self.warm_start else None,
+        )

@@ -69,7 +69,12 @@ def _begin(backend: Backend, iterate: Iterate, iterations: Tensor | None = None)
 
 
 def _from_cold(
-    backend: Backend, epsilon: Tensor, scales: Scales, max_iter: int, warm: State | None = None, finest: bool = True
+    backend: Backend,
+    epsilon: Tensor,
+    scales: Scales,
+    max_iter: int,
+    warm: State | None = None,
+    finest: bool = True,
 ) -> State:
     """Start from a coarser level if there is one, else from a large ε. Items that `warm` solved are kept."""
     problem, coarse = backend.problem, coarser(backend.problem)
@@ -91,7 +96,12 @@ def _from_cold(
 
 
 def _descend(
-    backend: Backend, state: State, epsilon: Tensor, spread: Tensor, max_iter: Tensor | int, finest: bool = True
+    backend: Backend,
+    state: State,
+    epsilon: Tensor,
+    spread: Tensor,
+    max_iter: Tensor | int,
+    finest: bool = True,
 ) -> State:
     """Step and cool every item until it is solved at `epsilon`, out of iterations, or stalled."""
     problem, (iterate, progress, iterations) = backend.problem, state

@@ -39,7 +39,9 @@ class Hessian:
     Given `edges`, it takes their slopes and is preconditioned by their approximate factor, else by its diagonal.
     """
 
-    def __init__(self, backend: Backend, iterate: Iterate, damping: Tensor, edges: Edges | None = None) -> None:
+    def __init__(
+        self, backend: Backend, iterate: Iterate, damping: Tensor, edges: Edges | None = None
+    ) -> None:
         self.backend, self.iterate, self.edges = backend, iterate, edges
         problem = backend.problem
         self.a, self.b = problem.a, problem.b
@@ -55,16 +57,22 @@ class Hessian:
         self.diagonal = self.b * torch.add(damping, columns, alpha=1 + LEAST_DAMPING)
         self._zeros = torch.zeros_like(rows)
 
-    def solve_columns(self, right: Tensor, accuracy: Tensor, most_steps: int, active: Tensor) -> tuple[Tensor, Tensor]:
+    def solve_columns(
+        self, right: Tensor, accuracy: Tensor, most_steps: int, active: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The v that moves the columns by `right` and leaves the rows. Also, which items were solved."""
         if self.edges is not None:
-            return conjugate_gradients(self._product, self._through_factor, right, accuracy, most_steps, active)
-        reduced = torch.addcmul(self.diagonal, self.b.square(), self.iterate.column_echo, value=LEAST_DIAGONAL - 1)
+            return conjugate_gradients(
+                self._product, self._through_factor, right, accuracy, most_steps, active
+            )
+        reduced = torch.addcmul(
+            self.diagonal, self.b.square(), self.iterate.column_echo, value=LEAST_DIAGONAL - 1
+        )
         inverse = reduced.reciprocal().where(reduced > 0, 0)
         system = self.scale, self.diagonal, inverse, right
-        return self.backend.fused_solve(self.iterate, system, accuracy, most_steps, active) or conjugate_gradients(
-            self._product, inverse.mul, right, accuracy, most_steps, active
-        )
+        return self.backend.fused_solve(
+            self.iterate, system, accuracy, most_steps, active
+        ) or conjugate_gradients(self._product, inverse.mul, right, accuracy, most_steps, active)
 
     def follow(self, v: Tensor, active: Tensor) -> Tensor:
         """The u that leaves the rows as they are when the columns take v."""

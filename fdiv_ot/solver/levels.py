@@ -40,7 +40,9 @@ def lift(backend: Backend, f: Tensor, epsilon: Tensor, fine: Problem) -> Tensor:
     return _transform_from(backend, rows.cost.tensors[0], rows.a, f, epsilon, fine)
 
 
-def _transform_from(backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, problem: Problem) -> Tensor:
+def _transform_from(
+    backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, problem: Problem
+) -> Tensor:
     mixed = replace(problem, cost=problem.cost.with_tensors(x, problem.cost.tensors[1]), a=a)
     return backend.on(mixed.transposed()).transform(f, epsilon).f
 

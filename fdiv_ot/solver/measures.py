@@ -39,7 +39,9 @@ def measure(problem: Problem, iterate: Iterate) -> Progress:
         error = error / problem.unit[:, None]
     if problem.least_density:  # the most that dropping a tail can hide, on both sides
         error = error + 2 * problem.dropped_share
-    row_terms = torch.addcmul(payoff(iterate.f, problem.rho[0]), iterate.epsilon, iterate.row_conjugate, value=-1)
+    row_terms = torch.addcmul(
+        payoff(iterate.f, problem.rho[0]), iterate.epsilon, iterate.row_conjugate, value=-1
+    )
     dual = (problem.a * row_terms).sum(1, True) + (problem.b * payoff(iterate.g, problem.rho[1])).sum(1, True)
     return Progress(columns, error, dual)
 
@@ -59,12 +61,16 @@ def focus(problem: Problem, iterate: Iterate) -> Tensor:
     """About one over the number of entries that matter in a row or column, whichever has fewer, (B, 1)."""
     a, b = problem.a, problem.b
     rows = (a * iterate.row_focus).sum(1, True) / (a * iterate.row_mass.square()).sum(1, True)
-    columns_per_row = (a.square().sum(1, True) / b.square().sum(1, True)) * (problem.masses[1] / problem.masses[0])[:, None] ** 2
+    columns_per_row = (a.square().sum(1, True) / b.square().sum(1, True)) * (
+        problem.masses[1] / problem.masses[0]
+    )[:, None] ** 2
     return rows * columns_per_row.clamp_min(1)
 
 
 def resolution(problem: Problem, iterate: Iterate) -> Tensor:
     """How far the marginals move when g and the costs move by one unit in their last place, (B, 1)."""
-    unit = 2.0**-52 * (iterate.g.abs() + (problem.a * iterate.top.abs()).sum(1, True) / problem.masses[0][:, None])
+    unit = 2.0**-52 * (
+        iterate.g.abs() + (problem.a * iterate.top.abs()).sum(1, True) / problem.masses[0][:, None]
+    )
     slopes = problem.b * (iterate.column_slope - problem.b * iterate.column_echo).clamp_min(0)
     return (slopes * unit).sum(1, True) / (iterate.epsilon * problem.unit[:, None]) + 1e-15

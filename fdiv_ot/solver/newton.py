@@ -11,7 +11,7 @@ from .secant import LaggedPlan
 
 ACCURACY = 0.1
 STIFF_ACCURACY = 0.001
-STIFF_ABS=.1
+STIFF_ABS = 0.1
 MOST_PRODUCTS = 60
 STIFF_PRODUCTS = 100
 DAMPING = 0.01
@@ -47,14 +47,24 @@ class Newton:
         noise = 1e-14 * (progress.dual.abs() + iterate.epsilon + self.scale)
         length, trial = torch.ones_like(epsilon), iterate
         for cuts in range(MOST_CUTS + 1):
-            trial = self.backend.transform(torch.addcmul(iterate.g, length, direction), epsilon, trial, moving[:, 0])
+            trial = self.backend.transform(
+                torch.addcmul(iterate.g, length, direction), epsilon, trial, moving[:, 0]
+            )
             reached = measure(self.problem, trial)
             moving = stepping & ~(reached.dual >= progress.dual + length * promise - noise)
             if not moving.any():
                 break
             length = (length * CUT if cuts < MOST_CUTS - 1 else length * 0).where(moving, length)
-        if VERBOSE: print(self.problem.cost.shape, f"e {epsilon[0,0]:.1e} err {progress.error[0,0]:.2e} -> {reached.error[0,0]:.2e} len {length[0,0]:.2g} caut {self.caution[0,0]:.2g} stiff {self.stiff[0,0]} |d| {direction.abs().max():.1e} E {len(self.lagged.q)}")
-        self.caution = (self.caution * (0.5 / length.clamp_min(0.02) ** 1.5)).clamp(1e-3, 1e6).where(stepping, self.caution)
+        if VERBOSE:
+            print(
+                self.problem.cost.shape,
+                f"e {epsilon[0, 0]:.1e} err {progress.error[0, 0]:.2e} -> {reached.error[0, 0]:.2e} len {length[0, 0]:.2g} caut {self.caution[0, 0]:.2g} stiff {self.stiff[0, 0]} |d| {direction.abs().max():.1e} E {len(self.lagged.q)}",
+            )
+        self.caution = (
+            (self.caution * (0.5 / length.clamp_min(0.02) ** 1.5))
+            .clamp(1e-3, 1e6)
+            .where(stepping, self.caution)
+        )
         return trial, reached
 
     def _direction(self, iterate: Iterate, progress: Progress, stepping: Tensor) -> Tensor:
@@ -68,12 +78,19 @@ class Newton:
             lack = (target(iterate.g, problem.rho[1]) - iterate.column_mass).clamp_min(0)
             damping = slope * (DAMPING * self.caution * error + LOCAL * lack.square())
             accuracy = (0.5 * problem.tol / error).clamp(ACCURACY, 0.5)
-            v, solved = Hessian(self.backend, iterate, damping).solve_columns(progress.residual, accuracy, MOST_PRODUCTS, plain)
+            v, solved = Hessian(self.backend, iterate, damping).solve_columns(
+                progress.residual, accuracy, MOST_PRODUCTS, plain
+            )
             self.stiff = self.stiff | ~solved[:, None]
         if stiff.any():
             damping = STIFF_DAMPING * self.caution * error * iterate.epsilon / self.scale
             hessian = Hessian(self.backend, iterate, damping, self.lagged.edges(iterate, stiff))
-            sharp, _ = hessian.solve_columns(progress.residual, (STIFF_ABS*problem.tol/error).clamp(STIFF_ACCURACY,.1), STIFF_PRODUCTS, stiff)
+            sharp, _ = hessian.solve_columns(
+                progress.residual,
+                (STIFF_ABS * problem.tol / error).clamp(STIFF_ACCURACY, 0.1),
+                STIFF_PRODUCTS,
+                stiff,
+            )
             self.lagged.advance(hessian.follow(sharp, stiff), sharp)
             v = v + sharp
         return v

@@ -49,7 +49,9 @@ class Optimum:
     def cost_gradients(self) -> tuple[Tensor, ...]:
         """The gradients of Σ π C in the cost's tensors, with π fixed."""
         one, f, g = torch.ones_like(self.spread), self.iterate.f, self.iterate.g
-        return self.backend.pull(self.iterate, Field(one, 0 * one, torch.zeros_like(f), torch.zeros_like(g))).gradients
+        return self.backend.pull(
+            self.iterate, Field(one, 0 * one, torch.zeros_like(f), torch.zeros_like(g))
+        ).gradients
 
     @cached_property
     def columns(self) -> Iterate:
@@ -84,6 +86,8 @@ class Optimum:
             again, solved = sharp.solve_columns(right, accuracy, RESPONSE_PRODUCTS, unsolved)
             v = again.where(unsolved[:, None], v)
             if not (solved | ~size[:, 0].isfinite()).all():
-                message = "The linear solve for a derivative did not converge, so it is inexact. Raise epsilon."
+                message = (
+                    "The linear solve for a derivative did not converge, so it is inexact. Raise epsilon."
+                )
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return alone + hessian.follow(v, everyone), v

@@ -57,7 +57,11 @@ def _from_blocks(problem: Problem, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor
         means = ((block.where(allowed, 0) @ b[..., None]) / (allowed.to(b) @ b[..., None])).nan_to_num(0)
         return (block - means).where(allowed, 0), means
 
-    columns, mean, variance = torch.zeros_like(b[:, None]), a.new_zeros(len(a), 1, 1), a.new_zeros(len(a), 1, 1)
+    columns, mean, variance = (
+        torch.zeros_like(b[:, None]),
+        a.new_zeros(len(a), 1, 1),
+        a.new_zeros(len(a), 1, 1),
+    )
     for rows in row_blocks(problem.cost):
         block, means = centred(rows)
         columns += a[:, None, rows] @ block
@@ -81,7 +85,11 @@ def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
     concentration = torch.full_like(scales.spread, CONCENTRATION)
     if problem.divergence.tail != "zero":
         return epsilon_for(problem, scales, concentration)
-    sizes = [weights.sum(1, True).square() / weights.square().sum(1, True) for weights in (problem.a, problem.b)]
+    sizes = [
+        weights.sum(1, True).square() / weights.square().sum(1, True) for weights in (problem.a, problem.b)
+    ]
     concentration = concentration.maximum(torch.maximum(*sizes) / ROW_ENTRIES)
-    on_a_line = isinstance(problem.cost, Points) and problem.cost.x.shape[2] == 1 and problem.cost.metric is Quadratic
+    on_a_line = (
+        isinstance(problem.cost, Points) and problem.cost.x.shape[2] == 1 and problem.cost.metric is Quadratic
+    )
     return epsilon_for(problem, scales, concentration) / (concentration if on_a_line else 1)

@@ -42,7 +42,9 @@ class LaggedPlan:
         self._resting = self.keys[~moving], self.q[~moving]
         old_keys, old_q = self.keys[moving], self.q[moving]
         heavy = self.backend.all_entries(iterate, HEAVY_SHARE, active)
-        keys, places = torch.cat([old_keys, (heavy.item * n + heavy.row) * m + heavy.column]).unique(return_inverse=True)
+        keys, places = torch.cat([old_keys, (heavy.item * n + heavy.row) * m + heavy.column]).unique(
+            return_inverse=True
+        )
         item, row = keys // (n * m), keys // m
         column = item * m + keys % m
 
@@ -65,4 +67,7 @@ class LaggedPlan:
         q = (p + slope * (u.take(row) + v.take(column))).maximum(LEAST_KEPT * q)
         mass = problem.a.take(row).maximum(problem.b.take(column))
         heavy = q * mass > FORGOTTEN_SHARE * problem.tol
-        self.keys, self.q = torch.cat([self._resting[0], keys[heavy]]), torch.cat([self._resting[1], q[heavy]])
+        self.keys, self.q = (
+            torch.cat([self._resting[0], keys[heavy]]),
+            torch.cat([self._resting[1], q[heavy]]),
+        )

@@ -9,7 +9,21 @@ import numpy as np
 
 from ..root import MOST_STEPS, is_solved, root_step, row_target, soft_bracket
 from ..tiled import LEADERS
-from .lanes import WIDTH, Lanes, bits, largest, load, lowest_bit, maximum, minimum, single, spread, store, total, where
+from .lanes import (
+    WIDTH,
+    Lanes,
+    bits,
+    largest,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    single,
+    spread,
+    store,
+    total,
+    where,
+)
 from .slopes import Slopes
 from .walk import DIMENSION, Pairs, Row, keep, metric, phi, tile_costs
 
@@ -78,7 +92,16 @@ def transform(pairs: Pairs, row: Row, job: Transform) -> None:
     if not fits:
         job.slopes.complete[item] = False
     conjugate = total(conjugates) - job.empty_price * job.mass[item]
-    fields = (epsilon * (z + phi.origin) - row.top, row.top, z, mass, total(slopes), conjugate, total(costs), total(focus))
+    fields = (
+        epsilon * (z + phi.origin) - row.top,
+        row.top,
+        z,
+        mass,
+        total(slopes),
+        conjugate,
+        total(costs),
+        total(focus),
+    )
     for k in range(len(fields)):
         job.rows[k, item, i] = fields[k]
 
@@ -196,7 +219,9 @@ def pull(pairs: Pairs, row: Row, job: Pull) -> None:
         for k in range(DIMENSION):
             sums = spread(0.0)
             for tile in tiles:
-                flow = load(field, tile) * metric.gradient(x[k, i] - load(y[k], tile), tile_costs(x, i, y, tile))
+                flow = load(field, tile) * metric.gradient(
+                    x[k, i] - load(y[k], tile), tile_costs(x, i, y, tile)
+                )
                 _add(columns[1 + k], tile, -flow)
                 sums += flow
             job.rows[item, i, 1 + k] = total(sums)
@@ -227,7 +252,9 @@ def collect(pairs: Pairs, row: Row, job: Collect) -> None:
         t = _exponents(row, tile, inverse_epsilon, z)
         store(row.spare[0], 0, t)
         p = _densities(t, pairs.floor)
-        heavy = bits(p * maximum(load(pairs.b[item], tile), a) > where(load(row.heights, tile) >= high, 0.0, job.share))
+        heavy = bits(
+            p * maximum(load(pairs.b[item], tile), a) > where(load(row.heights, tile) >= high, 0.0, job.share)
+        )
         while heavy:
             if len(job.columns):
                 job.columns[place] = tile * WIDTH + lowest_bit(heavy)

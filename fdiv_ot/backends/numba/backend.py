@@ -73,10 +73,16 @@ class NumbaBackend(Backend):
         self.dimension, self.depth = 0, 0
         if isinstance(cost, Points) and cost.low_dimensional:
             self.dimension = max(3, cost.x.shape[2])  # one kernel serves lines, planes and space
-            self.choices |= {"DIMENSION": self.dimension, "metric": cost.metric, "QUADRATIC": cost.metric is Quadratic}
+            self.choices |= {
+                "DIMENSION": self.dimension,
+                "metric": cost.metric,
+                "QUADRATIC": cost.metric is Quadratic,
+            }
             self.x, self.y = self._coordinates(cost.x), self._coordinates(cost.y)
             if problem.floor > -math.inf and self.m > 16 * WIDTH:
-                self.depth = max(1, math.ceil((math.log2(self.n / self.parts) - walk.LEAF_BITS - 1) / walk.BRANCH_BITS))
+                self.depth = max(
+                    1, math.ceil((math.log2(self.n / self.parts) - walk.LEAF_BITS - 1) / walk.BRANCH_BITS)
+                )
         else:
             self.y = np.empty((self.items, 0, 0))
 
@@ -87,7 +93,9 @@ class NumbaBackend(Backend):
         rows, columns = np.empty((8, self.items, self.n)), self._sums(3)
         rows[2] = np.inf if previous is None else previous.z.numpy()
         self._slopes.complete[wanted] = True
-        job = actions.Transform(rows, columns, self.mass, self.problem.accuracy, self.problem.empty_price, self._slopes)
+        job = actions.Transform(
+            rows, columns, self.mass, self.problem.accuracy, self.problem.empty_price, self._slopes
+        )
         self._pass(actions.transform, g, epsilon, wanted, job)
         fields = [*rows, *self._gathered(columns).swapaxes(0, 1)]
         if previous is not None and not wanted.all():
@@ -106,7 +114,9 @@ class NumbaBackend(Backend):
         vectors = _padded(v), _plain(offset), _plain(scale), there
         if self._has_slopes(iterate, wanted):
             parted = back.reshape(self.items, self.parts, -1)
-            threads.run(kernel(slopes.round_trips), len(back), self.work / 4, self._slopes, wanted, *vectors, parted)
+            threads.run(
+                kernel(slopes.round_trips), len(back), self.work / 4, self._slopes, wanted, *vectors, parted
+            )
         else:
             job = actions.RoundTrip(_plain(iterate.z), *vectors, back)
             self._pass(actions.round_trip, iterate.g, iterate.epsilon, wanted, job)
@@ -126,7 +136,9 @@ class NumbaBackend(Backend):
         threads.run(kernel(slopes.solve), self.items, self.work * 2, *arguments)
         return torch.from_numpy(vectors[:, 4, : self.m]), torch.from_numpy(solved)
 
-    def entries(self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None) -> Iterator[Entries]:
+    def entries(
+        self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None
+    ) -> Iterator[Entries]:
         collect = partial(self._collect, iterate, share, self.everyone if active is None else _plain(active))
         counts = collect(np.zeros((self.items, self.n), np.int64), 0).places
         piece = counts.sum(0).cumsum() // BLOCK_PAIRS
@@ -139,10 +151,20 @@ class NumbaBackend(Backend):
             yield Entries(*map(torch.from_numpy, (item, row + start, job.columns, job.exponents)))
 
     def count(self, iterate: Iterate) -> int:
-        return int(self._collect(iterate, 0.0, self.everyone, np.zeros((self.items, self.n), np.int64), 0).places.sum())
+        return int(
+            self._collect(
+                iterate, 0.0, self.everyone, np.zeros((self.items, self.n), np.int64), 0
+            ).places.sum()
+        )
 
     def _collect(
-        self, iterate: Iterate, share: float, active: np.ndarray, places: np.ndarray, size: int, rows: slice | None = None
+        self,
+        iterate: Iterate,
+        share: float,
+        active: np.ndarray,
+        places: np.ndarray,
+        size: int,
+        rows: slice | None = None,
     ) -> actions.Collect:
         job = actions.Collect(_plain(iterate.z), share, places, np.empty(size, np.int64), np.empty(size))
         self._pass(actions.collect, iterate.g, iterate.epsilon, active, job, rows)
@@ -152,7 +174,9 @@ class NumbaBackend(Backend):
         if transpose:
             job = actions.Apply(_plain(iterate.z), True, _plain(v.mT), self._sums(v.shape[2]))
         else:
-            job = actions.Apply(_plain(iterate.z), False, np.empty((self.items, v.shape[2], self.n)), _padded(v.mT))
+            job = actions.Apply(
+                _plain(iterate.z), False, np.empty((self.items, v.shape[2], self.n)), _padded(v.mT)
+            )
         self._pass(actions.apply, iterate.g, iterate.epsilon, self.everyone, job)
         return torch.from_numpy(self._gathered(job.columns) if transpose else job.rows).mT
 
@@ -182,7 +206,13 @@ class NumbaBackend(Backend):
         return actions.Pull(_plain(iterate.z), *scalars, _plain(field.u), _padded(field.v), rows, columns)
 
     def _pass(
-        self, action: Callable[..., None], g: Tensor, epsilon: Tensor, active: np.ndarray, job: Any, rows: slice | None = None
+        self,
+        action: Callable[..., None],
+        g: Tensor,
+        epsilon: Tensor,
+        active: np.ndarray,
+        job: Any,
+        rows: slice | None = None,
     ) -> None:
         """Run `action` on some rows, or all, of the active items."""
         compiled = kernel(walk.walk, action=action, **self.choices)
@@ -233,7 +263,9 @@ class NumbaBackend(Backend):
         return slopes.Slopes(
             np.zeros((self.items, self.n, 2), np.int64),
             np.empty((self.items, self.n * room), np.uint32),
-            _aligned((self.items, self.n * room * WIDTH), np.float32 if self.choices["SINGLE"] else np.float64),
+            _aligned(
+                (self.items, self.n * room * WIDTH), np.float32 if self.choices["SINGLE"] else np.float64
+            ),
             np.zeros(self.items, np.bool_),
             room,
         )

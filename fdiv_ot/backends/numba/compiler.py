@@ -45,7 +45,9 @@ def kernel(function: Callable[..., Any], **choices: Any) -> Any:
 
     def formulas(owner: Any, *names: str) -> ModuleType:
         namespace = ModuleType(f"formulas_{suffix}")
-        vars(namespace).update({name: inlined(bind(getattr(owner, name), VOCABULARY, inlined)) for name in names})
+        vars(namespace).update(
+            {name: inlined(bind(getattr(owner, name), VOCABULARY, inlined)) for name in names}
+        )
         return namespace
 
     names = VOCABULARY | choices

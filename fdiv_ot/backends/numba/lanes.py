@@ -53,7 +53,9 @@ def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[A
 
 
 def _lowered(emit: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda context, builder, signature, values: emit(builder, *_operands(context, builder, signature, values))
+    return lambda context, builder, signature, values: emit(
+        builder, *_operands(context, builder, signature, values)
+    )
 
 
 def _elementwise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
@@ -65,7 +67,9 @@ def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, value: Any) -> Any:
         suffix = f"v{WIDTH}f64" if value.type == DOUBLES else "f64"
         kind = ir.FunctionType(value.type, [value.type])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [value])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [value]
+        )
 
     return emit
 
@@ -190,7 +194,9 @@ def bits(_: Any, mask: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, number: Any) -> Any:
-    return number(number), lambda context, builder, signature, values: builder.cttz(values[0], cgutils.false_bit)
+    return number(number), lambda context, builder, signature, values: builder.cttz(
+        values[0], cgutils.false_bit
+    )
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -225,7 +231,9 @@ def load(_: Any, array: Any, tile: Any) -> Any:
 def store(_: Any, array: Any, tile: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, vector = _address(context, builder, signature, values)
-        builder.store(values[2] if vector == DOUBLES else builder.fptrunc(values[2], FLOATS), address, align=4)
+        builder.store(
+            values[2] if vector == DOUBLES else builder.fptrunc(values[2], FLOATS), address, align=4
+        )
         return context.get_dummy_value()
 
     return (types.none(array, tile, LANES), emit) if _is_run(array) else None

@@ -37,10 +37,14 @@ def round_trips(
         item, part = task // parts, task % parts
         if active[item]:
             for i in range(n * part // parts, n * (part + 1) // parts):
-                there[item, i] = _row_trip(slopes, item, i, v[item], offset[item, i], scale[item, i], back[item, part])
+                there[item, i] = _row_trip(
+                    slopes, item, i, v[item], offset[item, i], scale[item, i], back[item, part]
+                )
 
 
-def _row_trip(slopes: Slopes, item: int, i: int, v: np.ndarray, offset: float, scale: float, back: np.ndarray) -> float:
+def _row_trip(
+    slopes: Slopes, item: int, i: int, v: np.ndarray, offset: float, scale: float, back: np.ndarray
+) -> float:
     first, last = np.uint64(slopes.spans[item, i, 0]), np.uint64(slopes.spans[item, i, 1])
     tiles, values = slopes.tiles[item], slopes.values[item]
     sums = spread(0.0)
@@ -90,14 +94,22 @@ def solve(
             if solved[item] or step == most_steps:
                 break
             for tile in range(tiles):
-                store(direction, tile, load(residual, tile) * load(inverse, tile) + norm / previous * load(direction, tile))
+                store(
+                    direction,
+                    tile,
+                    load(residual, tile) * load(inverse, tile) + norm / previous * load(direction, tile),
+                )
                 store(weighted, tile, load(b, tile) * load(direction, tile))
                 store(image, tile, spread(0.0))
             for i in range(scale.shape[1]):
                 _row_trip(slopes, item, i, weighted, 0.0, scale[item, i], image)
             curvatures = spread(0.0)
             for tile in range(tiles):
-                store(image, tile, load(diagonal, tile) * load(direction, tile) - load(b, tile) * load(image, tile))
+                store(
+                    image,
+                    tile,
+                    load(diagonal, tile) * load(direction, tile) - load(b, tile) * load(image, tile),
+                )
                 curvatures += load(image, tile) * load(direction, tile)
             if not total(curvatures) > 0:
                 break

@@ -1,31 +1,25 @@
 """Run a kernel on as many threads as torch may use.
 
-Numba's own thread pools clash with torch's and with `fork`, so kernels release the GIL and run on Python
-threads. They share out their tasks by drawing tickets from a counter.
+Kernels release the GIL and share out their tasks by drawing tickets from a counter. Short ones borrow torch's
+own OpenMP workers: those spin for milliseconds after every torch operation, so any other thread would have to
+fight them for a core. Long ones run on Python threads, while the caller waits where it can take a Ctrl-C.
 """
 
+import ctypes
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import count
 from typing import Any
 
 import numpy as np
 import torch
 
-# Work is counted in tiles of eight pairs. Below the first figure, waking a thread costs more than it saves.
-# Above the second, the calling thread only waits, so that it can take a Ctrl-C.
+# Work is counted in tiles of eight pairs. Below the first figure, a second thread costs more than it saves.
 WORTH_A_THREAD = 20_000
 WORTH_WATCHING = 20_000_000
 
-
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="fdiv_ot")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+Share = Callable[[int], None]  # one thread's part of a run, given the thread's number
 
 
 def run(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any) -> None:
@@ -34,14 +28,63 @@ def run(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any) -
     `tickets[0]` is the next task, and `tickets[1]` turns non-zero when the kernel should give up.
     """
     tickets = np.zeros(2, np.int64)
-    threads = min(torch.get_num_threads(), tasks) if work > WORTH_A_THREAD else 1
-    watching = work > WORTH_WATCHING
-    others = [_pool().submit(kernel, k, tickets, *arguments) for k in range(0 if watching else 1, threads)]
+    threads = torch.get_num_threads() if tasks > 1 and work > WORTH_A_THREAD else 1
+
+    def share(thread: int) -> None:
+        kernel(thread, tickets, *arguments)
+
+    if work > WORTH_WATCHING or (threads > 1 and _openmp is None):
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                for future in wait([pool.submit(share, thread) for thread in range(threads)]).done:
+                    future.result()
+            finally:
+                tickets[1] = 1
+    elif threads > 1:
+        _on_torch_workers(share, threads)
+    else:
+        share(0)
+
+
+def _on_torch_workers(share: Share, threads: int) -> None:
+    numbers, errors = count(1), []
+
+    def worker() -> None:
+        try:
+            share(next(numbers))
+        except Exception as error:  # it cannot travel through C
+            errors.append(error)
+
+    assert _openmp is not None
+    _openmp.GOMP_parallel_start(_call, ctypes.py_object(worker), threads)
     try:
-        if not watching:
-            kernel(0, tickets, *arguments)
-        for other in others:
-            if watching or not other.cancel():
-                other.result()
+        share(0)
     finally:
-        tickets[1] = 1
+        _openmp.GOMP_parallel_end()
+    if errors:
+        raise errors[0]
+
+
+@ctypes.CFUNCTYPE(None, ctypes.py_object)
+def _call(function: Callable[[], None]) -> None:
+    function()
+
+
+def _find_openmp() -> ctypes.CDLL | None:
+    """The runtime that torch is linked to, if it has GNU OpenMP's entry points."""
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+    except OSError:
+        return None
+    return library if hasattr(library, "GOMP_parallel_start") else None
+
+
+def _forget_openmp() -> None:
+    """Its workers do not survive a fork, and it would wait for them for ever."""
+    global _openmp
+    _openmp = None
+
+
+_openmp = _find_openmp()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_openmp)

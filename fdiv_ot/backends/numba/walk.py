@@ -90,10 +90,16 @@ def walk(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: 
                     if row == start or row & (span - 1) == 0:
                         _enclose(pairs.x[item], row, (row | (span - 1)) + 1, scratch.box[thread])
                         outer = tiles[level][: counts[level]]
-                        counts[level + 1] = _narrow(pairs, item, scratch.box[thread], outer, tiles[level + 1], lanes[0])
+                        counts[level + 1] = _narrow(
+                            pairs, item, scratch.box[thread], outer, tiles[level + 1], lanes[0]
+                        )
             candidates = tiles[depth][: counts[depth]]
-            top, best = _measure(pairs, item, pairs.x[item], row - (0 if DIMENSION else pairs.first_row), candidates, lanes[0])
-            action(pairs, Row(item, row, task, top, best, lanes[0], candidates, tiles[depth + 1], lanes[1:]), job)
+            top, best = _measure(
+                pairs, item, pairs.x[item], row - (0 if DIMENSION else pairs.first_row), candidates, lanes[0]
+            )
+            action(
+                pairs, Row(item, row, task, top, best, lanes[0], candidates, tiles[depth + 1], lanes[1:]), job
+            )
 
 
 def tile_costs(x: np.ndarray, row: int, y: np.ndarray, tile: int) -> Lanes:
@@ -156,7 +162,9 @@ def _narrow(
     most_mass = exp(max(pairs.g[item, best], 0.0) * pairs.inverse_rho)
     ceiling = 0.0 if phi.has_pole else max(0.0, phi.exponent(most_mass / pairs.b[item, best]))
     # The last term covers rounding in the heights.
-    lowest = top - pairs.epsilon[item] * (ceiling - pairs.floor) - 1e-14 * (abs(top) + abs(pairs.g[item, best]))
+    lowest = (
+        top - pairs.epsilon[item] * (ceiling - pairs.floor) - 1e-14 * (abs(top) + abs(pairs.g[item, best]))
+    )
     radius = 0.0
     for k in range(DIMENSION):
         radius += metric.term(box[k, 1])
