@@ -26,11 +26,13 @@ class Divergence(ABC):
         pole: φ'(∞).
         tail: How the density falls as t → -∞: "zero" when φ'(0) is finite, else "exponential" or "power".
             Far pairs are skipped unless it is "power".
+        multiplicative: Whether the density is e^t, so that the transform has a closed form.
     """
 
     name: str = "custom"
     pole: float = math.inf
     tail: Literal["zero", "exponential", "power"] = "power"
+    multiplicative = False
 
     @abstractmethod
     def generator(self, p: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ class Divergence(ABC):
 
 
 class KullbackLeibler(Divergence):
-    name, tail = "kl", "exponential"
+    name, tail, multiplicative = "kl", "exponential", True
 
     @staticmethod
     def generator(p: Tensor) -> Tensor:

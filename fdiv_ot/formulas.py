@@ -20,15 +20,15 @@ def bind(
 
     The plain functions that it calls are copied likewise and passed through `wrap`, a compiler.
     """
-    scope = dict(names)
+    wrapped: dict[FunctionType, Any] = {}
 
     def copy(original: Any) -> FunctionType:
+        scope = {**original.__globals__, **names}
         for name in original.__code__.co_names:
-            if name not in scope and name in original.__globals__:
-                value = original.__globals__[name]
-                scope[name] = wrap(copy(value)) if isinstance(value, FunctionType) else value
-        clone = FunctionType(original.__code__, {**original.__globals__, **scope}, original.__name__)
-        clone.__qualname__ = original.__qualname__
+            if isinstance(value := scope.get(name), FunctionType):
+                scope[name] = wrapped[value] = wrapped.get(value) or wrap(copy(value))
+        clone = FunctionType(original.__code__, scope, original.__name__)
+        clone.__qualname__, clone.__dict__ = original.__qualname__, dict(vars(original))
         return clone
 
     return copy(function)

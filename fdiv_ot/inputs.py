@@ -14,7 +14,7 @@ from .costs import LOW_DIMENSION, NAMED_COSTS, Cost, Matrix
 from .settings import Settings
 
 # Clouds up to this size are not worth putting in spatial order.
-UNORDERED_POINTS = 200
+UNORDERED_POINTS = 32
 
 
 class Marginals(NamedTuple):

@@ -12,7 +12,7 @@ from .costs import Cost
 from .divergences import Divergence
 
 # Of the tolerance, the shares left to the mass dropped from an exponential tail and to the transform.
-DROPPED_SHARE = 1e-3
+DROPPED_SHARE = 0.02
 TRANSFORM_SHARE = 0.02
 # Tolerances above this loosen neither of the two.
 LOOSEST_TOL = 1e-3
@@ -101,11 +101,21 @@ class Iterate(NamedTuple):
     row_slope: Tensor  # Σ_j b_j φ*''_ij
     row_conjugate: Tensor  # Σ_j b_j φ*_ij
     row_cost: Tensor  # Σ_j b_j p_ij C_ij
-    row_focus: Tensor  # Σ_j (b_j p_ij)², about one over the number of entries that matter
     # (B, m)
     column_mass: Tensor  # Σ_i a_i p_ij
     column_slope: Tensor  # Σ_i a_i φ*''_ij
     column_echo: Tensor  # Σ_i a_i φ*''_ij² / row_slope_i: times b_j, how much of the slope f undoes
+
+
+class Aim(NamedTuple):
+    """Where a descent is to end. The tensors are (B, 1)."""
+
+    epsilon: Tensor
+    tol: float
+    steps: Tensor  # the most that it may take
+    gradients: bool = False  # whether `Backend.cost_gradients` will be asked of its result
+    most_density: Tensor | float = math.inf  # it cools no further once the rows' top densities average this
+    most_error: float = math.inf  # it gives up above this error
 
 
 class Entries(NamedTuple):

@@ -101,7 +101,7 @@ def transport(
             given = problem.a.new_full((len(problem.a), 1), float(settings.epsilon))
         backend = choose_backend(settings.backend, problem)
         symmetric = batch.x is batch.y and isinstance(batch.cost, Points)
-        optimum = optimise(backend, given, settings.method, settings.max_iter, start, symmetric)
+        optimum = optimise(backend, given, settings.method, settings.max_iter, start, symmetric, eager)
         if settings.gradient == "envelope":
             if eager:
                 _ = optimum.cost_gradients

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..costs import row_blocks
-from ..problem import Entries, Field, Iterate, Problem, Pulled
+from ..problem import Aim, Entries, Field, Iterate, Problem, Pulled
 from .root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
 
 # Up to this many pairs (128 MB), a transform keeps its slopes for the Hessian products that follow it.
@@ -60,7 +60,7 @@ class Backend:
             conjugate = phi.conjugate(t, p).where(kept, -problem.empty_price)
             mass, slope, conjugate, cost = (_dot(v, b) for v in (p, w, conjugate, (p * cost).where(kept, 0)))
             f = epsilon * (z + phi.origin) - top
-            rows_out.append(torch.stack([f, top, z, mass, slope, conjugate, cost, _dot(p * p, b * b)]))
+            rows_out.append(torch.stack([f, top, z, mass, slope, conjugate, cost]))
             share = (a[:, rows] / (slope + epsilon / problem.rho[0] * mass)).where(slope > 0, 0)
             columns_out += torch.stack(
                 [_dot(p.mT, a[:, rows]), _dot(w.mT, a[:, rows]), _dot((w * w).mT, share)]
@@ -70,6 +70,13 @@ class Backend:
         iterate = Iterate(epsilon, g, *torch.cat(rows_out, 2), *columns_out)
         self._stored, self._blocks_kept = iterate, slopes
         return iterate
+
+    def head_start(self, g: Tensor, epsilon: Tensor, aim: Aim) -> tuple[Iterate, Tensor]:
+        """The transform of g, after as many of the driver's steps towards `aim` as a kernel can take itself.
+
+        Also returns their number, (B, 1).
+        """
+        return self.transform(g, epsilon), torch.zeros_like(aim.steps)
 
     def _offsets(
         self, heights: Tensor, top: Tensor, top_weight: Tensor, epsilon: Tensor, guess: Tensor | None
@@ -163,12 +170,24 @@ class Backend:
             torch.zeros_like(field.v),
             tuple(tensor.new_zeros(tensor.shape) for tensor in cost.tensors if gradients),
         )
-        for rows, values in self._field_blocks(iterate, field):
+        for rows, t in self._exponents(iterate):
+            p, w = self.problem.densities(t)
+            shift = field.u[:, rows, None] + field.v[:, None] + field.tilt[..., None] * t.where(w > 0, 0)
+            values = (
+                self.problem.a[:, rows, None]
+                * self.problem.b[:, None]
+                * (field.plan[..., None] * p + w * shift)
+            )
             pulled.rows[:, rows] = values.sum(2)
             pulled.columns.add_(values.sum(1))
             if gradients:
                 cost.pull(rows, values, pulled.gradients)
         return pulled
+
+    def cost_gradients(self, iterate: Iterate) -> tuple[Tensor, ...]:
+        """The gradients of Σ π C in the cost's tensors, with π fixed."""
+        one, f, g = torch.ones_like(iterate.epsilon), iterate.f, iterate.g
+        return self.pull(iterate, Field(one, 0 * one, torch.zeros_like(f), torch.zeros_like(g))).gradients
 
     def resumed(self, iterate: Iterate) -> Iterate:
         """An equal iterate for which Hessian products are as quick as they can be."""
@@ -178,13 +197,6 @@ class Backend:
         """Free what was kept to speed up Hessian products."""
         self._stored, self._blocks_kept = None, []
         self.__dict__.pop("transposed", None)
-
-    def _field_blocks(self, iterate: Iterate, field: Field) -> Iterator[tuple[slice, Tensor]]:
-        for rows, t in self._exponents(iterate):
-            p, w = self.problem.densities(t)
-            shift = field.u[:, rows, None] + field.v[:, None] + field.tilt[..., None] * t.where(w > 0, 0)
-            weights = self.problem.a[:, rows, None] * self.problem.b[:, None]
-            yield rows, weights * (field.plan[..., None] * p + w * shift)
 
     def _heights(self, g: Tensor, epsilon: Tensor) -> Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]:
         """Per block: its rows, its costs, (g - C - top) / ε, top, and the column that attains it."""

@@ -5,23 +5,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import Backend
-from ..problem import Iterate
-from .levels import Start, coarser, lift
-from .measures import Progress, focus, measure, resolution
+from ..backends import Backend, rules
+from ..problem import Aim, Iterate
+from .levels import Start, coarser, lift, typical_weight
+from .measures import Progress, measure, resolution, top_density
 from .newton import Newton
 from .optimum import Optimum
 from .scales import Scales, default_epsilon, epsilon_for, measure_scales
 from .sinkhorn import averaged, sweeps
 
-# Continuation starts where the plan lies on one pair in FIRST_CONCENTRATION. It divides ε by COOLING
-# whenever the error is below STAGE_TOL.
-FIRST_CONCENTRATION = 2.0
-COOLING = 8.0
-STAGE_TOL = 0.1
-# A coarse level cools only while its rows hold about 1 / MOST_FOCUS entries, and is solved to LIFT_TOL.
-MOST_FOCUS = 0.1
-LIFT_TOL = 0.05
+# Continuation starts where the plan lies on one pair in FIRST_CONCENTRATION.
+FIRST_CONCENTRATION = 3.0
+# A coarse level cools only until a row's heaviest pair holds MOST_SHARE of it, and is solved to LIFT_TOL.
+MOST_SHARE = 0.35
+LIFT_TOL = 0.02
 # A given start is tried if its error is below WARM_ERROR, and given up after WARM_STEPS.
 WARM_ERROR = 0.7
 WARM_STEPS = 15
@@ -42,6 +39,7 @@ def optimise(
     max_iter: int,
     start: Start | None = None,
     symmetric: bool = False,
+    gradients: bool = False,
 ) -> Optimum:
     """Solve the backend's problem. `symmetric` promises that both sides are the same."""
     problem = backend.problem
@@ -50,14 +48,14 @@ def optimise(
     g = None if start is None else start.potential(backend)
     if method == "sinkhorn":
         return Optimum(backend, *_sweep(backend, g, epsilon, max_iter), scales.spread)
-    state = None
-    if symmetric or g is not None:
-        iterate = averaged(backend, epsilon, g) if symmetric or g is None else backend.transform(g, epsilon)
-        state = _begin(backend, iterate)
-        budget = torch.where(state.progress.error < WARM_ERROR, min(WARM_STEPS, max_iter), 0)
-        state = _descend(backend, state, epsilon, scales.spread, budget)
+    state, steps = None, torch.full_like(epsilon, max_iter, dtype=torch.int64)
+    if symmetric:
+        g = averaged(backend, epsilon, g).g
+    if g is not None:
+        aim = Aim(epsilon, problem.tol, steps.clamp_max(WARM_STEPS), gradients, most_error=WARM_ERROR)
+        state = _descend(backend, g, epsilon, aim, scales.spread)
     if state is None or not (state.progress.error <= problem.tol).all():
-        state = _from_cold(backend, epsilon, scales, max_iter, state)
+        state = _from_cold(backend, Aim(epsilon, problem.tol, steps, gradients), scales, state)
     if (state.iterate.epsilon > epsilon).any():  # stopped early; the result must still be for the ε asked
         state = _begin(backend, backend.transform(state.iterate.g, epsilon), state.iterations)
     return Optimum(backend, *state, scales.spread)
@@ -68,60 +66,51 @@ def _begin(backend: Backend, iterate: Iterate, iterations: Tensor | None = None)
     return State(iterate, measure(backend.problem, iterate), iterations)
 
 
-def _from_cold(
-    backend: Backend,
-    epsilon: Tensor,
-    scales: Scales,
-    max_iter: int,
-    warm: State | None = None,
-    finest: bool = True,
-) -> State:
+def _from_cold(backend: Backend, aim: Aim, scales: Scales, warm: State | None = None) -> State:
     """Start from a coarser level if there is one, else from a large ε. Items that `warm` solved are kept."""
     problem, coarse = backend.problem, coarser(backend.problem)
     if coarse is None:
-        first = epsilon_for(problem, scales, torch.full_like(epsilon, FIRST_CONCENTRATION)).maximum(epsilon)
-        g, iterations = (scales if finest else measure_scales(problem)).start(problem), None
+        first = epsilon_for(problem, scales, torch.full_like(aim.epsilon, FIRST_CONCENTRATION))
+        g, first, spent = scales.start(problem), first.maximum(aim.epsilon), torch.zeros_like(aim.steps)
     else:
         below = backend.on(coarse)
-        iterate, _, iterations = _from_cold(below, epsilon, scales, max_iter, finest=False)
+        rough = aim._replace(tol=LIFT_TOL, gradients=False, most_density=MOST_SHARE / typical_weight(coarse))
+        iterate, _, spent = _from_cold(below, rough, scales)
         g, first = lift(below, iterate.f, iterate.epsilon, problem), iterate.epsilon
     if warm is not None:
-        # An item that used up `max_iter` on its warm start stays there too.
-        kept = (warm.progress.error <= problem.tol) | (warm.iterations >= max_iter)
-        g, first = warm.iterate.g.where(kept, g), epsilon.where(kept, first)
-        spent = warm.iterations if iterations is None else (warm.iterations + iterations).clamp_max(max_iter)
-        iterations = warm.iterations.where(kept, spent)
-    state = _begin(backend, backend.transform(g, first), iterations)
-    return _descend(backend, state, epsilon, scales.spread, max_iter, finest)
+        # An item that used up all its steps on the warm start stays there too.
+        kept = (warm.progress.error <= problem.tol) | (warm.iterations >= aim.steps)
+        g, first = warm.iterate.g.where(kept, g), aim.epsilon.where(kept, first)
+        spent = (warm.iterations + spent * ~kept).minimum(aim.steps)
+    state = _descend(backend, g, first, aim._replace(steps=aim.steps - spent), scales.spread)
+    return state._replace(iterations=state.iterations + spent)
 
 
-def _descend(
-    backend: Backend,
-    state: State,
-    epsilon: Tensor,
-    spread: Tensor,
-    max_iter: Tensor | int,
-    finest: bool = True,
-) -> State:
-    """Step and cool every item until it is solved at `epsilon`, out of iterations, or stalled."""
-    problem, (iterate, progress, iterations) = backend.problem, state
-    newton = Newton(backend, spread)
-    last_tol = problem.tol if finest else LIFT_TOL
-    best, idle = progress.error, torch.zeros_like(iterations)
+def _descend(backend: Backend, g: Tensor, epsilon: Tensor, aim: Aim, spread: Tensor) -> State:
+    """Step and cool every item until it is at its aim, out of steps, or stalled."""
+    problem, (iterate, progress, iterations) = (
+        backend.problem,
+        _begin(backend, *backend.head_start(g, epsilon, aim)),
+    )
+    newton, best, idle = None, progress.error, torch.zeros_like(iterations)
     while True:
-        last = iterate.epsilon <= epsilon
-        if not finest and not last.all():
-            last = last | (focus(problem, iterate) > MOST_FOCUS)
-        settled = torch.where(last, progress.error <= last_tol, progress.error <= STAGE_TOL)
-        moving = ~(settled & last) & (iterations < max_iter)
-        if (idle > STALL_STEPS // 10).any():
+        last = iterate.epsilon <= aim.epsilon
+        if isinstance(aim.most_density, Tensor) and not last.all():
+            last = last | (top_density(problem, iterate) > aim.most_density)
+        moving = (
+            ~(last & (progress.error <= aim.tol))
+            & (iterations < aim.steps)
+            & (progress.error <= aim.most_error)
+        )
+        if newton and (idle > STALL_STEPS // 10).any():
             unresolved = progress.error < resolution(problem, iterate)
             moving = moving & (idle < torch.where(unresolved, STALL_STEPS // 4, STALL_STEPS))
         if not moving.any():
             return State(iterate, progress, iterations)
-        cooling = moving & settled
-        cooled = (iterate.epsilon / COOLING).maximum(epsilon).where(cooling, iterate.epsilon)
-        iterate, progress = newton.step(iterate, progress, cooled, moving & ~settled, moving)
+        newton = newton or Newton(backend, spread, stiff=iterations > 0)  # the head start got stuck
+        cooling = moving & ~last & (progress.error <= rules.STAGE_TOL)
+        epsilon = rules.cooled(iterate.epsilon, aim.epsilon).where(cooling, iterate.epsilon)
+        iterate, progress = newton.step(iterate, progress, epsilon, moving)
         improved = cooling | (progress.error < 0.9 * best)
         best, idle = progress.error.where(improved, best), (idle + moving).masked_fill(improved, 0)
         iterations = iterations + moving

@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
+from ..backends.rules import LEAST_DIAGONAL
 from ..problem import Iterate, scatter
 from .linear import conjugate_gradients
 from .measures import target
 
-# Relative floors that keep rounding from making the matrix, or its float32-exact diagonal, singular.
+# A relative floor that keeps rounding from making the matrix singular.
 LEAST_DAMPING = 1e-14
-LEAST_DIAGONAL = 1e-6
 
 
 class Edges(NamedTuple):

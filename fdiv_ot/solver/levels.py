@@ -34,6 +34,15 @@ def _merge(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return (moments[..., :d] / mass).where(mass > 0, points[:, ::MERGED]), mass[..., 0].contiguous()
 
 
+def typical_weight(problem: Problem) -> Tensor:
+    """Of the side with the heavier points, (B, 1)."""
+    a, b = (
+        weights.square().sum(1) / mass
+        for weights, mass in zip((problem.a, problem.b), problem.masses, strict=True)
+    )
+    return a.maximum(b)[:, None]
+
+
 def lift(backend: Backend, f: Tensor, epsilon: Tensor, fine: Problem) -> Tensor:
     """A potential on the columns of `fine`: the transform of `f`, which lies on the rows of the backend's problem."""
     rows = backend.problem

@@ -57,14 +57,10 @@ def duality_gap(problem: Problem, iterate: Iterate) -> Tensor:
     return gap.abs()
 
 
-def focus(problem: Problem, iterate: Iterate) -> Tensor:
-    """About one over the number of entries that matter in a row or column, whichever has fewer, (B, 1)."""
-    a, b = problem.a, problem.b
-    rows = (a * iterate.row_focus).sum(1, True) / (a * iterate.row_mass.square()).sum(1, True)
-    columns_per_row = (a.square().sum(1, True) / b.square().sum(1, True)) * (
-        problem.masses[1] / problem.masses[0]
-    )[:, None] ** 2
-    return rows * columns_per_row.clamp_min(1)
+def top_density(problem: Problem, iterate: Iterate) -> Tensor:
+    """The mean density of the rows' heaviest pairs, (B, 1)."""
+    tops = problem.a * problem.divergence.density(iterate.z)
+    return tops.sum(1, True) / (problem.a * iterate.row_mass).sum(1, True)
 
 
 def resolution(problem: Problem, iterate: Iterate) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..problem import Entries, Field, Iterate, Problem
+from ..problem import Entries, Iterate, Problem
 from .hessian import Hessian
 from .measures import Progress
 from .secant import heavy_edges
@@ -47,11 +47,7 @@ class Optimum:
 
     @cached_property
     def cost_gradients(self) -> tuple[Tensor, ...]:
-        """The gradients of Σ π C in the cost's tensors, with π fixed."""
-        one, f, g = torch.ones_like(self.spread), self.iterate.f, self.iterate.g
-        return self.backend.pull(
-            self.iterate, Field(one, 0 * one, torch.zeros_like(f), torch.zeros_like(g))
-        ).gradients
+        return self.backend.cost_gradients(self.iterate)
 
     @cached_property
     def columns(self) -> Iterate:

@@ -23,7 +23,13 @@ class Scales(NamedTuple):
 
     def start(self, problem: Problem) -> Tensor:
         """A first g. A soft marginal ties g to zero, since its target is exp(-g / ρ)."""
-        return self.column_means if problem.rho[1] == math.inf else torch.zeros_like(self.column_means)
+        if problem.rho[1] < math.inf:
+            return torch.zeros_like(problem.b)
+        return (
+            self.column_means
+            if self.column_means.shape == problem.b.shape
+            else measure_scales(problem).column_means
+        )
 
 
 def measure_scales(problem: Problem) -> Scales:

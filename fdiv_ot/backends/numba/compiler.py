@@ -1,5 +1,6 @@
 """Compile plain functions into cached kernels, each for just the formulas that it is used with."""
 
+import gc
 import hashlib
 from collections.abc import Callable
 from functools import cache
@@ -18,14 +19,29 @@ VOCABULARY = {name: getattr(lanes, name) for name in ("where", "maximum", "minim
 }
 # Kernels allocate nothing, so they can do without reference counts, whose atomic updates are slow.
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# What kernels may ask of a divergence or a metric.
+FORMULAS = (
+    "exponent",
+    "density",
+    "slope",
+    "conjugate",
+    "has_pole",
+    "origin",
+    "multiplicative",
+    "term",
+    "finish",
+    "gradient",
+)
+
+_helpers: dict[str, Any] = {}
 
 
 @cache
 def _fingerprint() -> str:
     """A hash of all that kernels are built from. Numba itself watches only a kernel's own file."""
     package = Path(__file__).parents[2]
-    shared = [package / "divergences.py", package / "costs.py", package / "backends" / "root.py"]
-    sources = b"".join(path.read_bytes() for path in [*shared, *sorted(Path(__file__).parent.glob("*.py"))])
+    shared = [package / name for name in ("divergences.py", "costs.py", "formulas.py")]
+    sources = b"".join(path.read_bytes() for path in [*shared, *sorted(package.glob("backends/**/*.py"))])
     return hashlib.sha256(sources + str(numba.config.BOUNDSCHECK).encode()).hexdigest()
 
 
@@ -35,35 +51,72 @@ def kernel(function: Callable[..., Any], **choices: Any) -> Any:
 
     A choice is a number, a function, or a divergence or metric, whose formulas are compiled too.
     """
-    # Both the disk cache and the linker tell functions apart by name alone.
-    described = sorted((name, getattr(value, "__name__", repr(value))) for name, value in choices.items())
-    suffix = hashlib.sha256(f"{_fingerprint()}{described}".encode()).hexdigest()[:16]
-
-    def inlined(helper: FunctionType) -> Any:
-        helper.__qualname__ += f"_{suffix}"
-        return numba.njit(helper, forceinline=True, no_cpython_wrapper=True, **OPTIONS)
-
-    def formulas(owner: Any, *names: str) -> ModuleType:
-        namespace = ModuleType(f"formulas_{suffix}")
-        vars(namespace).update(
-            {name: inlined(bind(getattr(owner, name), VOCABULARY, inlined)) for name in names}
-        )
-        return namespace
-
     names = VOCABULARY | choices
     for name, value in choices.items():
-        if isinstance(value, Divergence):
-            names[name] = formulas(value, "exponent", "density", "slope", "conjugate")
-            vars(names[name]).update(has_pole=value.has_pole, origin=value.origin)
-        elif isinstance(value, type):
-            names[name] = formulas(value, "term", "finish", "gradient")
-    for name, value in choices.items():
-        if isinstance(value, FunctionType):
-            names[name] = inlined(bind(value, names, inlined))
-
-    entry = bind(function, names, inlined)
-    entry.__qualname__ += f"_{suffix}"
+        if isinstance(value, Divergence | type):
+            names[name] = _formulas(value, choices["SINGLE"])
+    entry = _renamed(bind(function, names, _helper))
     try:
         return numba.njit(entry, cache=True, **OPTIONS)
     except RuntimeError:  # no folder can be written, so every process compiles
         return numba.njit(entry, **OPTIONS)
+
+
+def prepare(compiled: Any, *arguments: Any) -> None:
+    """Build a kernel before its first call. The garbage collector would add a tenth to that."""
+    if compiled.signatures:
+        return
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        compiled.compile(tuple(map(numba.typeof, arguments)))
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def built_with(**options: Any) -> Callable[[Any], Any]:
+    """Give a helper its own Numba options, to shorten the first call.
+
+    Numba optimises a helper anew inside every caller up the chain, and once for each place that calls it.
+    So thin callers of large helpers take inline="always", and those helpers forceinline=False.
+    """
+
+    def mark(function: Any) -> Any:
+        vars(function).update(options)
+        return function
+
+    return mark
+
+
+@cache
+def _formulas(owner: Divergence | type, single: bool) -> ModuleType:
+    namespace = ModuleType(f"{getattr(owner, '__name__', owner)}_{single}")
+    for name in FORMULAS:
+        if callable(value := getattr(owner, name, None)):
+            value = _helper(bind(value, VOCABULARY | {"SINGLE": single}, _helper))
+        setattr(namespace, name, value)
+    return namespace
+
+
+def _helper(function: FunctionType) -> Any:
+    """Kernels that would compile a helper to the same code share it."""
+    name = _renamed(function).__qualname__
+    if name not in _helpers:
+        options = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True} | vars(function)
+        _helpers[name] = numba.njit(function, **options)
+    return _helpers[name]
+
+
+def _renamed(function: FunctionType) -> FunctionType:
+    """Add to its name a hash of what it was bound to: the disk cache and the linker go by names alone."""
+    seen = [function.__globals__.get(name) for name in function.__code__.co_names]
+    described = [
+        repr(value)
+        if isinstance(value, int)
+        else getattr(value, "__qualname__", getattr(value, "__name__", ""))
+        for value in seen
+    ]
+    digest = hashlib.sha256(f"{_fingerprint()}{function.__module__}{described}".encode()).hexdigest()
+    function.__qualname__ += f"_{digest[:16]}"
+    return function

@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+ALL = 2**WIDTH - 1  # the `bits` of a mask that holds everywhere
 Lanes = Any  # for annotations
 
 DOUBLES, FLOATS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.FloatType(), WIDTH)
@@ -199,6 +200,11 @@ def lowest_bit(_: Any, number: Any) -> Any:
     )
 
 
+@intrinsic
+def count_bits(_: Any, number: Any) -> Any:
+    return number(number), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind = signature.args[0]
     array = context.make_array(kind)(context, builder, values[0])
@@ -207,22 +213,30 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     if context.enable_boundscheck:
         for index in (first, builder.add(first, tile.type(WIDTH - 1))):
             cgutils.do_boundscheck(context, builder, index, array.nitems)
-    vector = FLOATS if kind.dtype == types.float32 else DOUBLES
+    vector = ir.VectorType(context.get_data_type(kind.dtype), WIDTH)
     return builder.bitcast(builder.gep(array.data, [first]), vector.as_pointer()), vector
 
 
 def _is_run(array: Any) -> bool:
-    return array.ndim == 1 and array.layout == "C" and isinstance(array.dtype, types.Float)
+    return (
+        array.ndim == 1
+        and array.layout == "C"
+        and array.dtype in (types.float64, types.float32, types.uint32)
+    )
 
 
 @intrinsic
 def load(_: Any, array: Any, tile: Any) -> Any:
-    """Elements 8 · tile to 8 · tile + 7 of a contiguous float vector."""
+    """Elements 8 · tile to 8 · tile + 7 of a contiguous vector."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, vector = _address(context, builder, signature, values)
         loaded = builder.load(address, align=4, typ=vector)
-        return loaded if vector == DOUBLES else builder.fpext(loaded, DOUBLES)
+        return (
+            loaded
+            if vector == DOUBLES
+            else (builder.fpext if vector == FLOATS else builder.sitofp)(loaded, DOUBLES)
+        )
 
     return (LANES(array, tile), emit) if _is_run(array) else None
 
@@ -231,20 +245,29 @@ def load(_: Any, array: Any, tile: Any) -> Any:
 def store(_: Any, array: Any, tile: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, vector = _address(context, builder, signature, values)
-        builder.store(
-            values[2] if vector == DOUBLES else builder.fptrunc(values[2], FLOATS), address, align=4
-        )
+        narrow = builder.fptrunc if vector == FLOATS else builder.fptosi
+        builder.store(values[2] if vector == DOUBLES else narrow(values[2], vector), address, align=4)
         return context.get_dummy_value()
 
     return (types.none(array, tile, LANES), emit) if _is_run(array) else None
 
 
 @intrinsic
-def take_ticket(_: Any, counter: Any) -> Any:
-    """Atomically add one to `counter[0]` and return what it was."""
+def add_totals(_: Any, array: Any, one: Any, two: Any, three: Any, four: Any) -> Any:
+    """Add the totals of four lanes to four float64, in half the instructions that `total` would take."""
+
+    def fold(builder: Any, left: Any, right: Any, low: list[int], high: list[int]) -> Any:
+        halves = (builder.shuffle_vector(left, right, ir.VectorType(INDEX, len(low))(k)) for k in (low, high))
+        return builder.fadd(*halves)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = context.make_array(counter)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", address, ir.IntType(64)(1), "monotonic")
+        interleaved = [0, 8, 2, 10, 4, 12, 6, 14], [1, 9, 3, 11, 5, 13, 7, 15]
+        left, right = fold(builder, *values[1:3], *interleaved), fold(builder, *values[3:], *interleaved)
+        both = fold(builder, left, right, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15])
+        sums = fold(builder, both, both, [0, 1, 2, 3], [4, 5, 6, 7])
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(data, sums.type.as_pointer())
+        builder.store(builder.fadd(builder.load(address, align=8, typ=sums.type), sums), address, align=8)
+        return context.get_dummy_value()
 
-    return types.int64(counter), emit
+    return (types.none(array, LANES, LANES, LANES, LANES), emit) if _is_run(array) else None

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from . import threads
+from .atomics import NEXT, STOP, add
 from .compiler import kernel
-from .lanes import take_ticket
 
 # Runs of this many are left in any order: they are what a coarse level merges.
 SMALLEST_RUN = 4
@@ -25,7 +25,7 @@ def _order_items(
     thread: int, tickets: np.ndarray, points: np.ndarray, present: np.ndarray, orders: np.ndarray
 ) -> None:
     while True:
-        item = take_ticket(tickets)
+        item = add(tickets, NEXT, 1)
         if item >= len(orders):
             return
         x, order, count = points[item], orders[item], 0
@@ -37,7 +37,7 @@ def _order_items(
         half = SMALLEST_RUN
         while 2 * half < count:
             half *= 2
-        while half >= SMALLEST_RUN and not tickets[1]:
+        while half >= SMALLEST_RUN and not tickets[STOP]:
             for start in range(0, count - half, 2 * half):
                 stop = min(start + 2 * half, count)
                 _select(x, order, x[_widest_axis(x, start, stop)], start, stop, start + half)

@@ -4,116 +4,138 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lanes import WIDTH, load, spread, store, take_ticket, total
+from .atomics import FINISHED, NEXT, STOP, add, claim, finish, post, read, wait
+from .compiler import built_with
+from .lanes import WIDTH, load, spread, store, total
 
 
 class Slopes(NamedTuple):
-    """The tiles that each row kept: its candidate set. float32 halves the memory that a product reads."""
+    """The columns that each group kept: its candidate set. float32 halves the memory that a product reads."""
 
-    spans: np.ndarray  # (B, n, 2): where a row's tiles begin and end
-    tiles: np.ndarray  # (B, n · room)
-    values: np.ndarray  # (B, n · room · 8)
+    spans: np.ndarray  # (B, groups, 2): where a group's columns begin and end
+    columns: np.ndarray  # (B, groups · room)
+    values: np.ndarray  # (B, groups · room · 8)
     complete: np.ndarray  # (B,): False if they did not all fit
-    room: int  # tiles per row, on average
+    room: int  # columns per group, on average
 
 
-def round_trips(
-    thread: int,
-    tickets: np.ndarray,
-    slopes: Slopes,
-    active: np.ndarray,
-    v: np.ndarray,
-    offset: np.ndarray,
-    scale: np.ndarray,
-    there: np.ndarray,
-    back: np.ndarray,
-) -> None:
-    """`Backend.round_trip`, with one slice of `back` (B, parts, m) per task."""
-    parts, n = back.shape[1], there.shape[1]
+class Trip(NamedTuple):
+    """The operands and results of `Backend.round_trip`."""
+
+    v: np.ndarray  # (B, m)
+    offset: np.ndarray  # (B, n)
+    scale: np.ndarray  # (B, n)
+    there: np.ndarray  # (B, n)
+    back: np.ndarray  # (B, parts, m)
+
+
+class System(NamedTuple):
+    """The Newton system of `solver.hessian`."""
+
+    slopes: Slopes
+    trip: Trip
+    b: np.ndarray  # (B, m)
+    vectors: np.ndarray  # (6, B, m), named below
+    boards: np.ndarray  # (B, BOARD), for products
+
+
+DIAGONAL, INVERSE, RESIDUAL, SOLUTION, DIRECTION, IMAGE = range(6)
+
+
+def round_trips(thread: int, tickets: np.ndarray, slopes: Slopes, trip: Trip, active: np.ndarray) -> None:
     while True:
-        task = take_ticket(tickets)
-        if task >= parts * len(active):
-            return
-        item, part = task // parts, task % parts
-        if active[item]:
-            for i in range(n * part // parts, n * (part + 1) // parts):
-                there[item, i] = _row_trip(
-                    slopes, item, i, v[item], offset[item, i], scale[item, i], back[item, part]
-                )
-
-
-def _row_trip(
-    slopes: Slopes, item: int, i: int, v: np.ndarray, offset: float, scale: float, back: np.ndarray
-) -> float:
-    first, last = np.uint64(slopes.spans[item, i, 0]), np.uint64(slopes.spans[item, i, 1])
-    tiles, values = slopes.tiles[item], slopes.values[item]
-    sums = spread(0.0)
-    for place in range(first, last):
-        sums += load(values, place) * load(v, tiles[place])
-    there = total(sums)
-    u = (there + offset) * scale
-    for place in range(first, last):
-        store(back, tiles[place], load(back, tiles[place]) + u * load(values, place))
-    return there
-
-
-def solve(
-    thread: int,
-    tickets: np.ndarray,
-    slopes: Slopes,
-    active: np.ndarray,
-    scale: np.ndarray,
-    vectors: np.ndarray,
-    accuracy: np.ndarray,
-    most_steps: int,
-    solved: np.ndarray,
-) -> None:
-    """Conjugate gradients as in `solver.linear`, one item to a task.
-
-    `vectors` (B, 8, m) holds b, the diagonal, the inverse preconditioner and the right-hand side, then
-    zeros, of which the first row becomes the solution.
-    """
-    while True:
-        item = take_ticket(tickets)
+        item, part = divmod(add(tickets, NEXT, 1), trip.back.shape[1])
         if item >= len(active):
             return
-        if not active[item]:
-            continue
-        rows, tiles = vectors[item], vectors.shape[2] // WIDTH
-        b, diagonal, inverse, residual = rows[0], rows[1], rows[2], rows[3]
-        solution, direction, weighted, image = rows[4], rows[5], rows[6], rows[7]
-        goal, previous = 0.0, 1.0
-        for step in range(most_steps + 1):
-            errors = norms = spread(0.0)
-            for tile in range(tiles):
-                errors += abs(load(residual, tile))
-                norms += load(residual, tile) * load(residual, tile) * load(inverse, tile)
-            error, norm = total(errors), total(norms)
-            goal = accuracy[item, 0] * error if step == 0 else goal
-            solved[item] = error <= goal
-            if solved[item] or step == most_steps:
-                break
-            for tile in range(tiles):
-                store(
-                    direction,
-                    tile,
-                    load(residual, tile) * load(inverse, tile) + norm / previous * load(direction, tile),
-                )
-                store(weighted, tile, load(b, tile) * load(direction, tile))
-                store(image, tile, spread(0.0))
-            for i in range(scale.shape[1]):
-                _row_trip(slopes, item, i, weighted, 0.0, scale[item, i], image)
-            curvatures = spread(0.0)
-            for tile in range(tiles):
-                store(
-                    image,
-                    tile,
-                    load(diagonal, tile) * load(direction, tile) - load(b, tile) * load(image, tile),
-                )
-                curvatures += load(image, tile) * load(direction, tile)
-            if not total(curvatures) > 0:
-                break
-            length, previous = norm / total(curvatures), norm
-            for tile in range(tiles):
-                store(solution, tile, load(solution, tile) + length * load(direction, tile))
-                store(residual, tile, load(residual, tile) - length * load(image, tile))
+        if active[item]:
+            _trip_part(slopes, trip, item, part)
+
+
+@built_with(forceinline=False)
+def _trip_part(slopes: Slopes, trip: Trip, item: int, part: int) -> None:
+    groups, parts = slopes.spans.shape[1], trip.back.shape[1]
+    columns, values, v, back = slopes.columns[item], slopes.values[item], trip.v[item], trip.back[item, part]
+    for j in range(len(back)):
+        back[j] = 0.0
+    for group in range(groups * part // parts, groups * (part + 1) // parts):
+        first, last = np.uint64(slopes.spans[item, group, 0]), np.uint64(slopes.spans[item, group, 1])
+        there = spread(0.0)
+        for place in range(first, last):
+            there += load(values, place) * v[columns[place]]
+        store(trip.there[item], group, there)
+        u = (there + load(trip.offset[item], group)) * load(trip.scale[item], group)
+        for place in range(first, last):
+            back[columns[place]] += total(u * load(values, place))
+
+
+def help_product(system: System, item: int) -> None:
+    while True:
+        part = claim(system.boards[item])
+        if part < 0:
+            return
+        _trip_part(system.slopes, system.trip, item, part)
+        finish(system.boards[item])
+
+
+def solve_all(
+    thread: int,
+    tickets: np.ndarray,
+    system: System,
+    accuracy: np.ndarray,
+    most_steps: int,
+    unsolved: np.ndarray,
+) -> None:
+    """Solve the items that this thread draws, and then help with the others."""
+    while True:
+        item = add(tickets, NEXT, 1)
+        if item >= len(unsolved):
+            break
+        if unsolved[item]:
+            unsolved[item] = not solve(tickets, system, item, accuracy[item, 0], most_steps)
+        add(tickets, FINISHED, 1)
+    while (
+        system.trip.back.shape[1] > 1 and read(tickets, FINISHED) < len(unsolved) and not read(tickets, STOP)
+    ):
+        for item in range(len(unsolved)):
+            help_product(system, item)
+
+
+@built_with(inline="always")
+def solve(tickets: np.ndarray, system: System, item: int, accuracy: float, most_steps: int) -> bool:
+    """`solver.linear.conjugate_gradients` for one item."""
+    vectors, b, back = system.vectors, system.b[item], system.trip.back[item]
+    diagonal, inverse, residual = vectors[DIAGONAL, item], vectors[INVERSE, item], vectors[RESIDUAL, item]
+    solution, direction, image = vectors[SOLUTION, item], vectors[DIRECTION, item], vectors[IMAGE, item]
+    tiles, goal, previous = len(b) // WIDTH, 0.0, 1.0
+    for tile in range(tiles):
+        store(solution, tile, spread(0.0))
+        store(direction, tile, spread(0.0))
+    for step in range(most_steps + 1):
+        errors = norms = curvatures = spread(0.0)
+        for tile in range(tiles):
+            errors += abs(load(residual, tile))
+            norms += load(residual, tile) * load(residual, tile) * load(inverse, tile)
+        error, norm = total(errors), total(norms)
+        goal = accuracy * error if step == 0 else goal
+        if error <= goal or step == most_steps or read(tickets, STOP):
+            return error <= goal
+        for tile in range(tiles):
+            turned = load(residual, tile) * load(inverse, tile) + norm / previous * load(direction, tile)
+            store(direction, tile, turned)
+            store(system.trip.v[item], tile, load(b, tile) * turned)
+        post(system.boards[item], len(back))
+        help_product(system, item)
+        wait(system.boards[item], tickets)
+        for tile in range(tiles):
+            value = load(diagonal, tile) * load(direction, tile)
+            for part in range(len(back)):
+                value -= load(b, tile) * load(back[part], tile)
+            store(image, tile, value)
+            curvatures += value * load(direction, tile)
+        if not total(curvatures) > 0:
+            break
+        length, previous = norm / total(curvatures), norm
+        for tile in range(tiles):
+            store(solution, tile, load(solution, tile) + length * load(direction, tile))
+            store(residual, tile, load(residual, tile) - length * load(image, tile))
+    return False

@@ -15,6 +15,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from .atomics import STOP
+from .compiler import prepare
+
 # Work is counted in tiles of eight pairs. Below the first figure, a second thread costs more than it saves.
 WORTH_A_THREAD = 20_000
 WORTH_WATCHING = 20_000_000
@@ -23,15 +26,17 @@ Share = Callable[[int], None]  # one thread's part of a run, given the thread's 
 
 
 def run(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any) -> None:
-    """Call `kernel(thread, tickets, *arguments)` once on each thread.
-
-    `tickets[0]` is the next task, and `tickets[1]` turns non-zero when the kernel should give up.
-    """
-    tickets = np.zeros(2, np.int64)
+    """Call `kernel(thread, tickets, *arguments)` once on each thread; `atomics` names the tickets."""
+    tickets = np.zeros(3, np.int64)
+    prepare(kernel, 0, tickets, *arguments)
     threads = torch.get_num_threads() if tasks > 1 and work > WORTH_A_THREAD else 1
 
     def share(thread: int) -> None:
-        kernel(thread, tickets, *arguments)
+        try:
+            kernel(thread, tickets, *arguments)
+        except BaseException:
+            tickets[STOP] = 1  # or the others might wait for this one's task
+            raise
 
     if work > WORTH_WATCHING or (threads > 1 and _openmp is None):
         with ThreadPoolExecutor(threads) as pool:
@@ -39,7 +44,7 @@ def run(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any) -
                 for future in wait([pool.submit(share, thread) for thread in range(threads)]).done:
                     future.result()
             finally:
-                tickets[1] = 1
+                tickets[STOP] = 1
     elif threads > 1:
         _on_torch_workers(share, threads)
     else:

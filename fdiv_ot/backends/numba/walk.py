@@ -1,9 +1,8 @@
-"""Visit every row with just the tiles of columns that can matter to it.
+"""Visit every group of eight rows with just the columns that can matter to it, one row to a lane.
 
-A tile is eight consecutive columns. The *height* of a pair is g_j - C_ij, and a pair is in the plan only
-if its height is near the row's top. For points in k-d order, runs of rows fill small boxes. Each box takes
-the tiles of the box around it and drops those that one column outdoes everywhere inside, so a pass costs
-about n log n yet is exact: nothing is carried over from an earlier g.
+The *height* of a pair is g_j - C_ij, and a pair is in the plan only if its height is near the row's top.
+For points in k-d order, runs of rows fill small boxes. Each box takes the columns of the box around it and
+drops those that one column outdoes everywhere inside, so a pass costs about n log n yet is exact.
 """
 
 import math
@@ -11,169 +10,198 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..root import NO_TOP
-from .elementary import exp
-from .lanes import WIDTH, Lanes, bits, largest, load, lowest_bit, maximum, spread, store, take_ticket, where
+from ..root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from .atomics import NEXT, STOP, add, read
+from .boxes import narrow
+from .compiler import built_with
+from .lanes import ALL, Lanes, bits, largest, load, maximum, minimum, spread, store, where
 
 # Chosen per kernel; see `compiler.kernel`.
 phi: Any = None  # the divergence
 metric: Any = None
-QUADRATIC = False
 DIMENSION = 0  # 0: costs are read from a matrix
+BOXED = False  # whether boxes narrow the columns down
+SOLVING = False  # whether offsets are to be found, or given
 action: Any = None  # one of `actions`
 
-# The smallest box holds 2^LEAF_BITS rows, and each larger one 2^BRANCH_BITS boxes.
-LEAF_BITS = 4
-BRANCH_BITS = 3
+# Columns are chosen for offsets this much above the expected ones, so that few groups need a second try.
+HEADROOM = 0.3
 
 
 class Pairs(NamedTuple):
-    """What a pass reads. Columns, and the rows of `x`, are padded to whole tiles."""
+    """What a pass reads. Rows and columns are padded to a multiple of eight, with zero weights."""
 
-    x: np.ndarray  # (B, DIMENSION, n), or the costs (B, rows, m) from row `first_row` on
+    x: np.ndarray  # (B, groups, DIMENSION · 8); or the costs (B, groups, m · 8), from `first_group` on
     y: np.ndarray  # (B, DIMENSION, m)
     a: np.ndarray  # (B, n)
     b: np.ndarray  # (B, m)
     g: np.ndarray  # (B, m); -inf where b is zero
-    epsilon: np.ndarray  # (B,)
-    active: np.ndarray  # (B,)
+    z: np.ndarray  # (B, n): the offsets; if they are to be found, a guess or +inf
+    scalars: np.ndarray  # (B, 2): ε and Σ b
     floor: float
+    least_density: float
     inverse_rho: float
-    first_row: int
-    last_row: int
-    part_rows: int  # an item's rows are cut into tasks of this many
+    accuracy: float
+    first_group: int
+    last_group: int
+    parts: int  # an item's groups are cut into this many tasks
 
 
 class Scratch(NamedTuple):
     """Working space, with one slice per thread."""
 
-    lanes: np.ndarray  # (threads, 3, m): heights, and two rows for the action
-    tiles: np.ndarray  # (threads, depth + 2, tiles): all tiles, those of each box, those of the row
-    counts: np.ndarray  # (threads, depth + 1)
-    box: np.ndarray  # (threads, DIMENSION, 2): centre and half-width
+    lanes: np.ndarray  # (threads, 2, m · 8)
+    columns: np.ndarray  # (threads, m + 8)
+    tiles: np.ndarray  # (threads, depth, m / 8); this and the next are for `boxes`
+    boxes: np.ndarray  # (threads, depth + DIMENSION, 2)
 
 
-class Row(NamedTuple):
-    """What an action is told about its row."""
+class Group(NamedTuple):
+    """What an action is told about its eight rows."""
 
     item: int
-    row: int
-    task: int
-    top: float
-    best: int  # the column that attains `top`
-    heights: np.ndarray  # set on the candidates
-    candidates: np.ndarray
-    kept: np.ndarray  # free for `keep` to fill
-    spare: np.ndarray  # (2, m), free for the action
+    part: int
+    number: int
+    inverse_epsilon: float
+    top: Lanes
+    z: Lanes
+    slope: Lanes  # Σ_j b_j φ*''_ij, roughly
+    columns: np.ndarray
+    # Lanes for each of `columns`. An action may overwrite them.
+    heights: np.ndarray
+    densities: np.ndarray  # to be read through `density`
+    factor: Lanes
 
 
-def walk(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Any) -> None:
-    """Call `action(pairs, row, job)` for the rows of every task that this thread draws."""
-    lanes, tiles, counts = scratch.lanes[thread], scratch.tiles[thread], scratch.counts[thread]
-    depth = len(counts) - 1
-    counts[0] = pairs.g.shape[1] // WIDTH
-    for tile in range(counts[0]):
-        tiles[0, tile] = tile
-    parts = -((pairs.first_row - pairs.last_row) // pairs.part_rows)
+def walk(
+    thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, active: np.ndarray, job: Any
+) -> None:
+    """Walk the tasks that this thread draws."""
     while True:
-        task = take_ticket(tickets)
-        if task >= parts * len(pairs.active):
+        item, part = divmod(add(tickets, NEXT, 1), pairs.parts)
+        if item >= len(active):
             return
-        item = task // parts
-        start = pairs.first_row + task % parts * pairs.part_rows
-        for row in range(start, min(start + pairs.part_rows, pairs.last_row)):
-            if tickets[1] or not pairs.active[item]:
-                break
-            if DIMENSION > 0 and (row == start or row % (1 << LEAF_BITS) == 0):
-                for level in range(depth):
-                    span = 1 << (LEAF_BITS + BRANCH_BITS * (depth - 1 - level))
-                    if row == start or row & (span - 1) == 0:
-                        _enclose(pairs.x[item], row, (row | (span - 1)) + 1, scratch.box[thread])
-                        outer = tiles[level][: counts[level]]
-                        counts[level + 1] = _narrow(
-                            pairs, item, scratch.box[thread], outer, tiles[level + 1], lanes[0]
-                        )
-            candidates = tiles[depth][: counts[depth]]
-            top, best = _measure(
-                pairs, item, pairs.x[item], row - (0 if DIMENSION else pairs.first_row), candidates, lanes[0]
-            )
+        if active[item]:
+            walk_part(thread, tickets, pairs, scratch, job, item, part)
+
+
+def groups_of(pairs: Pairs, part: int) -> tuple[int, int]:
+    count = pairs.last_group - pairs.first_group
+    return pairs.first_group + count * part // pairs.parts, pairs.first_group + count * (
+        part + 1
+    ) // pairs.parts
+
+
+@built_with(forceinline=False)
+def walk_part(
+    thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Any, item: int, part: int
+) -> None:
+    """Call `action(pairs, group, job)` for the groups of one task."""
+    heights, densities, listed = scratch.lanes[thread, 0], scratch.lanes[thread, 1], scratch.columns[thread]
+    (start, stop), inverse = groups_of(pairs, part), 1 / pairs.scalars[item, 0]
+    number, z, again = start, spread(math.inf), False
+    while number < stop and not read(tickets, STOP):
+        if not again:  # without a guess, the last group's offsets serve
+            z = where(load(pairs.z[item], number) < math.inf, load(pairs.z[item], number), z)
+        reach = largest(z)
+        if SOLVING:
+            reach = 0.0 if phi.has_pole else reach + HEADROOM * (abs(reach) + 1)
+        if BOXED:
+            count = narrow(pairs, scratch, thread, item, number, number == start, reach)
+        else:
+            count = pairs.g.shape[1]
+            for j in range(count):
+                listed[j] = j
+        top, top_weight = _measure(pairs, item, number, listed[:count], heights)
+        if pairs.floor > -math.inf:
+            lowest = top - pairs.scalars[item, 0] * ((spread(reach) if SOLVING else z) - pairs.floor)
+            count = _keep(listed[:count], heights, lowest)
+        group = Group(item, part, number, inverse, top, z, z, listed[:count], heights, densities, spread(1.0))
+        z, slope, factor = _offsets(pairs, group, top_weight)
+        # An offset found on too few columns is too high, so it is a safe reach for a second try.
+        again = SOLVING and pairs.floor > -math.inf and largest(z) > reach
+        if not again:
             action(
-                pairs, Row(item, row, task, top, best, lanes[0], candidates, tiles[depth + 1], lanes[1:]), job
+                pairs,
+                Group(item, part, number, inverse, top, z, slope, listed[:count], heights, densities, factor),
+                job,
             )
+            number += 1
 
 
-def tile_costs(x: np.ndarray, row: int, y: np.ndarray, tile: int) -> Lanes:
+def costs(x: np.ndarray, y: np.ndarray, j: int) -> Lanes:
+    """From a group's rows to column j."""
     if DIMENSION == 0:
-        return load(x[row], tile)
-    terms = metric.term(x[0, np.uint64(row)] - load(y[0], tile))
+        return load(x, j)
+    terms = metric.term(load(x, 0) - y[0, j])
     for k in range(1, DIMENSION):
-        terms += metric.term(x[k, np.uint64(row)] - load(y[k], tile))
+        terms += metric.term(load(x, k) - y[k, j])
     return metric.finish(terms)
 
 
-def keep(pairs: Pairs, row: Row, z: float) -> int:
-    """List in `row.kept` the tiles with a pair above the floor at offset `z`. Returns their number."""
-    lowest = row.top - pairs.epsilon[row.item] * (z - pairs.floor)
-    count = np.uint64(0)
-    for tile in row.candidates:
-        row.kept[count] = tile
-        count += np.uint64(bits(load(row.heights, tile) >= lowest) != 0)
-    return np.int64(count)
+def exponent(group: Group, k: int, z: Lanes) -> Lanes:
+    return (load(group.heights, k) - group.top) * group.inverse_epsilon + z
+
+
+def density(pairs: Pairs, group: Group, k: int) -> Lanes:
+    if not phi.multiplicative:
+        return load(group.densities, k)
+    p = load(group.densities, k) * group.factor
+    return where(p > pairs.least_density, p, 0.0)
 
 
 def _measure(
-    pairs: Pairs, item: int, x: np.ndarray, row: int, tiles: np.ndarray, heights: np.ndarray
-) -> tuple[float, int]:
-    """Fill in one row's heights on `tiles`. Returns the top and its column."""
-    y, g = pairs.y[item], pairs.g[item]
-    highest, places = spread(-math.inf), spread(0.0)
-    for tile in tiles:
-        height = load(g, tile) - tile_costs(x, row, y, tile)
-        store(heights, tile, height)
-        places = where(height > highest, float(tile), places)
-        highest = maximum(height, highest)
-    top = largest(highest)
-    if top == -math.inf:
-        return NO_TOP, 0
-    tile = int(largest(where(highest >= top, places, 0.0)))
-    return top, tile * WIDTH + lowest_bit(bits(load(heights, tile) >= top))
+    pairs: Pairs, item: int, number: int, columns: np.ndarray, heights: np.ndarray
+) -> tuple[Lanes, Lanes]:
+    """Fill in a group's heights. Returns their tops, and the weights of the columns that attain them."""
+    x, y = pairs.x[item, number - (0 if DIMENSION else pairs.first_group)], pairs.y[item]
+    g, b = pairs.g[item], pairs.b[item]
+    top, weight = spread(-math.inf), spread(pairs.scalars[item, 1])
+    for k, j in enumerate(columns):
+        height = g[j] - costs(x, y, j)
+        store(heights, k, height)
+        top, weight = maximum(height, top), where(height > top, b[j], weight)
+    return where(top > -math.inf, top, NO_TOP), weight
 
 
-def _enclose(x: np.ndarray, start: int, stop: int, box: np.ndarray) -> None:
-    """Put the centre of the box around some rows into box[:, 0], and its half-widths into box[:, 1]."""
-    for k in range(DIMENSION):
-        high, low = spread(-math.inf), spread(-math.inf)
-        for tile in range(start // WIDTH, min(stop, x.shape[1]) // WIDTH):
-            high, low = maximum(high, load(x[k], tile)), maximum(low, -load(x[k], tile))
-        box[k, 0] = 0.5 * (largest(high) - largest(low))
-        box[k, 1] = 0.5 * (largest(high) + largest(low))
-
-
-def _narrow(
-    pairs: Pairs, item: int, box: np.ndarray, outer: np.ndarray, inner: np.ndarray, heights: np.ndarray
-) -> int:
-    """Copy to `inner` the tiles that some row in the box may keep. Returns their number.
-
-    The best column at the centre bounds every row: its exponent cannot pass the one at which it would fill
-    the row alone, and no other column's height gains more on it across the box than `gain`.
-    """
-    y = pairs.y[item]
-    top, best = _measure(pairs, item, box, 0, outer, heights)
-    most_mass = exp(max(pairs.g[item, best], 0.0) * pairs.inverse_rho)
-    ceiling = 0.0 if phi.has_pole else max(0.0, phi.exponent(most_mass / pairs.b[item, best]))
-    # The last term covers rounding in the heights.
-    lowest = (
-        top - pairs.epsilon[item] * (ceiling - pairs.floor) - 1e-14 * (abs(top) + abs(pairs.g[item, best]))
-    )
-    radius = 0.0
-    for k in range(DIMENSION):
-        radius += metric.term(box[k, 1])
+def _keep(columns: np.ndarray, heights: np.ndarray, lowest: Lanes) -> int:
+    """Move to the front the columns with a height of at least `lowest`. Returns their number."""
     count = np.uint64(0)
-    for tile in outer:
-        gain = spread(0.0 if QUADRATIC else 2 * metric.finish(radius))
-        if QUADRATIC:
-            for k in range(DIMENSION):
-                gain += box[k, 1] * abs(load(y[k], tile) - y[k, best])
-        inner[count] = tile
-        count += np.uint64(bits(load(heights, tile) + 1.000001 * gain >= lowest) != 0)
+    for k, j in enumerate(columns):
+        height = load(heights, k)
+        columns[count] = j
+        store(heights, count, height)
+        count += np.uint64(bits(height >= lowest) != 0)
     return np.int64(count)
+
+
+def _offsets(pairs: Pairs, group: Group, top_weight: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Algorithm 1. Fills in the densities, and returns z, the slope there and the densities' factor."""
+    epsilon, b, z = pairs.scalars[group.item, 0], pairs.b[group.item], group.z
+    softness, lift = epsilon * pairs.inverse_rho, (group.top - epsilon * phi.origin) * pairs.inverse_rho
+    low = high = z
+    if SOLVING:
+        low, high = phi.exponent(spread(1 / pairs.scalars[group.item, 1])), phi.exponent(1 / top_weight)
+        if softness > 0:
+            low, high = soft_bracket(phi, low, high, top_weight, lift, softness)
+        z = high if phi.multiplicative else maximum(minimum(z, high), low)
+    step = 0
+    while True:
+        mass = slope = spread(0.0)
+        for k, j in enumerate(group.columns):
+            t = exponent(group, k, z)
+            p = where(t > pairs.floor, phi.density(t), 0.0)
+            store(group.densities, k, p)
+            mass += b[j] * p
+            slope += b[j] * (p if phi.multiplicative else where(p > 0, phi.slope(t, p), 0.0))
+        if not SOLVING:
+            return z, slope, spread(1.0)
+        target = row_target(z, lift, softness) if softness > 0 else spread(1.0)
+        moved, low, high = root_step(phi, step, z, low, high, mass, slope, target, softness)
+        if phi.multiplicative:  # that step was exact
+            factor = phi.density(moved - z)
+            return moved, slope * factor, factor
+        moved = where(is_solved(mass, target, pairs.accuracy), z, moved)
+        if step == MOST_STEPS or bits(abs(moved - z) <= 0) == ALL:
+            return z, slope, spread(1.0)
+        z, step = moved, step + 1

@@ -1,0 +1,66 @@
+"""Tensors as the arrays that kernels take."""
+
+import math
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from . import threads
+from .atomics import NEXT, add
+from .compiler import kernel
+from .lanes import WIDTH
+
+CACHE_LINE = 64
+
+
+def whole(count: int) -> int:
+    """Rounded up to whole lanes."""
+    return -(-count // WIDTH) * WIDTH
+
+
+def aligned(*shape: int, dtype: Any = np.float64) -> np.ndarray:
+    """An empty array that starts on a cache line, as vector loads like it."""
+    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % CACHE_LINE)
+
+
+def zeros(*shape: int) -> np.ndarray:
+    array = aligned(*shape)
+    array.fill(0)
+    return array
+
+
+def plain(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.numpy())
+
+
+def padded(tensor: Tensor, repeat: bool = False) -> np.ndarray:
+    """The last dimension filled up to whole lanes, with zeros or with its last value."""
+    values, count = tensor.numpy(), tensor.shape[-1]
+    if count % WIDTH == 0:
+        return np.ascontiguousarray(values)
+    array = aligned(*values.shape[:-1], whole(count))
+    array[..., :count], array[..., count:] = values, values[..., -1:] if repeat else 0
+    return array
+
+
+def panels(rows: Tensor, width: int) -> np.ndarray:
+    """(B, n, k) as (B, groups, width · 8), eight rows side by side. The last row fills its group."""
+    array = aligned(len(rows), whole(rows.shape[1]) // WIDTH, width * WIDTH)
+    threads.run(kernel(_fill_panels), len(array) * array.shape[1], array.size / WIDTH, plain(rows), array)
+    return array
+
+
+def _fill_panels(thread: int, tickets: np.ndarray, rows: np.ndarray, array: np.ndarray) -> None:
+    items, n, count = rows.shape
+    while True:
+        item, group = divmod(add(tickets, NEXT, 1), array.shape[1])
+        if item >= items:
+            return
+        panel = array[item, group]
+        for k in range(count):
+            for lane in range(WIDTH):
+                panel[k * WIDTH + lane] = rows[item, min(group * WIDTH + lane, n - 1), k]
+        for place in range(count * WIDTH, len(panel)):
+            panel[place] = 0.0
