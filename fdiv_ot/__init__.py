@@ -3,6 +3,7 @@
 from .api import fdiv_sinkhorn_loss, solve, solve_cost
 from .divergences import Divergence, Tsallis
 from .nn.loss import FDivSinkhornLoss
+from .nn.matching import FDivMatching
 from .paper import c_transform, sinkhorn_iterates
 from .solution import Solution
 from .solver.optimum import ConvergenceWarning
@@ -10,6 +11,7 @@ from .solver.optimum import ConvergenceWarning
 __all__ = [
     "ConvergenceWarning",
     "Divergence",
+    "FDivMatching",
     "FDivSinkhornLoss",
     "Solution",
     "Tsallis",

@@ -65,7 +65,7 @@ def describe_item(faulty: Tensor, shape: tuple[int, ...]) -> str:
     """ " in item 3" for the first True of `faulty` (B,), or nothing when there is no batch."""
     if not shape:
         return ""
-    index, place = int(faulty.nonzero()[0, 0]), []
+    index, place = int(faulty.nonzero()[0, 0]), list[int]()
     for size in reversed(shape):
         index, last = divmod(index, size)
         place.insert(0, last)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .autograd.functions import sparse
 from .problem import scatter
 
 
@@ -47,10 +48,7 @@ class Coupling(NamedTuple):
         indices, values = self.indices(shape), self.mass.to(dtype)
         if not values.all():
             indices, values = indices[:, values != 0], values[values != 0]
-        size = (*shape, *self.size[1:])
-        return torch.sparse_coo_tensor(
-            indices, values, size, device=values.device, is_coalesced=True, check_invariants=False
-        )
+        return sparse(indices, values, (*shape, *self.size[1:]))
 
 
 def mutual_best(plan: Coupling) -> Tensor:

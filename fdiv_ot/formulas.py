@@ -10,7 +10,9 @@ from typing import Any
 
 from torch import exp, expm1, log, log1p, maximum, minimum, sqrt, where
 
-__all__ = ["bind", "exp", "expm1", "log", "log1p", "maximum", "minimum", "sqrt", "where"]
+__all__ = ["Values", "bind", "exp", "expm1", "log", "log1p", "maximum", "minimum", "sqrt", "where"]
+
+Values = Any  # tensors, or whatever a compiled backend has in their place
 
 
 def bind(

@@ -33,5 +33,4 @@ def loss_of(batch: Batch, settings: Settings, options: LossSettings, memory: Mem
             alone = paired(batch, side, side, settings)
             own = remembered(alone, settings, memory, term, solved.optimum.iterate.epsilon)
             values, batch = values - getattr(own, options.value) / 2, replace(batch, poison=alone.poison)
-    values = batch.result(values)
-    return values if options.reduction == "none" else getattr(values, options.reduction)()
+    return options.reduced(batch.result(values))

@@ -74,6 +74,9 @@ class LossSettings:
         check_flag("debias", self.debias)
         check_choice("reduction", self.reduction, ("mean", "sum", "none"))
 
+    def reduced(self, values: Tensor) -> Tensor:
+        return values if self.reduction == "none" else getattr(values, self.reduction)()
+
 
 def check_choice(name: str, value: Any, choices: Iterable[str], otherwise: str = "") -> None:
     if not isinstance(value, str) or value not in choices:

@@ -70,6 +70,10 @@ class Transport:
         )
         return weights * optimum.problem.divergence.density(entries.t)
 
+    def dense_plan(self) -> Tensor:
+        values = self.plan_values()
+        return values.new_zeros(self.batch.cost.shape).index_put(self.optimum.entries[:3], values)
+
     @cached_property
     def _implicit(self) -> tuple[Tensor, ...]:
         return Implicit(self.optimum, self._zeros)(*self.inputs)

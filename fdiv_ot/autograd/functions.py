@@ -1,4 +1,4 @@
-"""Three ways to put work that autograd cannot see into its graph. All hold under `torch.func` too."""
+"""Ways to put work that autograd cannot see into its graph. They hold under `torch.func` too."""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -19,6 +19,11 @@ def opaque(function: Callable[..., Result], *tensors: Tensor) -> Result:
 def linear(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
     """Apply a fixed linear map, given with its adjoint."""
     return _Linear.apply(forward, adjoint, *tensors)
+
+
+def sparse(indices: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
+    """A coalesced COO tensor. torch's own constructor silently drops part of its second derivative."""
+    return _Sparse.apply(indices, values, size)
 
 
 class Smooth:
@@ -85,6 +90,24 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         return None, None, *linear(ctx.maps[1], ctx.maps[0], *gradients)
+
+
+class _Sparse(torch.autograd.Function):
+    @staticmethod
+    def forward(indices: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
+        return torch.sparse_coo_tensor(
+            indices, values, size, device=values.device, is_coalesced=True, check_invariants=False
+        )
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.pattern = output.detach()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        if gradient.is_sparse:
+            return None, gradient.coalesce().sparse_mask(ctx.pattern).values(), None
+        return None, gradient[tuple(ctx.pattern.indices())], None
 
 
 class _Smooth(torch.autograd.Function):

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..problem import Entries, Problem, Iterate, scatter
+from ..problem import Entries, Iterate, Problem, scatter
 from ..solver.measures import payoff, target
 from ..solver.optimum import Optimum
 from .functions import linear

@@ -4,10 +4,8 @@ A row's offset z solves mass(z) = Σ_j b_j density(h_j + z) = target(z), where m
 exp(lift - softness · z): 1 for an exact marginal, where `lift` and `softness` (ε / ρ) are both zero.
 """
 
-from torch import Tensor
-
 from ..divergences import Divergence
-from ..formulas import exp, maximum, minimum, sqrt, where
+from ..formulas import Values, exp, maximum, minimum, sqrt, where
 
 # Newton's method takes 2 to 5 steps. Past NEWTON_STEPS every other step bisects, which ends any cycle.
 NEWTON_STEPS = 7
@@ -18,7 +16,7 @@ NO_TOP = -1e30
 LOG_TARGET_LIMIT = 200.0
 
 
-def row_target(z: Tensor, lift: Tensor, softness: Tensor) -> Tensor:
+def row_target(z: Values, lift: Values, softness: Values) -> Values:
     power = lift - softness * z
     return exp(
         where(
@@ -30,8 +28,8 @@ def row_target(z: Tensor, lift: Tensor, softness: Tensor) -> Tensor:
 
 
 def soft_bracket(
-    phi: Divergence, low: Tensor, high: Tensor, top_weight: Tensor, lift: Tensor, softness: Tensor
-) -> tuple[Tensor, Tensor]:
+    phi: Divergence, low: Values, high: Values, top_weight: Values, lift: Values, softness: Values
+) -> tuple[Values, Values]:
     """Widen the bracket of an exact marginal for a soft one.
 
     The root lies between the exact marginal's root and the z at which the target is 1.
@@ -41,7 +39,7 @@ def soft_bracket(
     return low, maximum(high, minimum(alone, lift / softness))
 
 
-def is_solved(mass: Tensor, target: Tensor, accuracy: float) -> Tensor:
+def is_solved(mass: Values, target: Values, accuracy: float) -> Values:
     # The second term lets go of rows whose target has all but vanished.
     return abs(mass - target) <= accuracy * (target + 1e-9)
 
@@ -49,14 +47,14 @@ def is_solved(mass: Tensor, target: Tensor, accuracy: float) -> Tensor:
 def root_step(
     phi: Divergence,
     step: int,
-    z: Tensor,
-    low: Tensor,
-    high: Tensor,
-    mass: Tensor,
-    slope: Tensor,
-    target: Tensor,
-    softness: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+    z: Values,
+    low: Values,
+    high: Values,
+    mass: Values,
+    slope: Values,
+    target: Values,
+    softness: Values,
+) -> tuple[Values, Values, Values]:
     """A guarded Newton step on φ'(mass) = φ'(target), which is nearly linear in z. Returns z, low, high."""
     low, high = where(mass < target, z, low), where(mass < target, high, z)
     level = phi.exponent(mass)

@@ -3,9 +3,7 @@
 The figures were tuned for the least work over clouds of many shapes, sizes and dimensions.
 """
 
-from torch import Tensor
-
-from ..formulas import sqrt, where
+from ..formulas import Values, sqrt, where
 
 # A step from an error below STAGE_TOL is trusted unchecked, and divides ε by up to COOLING as well.
 STAGE_TOL = 0.45
@@ -19,15 +17,17 @@ MOST_PRODUCTS = 60
 FIRST_CAUTION = 0.1
 # The share of its diagonal that the preconditioner keeps at least, since slopes may be rounded to float32.
 LEAST_DIAGONAL = 1e-6
+# Secant steps follow this many of each row's pairs, however light they are.
+LEADERS = 6
 
 
-def cooled(epsilon: Tensor, last: Tensor) -> Tensor:
+def cooled(epsilon: Values, last: Values) -> Values:
     """The next stage's ε. The last two stages share what is left evenly."""
     nearer = where(epsilon > COOLING * last, sqrt(epsilon * last), last)
     return where(epsilon > COOLING * COOLING * last, epsilon / COOLING, nearer)
 
 
-def damping(slope: Tensor, caution: Tensor, error: Tensor, lack: Tensor) -> Tensor:
+def damping(slope: Values, caution: Values, error: Values, lack: Values) -> Values:
     """What a column adds to the Hessian's diagonal, given the plan's mean slope and the mass that it lacks.
 
     The part in |lack| bounds the step even where the support has come apart, and the part in lack² holds
@@ -37,22 +37,22 @@ def damping(slope: Tensor, caution: Tensor, error: Tensor, lack: Tensor) -> Tens
     return slope * (caution * (where(error < 1, error, 1.0) + abs(lack)) + 0.3 * short * short)
 
 
-def forcing(tol: float, error: Tensor) -> Tensor:
+def forcing(tol: float, error: Values) -> Values:
     """The share of its residual that a linear solve may leave: a tenth, or more if `tol` needs no better."""
     return _between(0.5 * tol / error, 0.1, 0.5)
 
 
-def is_ascent(gain: Tensor, size: Tensor) -> Tensor:
+def is_ascent(gain: Values, size: Values) -> Values:
     """Whether the dual has not fallen, up to rounding in numbers of that size."""
     return gain >= -1e-14 * size
 
 
-def next_caution(caution: Tensor, length: Tensor, gain: Tensor, promise: Tensor) -> Tensor:
+def next_caution(caution: Values, length: Values, gain: Values, promise: Values) -> Values:
     """Less if the step gained nearly half of what its slope promised, as on a parabola; else more."""
     return _between(
         where(gain > 0.45 * promise, 0.45 * caution, 2.5 * caution) / (length + SHORTEST), 1e-3, 1e4
     )
 
 
-def _between(value: Tensor, low: float, high: float) -> Tensor:
+def _between(value: Values, low: float, high: float) -> Values:
     return where(value > low, where(value < high, value, high), low)

@@ -15,11 +15,10 @@ from torch import Tensor
 from ..costs import row_blocks
 from ..problem import Aim, Entries, Field, Iterate, Problem, Pulled
 from .root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from .rules import LEADERS
 
 # Up to this many pairs (128 MB), a transform keeps its slopes for the Hessian products that follow it.
 KEPT_PAIRS = 2**24
-# The number of pairs that `entries` lists for a row however light they are.
-LEADERS = 6
 # What sorting a plan's entries into a sparse tensor takes at its peak.
 BYTES_PER_ENTRY = 160
 

@@ -36,7 +36,7 @@ class Edges(NamedTuple):
 class Hessian:
     """The system at `iterate`, with b · `damping` added to the columns' diagonal.
 
-    Given `edges`, it takes their slopes and is preconditioned by their approximate factor, else by its diagonal.
+    Given `edges`, it takes their slopes and is preconditioned by their rough factor, else by its diagonal.
     """
 
     def __init__(

@@ -44,7 +44,7 @@ def typical_weight(problem: Problem) -> Tensor:
 
 
 def lift(backend: Backend, f: Tensor, epsilon: Tensor, fine: Problem) -> Tensor:
-    """A potential on the columns of `fine`: the transform of `f`, which lies on the rows of the backend's problem."""
+    """A potential on the columns of `fine`: the transform of `f`, which lies on the backend's rows."""
     rows = backend.problem
     return _transform_from(backend, rows.cost.tensors[0], rows.a, f, epsilon, fine)
 
@@ -74,7 +74,7 @@ class Start(NamedTuple):
         return self.g.shape[1] == cost.shape[2]
 
     def potential(self, backend: Backend) -> Tensor:
-        """A g for the backend's problem. If the columns' points have changed, the old rows reach the new ones."""
+        """A g for the backend's problem. If the columns have changed, it is the transform of the old f."""
         problem, old = backend.problem, self.points
         if old is None or not isinstance(problem.cost, Points):
             return self.g

@@ -13,7 +13,7 @@ from ..problem import Problem
 SIZE_WEIGHT = 1e-4
 # The default ε aims at plans that lie on one pair in CONCENTRATION, and for divergences with exact zeros
 # at rows of about ROW_ENTRIES, if that is sharper.
-CONCENTRATION = 30.0
+CONCENTRATION = 12.0
 ROW_ENTRIES = 8.0
 
 

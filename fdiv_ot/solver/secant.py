@@ -12,7 +12,7 @@ from ..backends import Backend
 from ..problem import Iterate
 from .hessian import Edges
 
-# A pair is heavy if it is among the first few of its row, or carries this share of the lighter of its two points.
+# A pair is heavy if it is among its row's first few, or carries this share of the lighter of its points.
 HEAVY_SHARE = 0.05
 # It is followed until it carries less than this share of `tol`, again relative to that point.
 FORGOTTEN_SHARE = 0.01

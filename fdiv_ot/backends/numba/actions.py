@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..tiled import LEADERS
+from ..rules import LEADERS
 from .lanes import (
     ALL,
     WIDTH,

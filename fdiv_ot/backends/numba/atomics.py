@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
+
+from .lanes import intrinsic
 
 # A run's tickets: the next task, a flag that tells the kernel to give up, and the number of finished tasks.
 NEXT, STOP, FINISHED = range(3)

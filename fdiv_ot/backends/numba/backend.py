@@ -30,9 +30,6 @@ HELD_PAIRS = 2**25
 ROWS_PER_PART = 200
 
 
-STEP = lambda p: not p.divergence.has_pole
-
-
 class NumbaBackend(Backend):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -40,6 +37,7 @@ class NumbaBackend(Backend):
         self.items, self.n, self.m = cost.shape
         self.groups, self.width = whole(self.n) // WIDTH, whole(self.m)
         self.a, self.b = padded(problem.a), padded(problem.b)
+        self.stepping = not problem.divergence.has_pole  # whether plain steps are worth trying
         self.everyone = np.ones(self.items, np.bool_)
         self.parts = 1 if self.items >= 2 * cores else max(1, min(cores, self.n // ROWS_PER_PART))
         self.work = self.items * self.groups * self.width * (4 if problem.floor == -math.inf else 1)
@@ -50,10 +48,11 @@ class NumbaBackend(Backend):
         }
         self.dimension, self.depth, self.y = 0, 0, np.empty((self.items, 0, 0))
         if isinstance(cost, Points) and cost.low_dimensional:
-            self.dimension = cost.x.shape[2]
+            self.dimension = max(3, cost.x.shape[2])  # one kernel serves lines, planes and space
             self.choices |= {"DIMENSION": self.dimension}
             self.choices |= {"QUADRATIC": cost.metric is Quadratic, "BOXED": problem.floor > -math.inf}
-            self.y = padded(cost.y.mT)
+            self.y = zeros(self.items, self.dimension, self.width)
+            self.y[:, : cost.y.shape[2], : self.m] = cost.y.numpy().swapaxes(1, 2)
             self.depth = boxes.depth_for(self.groups)
 
     def transform(
@@ -67,7 +66,7 @@ class NumbaBackend(Backend):
         return iterate
 
     def head_start(self, g: Tensor, epsilon: Tensor, aim: Aim) -> tuple[Iterate, Tensor]:
-        usable = self._held is not None and STEP(self.problem)
+        usable = self._held is not None and self.stepping
         return self._descend(g, epsilon, aim if usable else None, None, self.everyone)
 
     def _descend(
@@ -83,7 +82,7 @@ class NumbaBackend(Backend):
             limits = aim.tol - 2 * problem.dropped_share, aim.most_error, aim.gradients and self.dimension > 0
             for k, values in enumerate((aim.epsilon, aim.most_density, aim.steps, problem.unit[:, None])):
                 aims[:, k : k + 1] = values
-        allowed, scalars, sums = aims[:, descent.STEPS].copy(), self._scalars(epsilon), 0.0
+        allowed, scalars, sums = aims[:, descent.STEPS].copy(), self._scalars(epsilon), np.zeros(1)
         transform = actions.Transform(
             rows,
             aligned(self.items, self.parts, self.width, 4),
@@ -96,7 +95,7 @@ class NumbaBackend(Backend):
             transform, self._system(), columns, aims, *limits, 1 / problem.rho[1], self._boards()
         )
         compiled = kernel(
-            descent.descend, action=actions.transform, SOLVING=True, STEPPING=STEP(problem), **self.choices
+            descent.descend, action=actions.transform, SOLVING=True, STEPPING=self.stepping, **self.choices
         )
         complete = self.everyone
         for pairs in self._pairs(aligned(*self.b.shape), rows[2], scalars):
@@ -235,10 +234,13 @@ class NumbaBackend(Backend):
         )
 
     def _gathered(self, flows: actions.Flows) -> Pulled:
-        rows, axes = flows.rows[..., : self.n].swapaxes(1, 2), slice(1, 1 + self.dimension)
+        rows, axes = (
+            flows.rows[..., : self.n].swapaxes(1, 2),
+            slice(1, 1 + self.problem.cost.tensors[0].shape[2]),
+        )
         columns = flows.columns.sum(1).swapaxes(1, 2).reshape(self.items, self.width, -1)[:, : self.m]
-        sums = map(torch.from_numpy, (rows[..., 0], columns[..., 0]))
-        return Pulled(*sums, (torch.from_numpy(rows[..., axes]), torch.from_numpy(-columns[..., axes])))
+        gradients = torch.from_numpy(rows[..., axes]), torch.from_numpy(-columns[..., axes])
+        return Pulled(torch.from_numpy(rows[..., 0]), torch.from_numpy(columns[..., 0]), gradients)
 
     def _pass(
         self,
@@ -305,7 +307,7 @@ class NumbaBackend(Backend):
 
     def _system(self) -> slopes.System:
         columns, rows = aligned(7, *self.b.shape), zeros(3, *self.a.shape)
-        trip = slopes.Trip(columns[6], *rows, aligned(self.items, self.parts, self.width))
+        trip = slopes.Trip(columns[6], rows[0], rows[1], rows[2], aligned(self.items, self.parts, self.width))
         return slopes.System(self._slopes, trip, self.b, columns[:6], self._boards())
 
     def _scratch(self) -> walk.Scratch:

@@ -61,7 +61,7 @@ def narrow(pairs: Any, scratch: Any, thread: int, item: int, number: int, fresh:
                 count += np.uint64(count_bits(needed))
         if level < depth:
             lists[level, 0], lists[level, 1] = count, served
-    return np.int64(count)
+    return int(np.int64(count))
 
 
 def _enclose(x: np.ndarray, box: np.ndarray) -> None:

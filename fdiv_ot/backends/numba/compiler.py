@@ -2,6 +2,7 @@
 
 import gc
 import hashlib
+import os
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -18,7 +19,7 @@ VOCABULARY = {name: getattr(lanes, name) for name in ("where", "maximum", "minim
     name: getattr(elementary, name) for name in ("exp", "expm1", "log", "log1p")
 }
 # Kernels allocate nothing, so they can do without reference counts, whose atomic updates are slow.
-OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # What kernels may ask of a divergence or a metric.
 FORMULAS = (
     "exponent",
@@ -40,9 +41,11 @@ _helpers: dict[str, Any] = {}
 def _fingerprint() -> str:
     """A hash of all that kernels are built from. Numba itself watches only a kernel's own file."""
     package = Path(__file__).parents[2]
-    shared = [package / name for name in ("divergences.py", "costs.py", "formulas.py")]
-    sources = b"".join(path.read_bytes() for path in [*shared, *sorted(package.glob("backends/**/*.py"))])
-    return hashlib.sha256(sources + str(numba.config.BOUNDSCHECK).encode()).hexdigest()
+    shared = [
+        package / name for name in ("divergences.py", "costs.py", "backends/root.py", "backends/rules.py")
+    ]
+    sources = b"".join(path.read_bytes() for path in [*shared, *sorted(Path(__file__).parent.glob("*.py"))])
+    return hashlib.sha256(sources + os.environ.get("NUMBA_BOUNDSCHECK", "").encode()).hexdigest()
 
 
 @cache

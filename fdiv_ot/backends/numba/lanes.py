@@ -9,13 +9,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 ALL = 2**WIDTH - 1  # the `bits` of a mask that holds everywhere
-Lanes = Any  # for annotations
+# For type checkers, which cannot follow Numba.
+Lanes = Any
+intrinsic: Any = extending.intrinsic
 
 DOUBLES, FLOATS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.FloatType(), WIDTH)
 INTEGERS, INDEX = ir.VectorType(ir.IntType(64), WIDTH), ir.IntType(32)
@@ -262,7 +264,7 @@ def add_totals(_: Any, array: Any, one: Any, two: Any, three: Any, four: Any) ->
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         interleaved = [0, 8, 2, 10, 4, 12, 6, 14], [1, 9, 3, 11, 5, 13, 7, 15]
-        left, right = fold(builder, *values[1:3], *interleaved), fold(builder, *values[3:], *interleaved)
+        left, right = (fold(builder, values[k], values[k + 1], *interleaved) for k in (1, 3))
         both = fold(builder, left, right, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15])
         sums = fold(builder, both, both, [0, 1, 2, 3], [4, 5, 6, 7])
         data = context.make_array(array)(context, builder, values[0]).data

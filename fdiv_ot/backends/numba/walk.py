@@ -172,7 +172,7 @@ def _keep(columns: np.ndarray, heights: np.ndarray, lowest: Lanes) -> int:
         columns[count] = j
         store(heights, count, height)
         count += np.uint64(bits(height >= lowest) != 0)
-    return np.int64(count)
+    return int(np.int64(count))
 
 
 def _offsets(pairs: Pairs, group: Group, top_weight: Lanes) -> tuple[Lanes, Lanes, Lanes]:

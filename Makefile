@@ -1,0 +1,35 @@
+# Every target sets up what it needs in .venv, at the versions in constraints.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint bench stress
+
+demo: .venv/examples
+	$(BIN)/python -m examples.fit fit --config configs/fit.yaml
+
+test: .venv/test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks all --docs $(OPTIONS)
+
+stress: .venv/test
+	$(BIN)/python -m tests.stress 4000
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m tests.stress 1000 --first 4000
+	FDIV_OT_FUZZ_CASES=20000 $(BIN)/pytest tests/data/test_table_fuzz.py
+
+# torch goes first and by its exact version, so that a local CPU build is taken if pip knows of one.
+.venv/torch: constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) torch==2.13.0
+	touch $@
+
+.venv/examples .venv/test .venv/bench: .venv/%: .venv/torch pyproject.toml
+	$(INSTALL) --editable ".[$*]"
+	touch $@
