@@ -12,7 +12,7 @@ from .inputs import Batch, Marginals, matrix_batch, point_batch
 from .loss import loss_of
 from .settings import MAX_ITER, CostOption, LossSettings, Settings, Unbalanced
 from .solution import Solution, solution_of
-from .solver.levels import Start
+from .solver.warm import Start
 from .transport import transport
 
 Arguments = ParamSpec("Arguments")

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .inputs import Batch, paired
 from .settings import LossSettings, Settings
-from .solver.levels import Start
+from .solver.warm import Start
 from .transport import Transport, transport
 
 Memory = dict[str, Start]  # the last solution of each term, "xy", "xx" and "yy"

@@ -114,6 +114,7 @@ class Aim(NamedTuple):
     tol: float
     steps: Tensor  # the most that it may take
     gradients: bool = False  # whether `Backend.cost_gradients` will be asked of its result
+    symmetric: bool = False  # whether both sides are the same, so that f = g
     most_density: Tensor | float = math.inf  # it cools no further once the rows' top densities average this
     most_error: float = math.inf  # it gives up above this error
 

@@ -18,9 +18,9 @@ from .inputs import Batch
 from .problem import Problem
 from .settings import Settings
 from .solver.diagnosis import infeasible, shortfall
-from .solver.driver import optimise
-from .solver.levels import Start
+from .solver.driver import Request, optimise
 from .solver.optimum import ConvergenceWarning, Optimum
+from .solver.warm import Restart, Start
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Transport:
     batch: Batch
     settings: Settings
     optimum: Optimum
+    start: Start  # for a later solve
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:
@@ -50,15 +51,6 @@ class Transport:
     @property
     def potentials(self) -> tuple[Tensor, ...]:
         return self._implicit[1:] if self.is_implicit else (self.optimum.iterate.f, self.optimum.iterate.g)
-
-    @property
-    def start(self) -> Start:
-        """What a later solve needs to start from this one."""
-        iterate, cost = self.optimum.iterate, self.optimum.problem.cost
-        points = cost if isinstance(cost, Points) else None
-        return Start(
-            points, self.optimum.problem.a, self.optimum.problem.b, iterate.f, iterate.g, iterate.epsilon
-        )
 
     def plan_values(self) -> Tensor:
         """The masses of `optimum.entries`."""
@@ -98,24 +90,33 @@ def transport(
     # Taken now, the points' gradient is a few numbers per point, and backward touches no pair at all.
     eager = isinstance(batch.cost, Points) and any(tensor.requires_grad for tensor in inputs[2:])
 
-    def run(*tensors: Tensor) -> Optimum:
+    symmetric, orders = batch.x is batch.y and isinstance(batch.cost, Points), (batch.x.order, batch.y.order)
+
+    def run(*tensors: Tensor) -> tuple[Optimum, Start]:
         problem = problem_of(batch, settings, *tensors)
+        backend, restart = (
+            choose_backend(settings.backend, problem),
+            start and Restart(start, problem, orders),
+        )
         given = epsilon
         if given is None and settings.epsilon is not None:
             given = problem.a.new_full((len(problem.a), 1), float(settings.epsilon))
-        backend = choose_backend(settings.backend, problem)
-        symmetric = batch.x is batch.y and isinstance(batch.cost, Points)
-        optimum = optimise(backend, given, settings.method, settings.max_iter, start, symmetric, eager)
+        request = Request(given, settings.method, settings.max_iter, symmetric, eager)
+        optimum = optimise(backend, request, restart.potential(backend) if restart else None)
         if settings.gradient == "envelope":
             if eager:
                 _ = optimum.cost_gradients
             backend.release()
-        return optimum
+        iterate, points = optimum.iterate, problem.cost if isinstance(problem.cost, Points) else None
+        trend = restart.trend(iterate.g) if restart else None
+        return optimum, Start(
+            points, orders, problem.a, problem.b, iterate.f, iterate.g, iterate.epsilon, trend
+        )
 
-    optimum = opaque(run, *inputs)
+    optimum, following = opaque(run, *inputs)
     if not optimum.converged.all():
         _report(optimum, batch, settings)
-    return Transport(batch, settings, optimum)
+    return Transport(batch, settings, optimum, following)
 
 
 def _report(optimum: Optimum, batch: Batch, settings: Settings) -> None:

@@ -19,6 +19,17 @@ FIRST_CAUTION = 0.1
 LEAST_DIAGONAL = 1e-6
 # Secant steps follow this many of each row's pairs, however light they are.
 LEADERS = 6
+# A symmetric problem first moves g towards f, for as long as each step leaves at most this share of the error.
+AVERAGING_GAIN = 0.8
+
+
+def relaxation(step: int) -> float:
+    """How far averaging step number `step` goes.
+
+    A length r leaves 1 - r (1 + λ) of each mode of the error, with λ about between 0 and 1. A half removes
+    the constant mode, and the other two lengths are Chebyshev's for that range.
+    """
+    return 0.5 if step == 0 else 0.87 if step % 2 else 0.55
 
 
 def cooled(epsilon: Values, last: Values) -> Values:

@@ -6,24 +6,33 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend, rules
-from ..problem import Aim, Iterate
-from .levels import Start, coarser, lift, typical_weight
+from ..problem import LOOSEST_TOL, Aim, Iterate
+from .levels import coarser, lift, lift_tol, typical_weight
 from .measures import Progress, measure, resolution, top_density
 from .newton import Newton
 from .optimum import Optimum
 from .scales import Scales, default_epsilon, epsilon_for, measure_scales
-from .sinkhorn import averaged, sweeps
+from .sinkhorn import sweeps
 
 # Continuation starts where the plan lies on one pair in FIRST_CONCENTRATION.
 FIRST_CONCENTRATION = 3.0
-# A coarse level cools only until a row's heaviest pair holds MOST_SHARE of it, and is solved to LIFT_TOL.
+# A coarse level cools only until a row's heaviest pair holds this share of it.
 MOST_SHARE = 0.35
-LIFT_TOL = 0.02
+# A symmetric problem has coarse levels if its rows hold about this many entries.
+BLURRED_ENTRIES = 60
 # A given start is tried if its error is below WARM_ERROR, and given up after WARM_STEPS.
 WARM_ERROR = 0.7
 WARM_STEPS = 15
 # An item has stalled when this many steps in a row have not taken a tenth off its error.
 STALL_STEPS = 60
+
+
+class Request(NamedTuple):
+    epsilon: Tensor | None  # (B, 1); None for the default
+    method: str
+    max_iter: int
+    symmetric: bool  # as in `Aim`
+    gradients: bool
 
 
 class State(NamedTuple):
@@ -32,33 +41,45 @@ class State(NamedTuple):
     iterations: Tensor  # (B, 1)
 
 
-def optimise(
-    backend: Backend,
-    epsilon: Tensor | None,
-    method: str,
-    max_iter: int,
-    start: Start | None = None,
-    symmetric: bool = False,
-    gradients: bool = False,
-) -> Optimum:
-    """Solve the backend's problem. `symmetric` promises that both sides are the same."""
+def optimise(backend: Backend, request: Request, g: Tensor | None = None) -> Optimum:
+    """Solve the backend's problem, from `g` where that helps."""
     problem = backend.problem
     scales = measure_scales(problem)
-    epsilon = default_epsilon(problem, scales) if epsilon is None else epsilon
-    g = None if start is None else start.potential(backend)
-    if method == "sinkhorn":
-        return Optimum(backend, *_sweep(backend, g, epsilon, max_iter), scales.spread)
-    state, steps = None, torch.full_like(epsilon, max_iter, dtype=torch.int64)
-    if symmetric:
-        g = averaged(backend, epsilon, g).g
-    if g is not None:
-        aim = Aim(epsilon, problem.tol, steps.clamp_max(WARM_STEPS), gradients, most_error=WARM_ERROR)
-        state = _descend(backend, g, epsilon, aim, scales.spread)
+    epsilon = default_epsilon(problem, scales) if request.epsilon is None else request.epsilon
+    if request.method == "sinkhorn":
+        return Optimum(backend, *_sweep(backend, g, epsilon, request.max_iter), scales.spread)
+    steps = torch.full_like(epsilon, request.max_iter, dtype=torch.int64)
+    aim, state = Aim(epsilon, problem.tol, steps, request.gradients, request.symmetric), None
+    if request.symmetric:
+        g = _symmetric_start(backend, aim, scales) if g is None else g
+        state = _descend(
+            backend, g, epsilon, aim._replace(steps=steps.clamp_max(2 * WARM_STEPS)), scales.spread
+        )
+    elif g is not None:
+        brief = aim._replace(steps=steps.clamp_max(WARM_STEPS), most_error=WARM_ERROR)
+        state = _descend(backend, g, epsilon, brief, scales.spread)
     if state is None or not (state.progress.error <= problem.tol).all():
-        state = _from_cold(backend, Aim(epsilon, problem.tol, steps, gradients), scales, state)
+        state = _from_cold(backend, aim._replace(symmetric=False), scales, state)
     if (state.iterate.epsilon > epsilon).any():  # stopped early; the result must still be for the ε asked
         state = _begin(backend, backend.transform(state.iterate.g, epsilon), state.iterations)
     return Optimum(backend, *state, scales.spread)
+
+
+def _symmetric_start(backend: Backend, aim: Aim, scales: Scales) -> Tensor:
+    """Zero; or, if the plan is blurred enough for a coarser level to resolve, that level's solution."""
+    problem, share = backend.problem, typical_weight(backend.problem) * BLURRED_ENTRIES
+    blurred = ((share < 0.5) & (aim.epsilon > epsilon_for(problem, scales, 1 / share))).all()
+    coarse = coarser(problem) if blurred else None
+    if coarse is None:
+        return torch.zeros_like(problem.b)
+    below, rough = (
+        backend.on(coarse),
+        aim._replace(tol=LOOSEST_TOL, gradients=False, steps=aim.steps.clamp_max(WARM_STEPS)),
+    )
+    iterate = _descend(
+        below, _symmetric_start(below, rough, scales), aim.epsilon, rough, scales.spread
+    ).iterate
+    return lift(below, (iterate.f + iterate.g) / 2, aim.epsilon, problem)
 
 
 def _begin(backend: Backend, iterate: Iterate, iterations: Tensor | None = None) -> State:
@@ -74,7 +95,9 @@ def _from_cold(backend: Backend, aim: Aim, scales: Scales, warm: State | None = 
         g, first, spent = scales.start(problem), first.maximum(aim.epsilon), torch.zeros_like(aim.steps)
     else:
         below = backend.on(coarse)
-        rough = aim._replace(tol=LIFT_TOL, gradients=False, most_density=MOST_SHARE / typical_weight(coarse))
+        rough = aim._replace(
+            tol=lift_tol(coarse), gradients=False, most_density=MOST_SHARE / typical_weight(coarse)
+        )
         iterate, _, spent = _from_cold(below, rough, scales)
         g, first = lift(below, iterate.f, iterate.epsilon, problem), iterate.epsilon
     if warm is not None:
@@ -107,8 +130,10 @@ def _descend(backend: Backend, g: Tensor, epsilon: Tensor, aim: Aim, spread: Ten
             moving = moving & (idle < torch.where(unresolved, STALL_STEPS // 4, STALL_STEPS))
         if not moving.any():
             return State(iterate, progress, iterations)
-        newton = newton or Newton(backend, spread, stiff=iterations > 0)  # the head start got stuck
-        cooling = moving & ~last & (progress.error <= rules.STAGE_TOL)
+        newton = newton or Newton(
+            backend, spread, iterations > 0, aim.symmetric
+        )  # stiff if a head start got stuck
+        cooling = moving & ~last & (progress.error <= newton.stage_tol)
         epsilon = rules.cooled(iterate.epsilon, aim.epsilon).where(cooling, iterate.epsilon)
         iterate, progress = newton.step(iterate, progress, epsilon, moving)
         improved = cooling | (progress.error < 0.9 * best)

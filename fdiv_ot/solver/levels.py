@@ -1,19 +1,22 @@
 """Coarse copies of a problem on points in k-d order, and the way from one copy's solution to the next."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..backends import Backend
-from ..costs import Cost, Points
+from ..costs import Points
 from ..problem import LOOSEST_TOL, Problem
 
 # Each level merges this many neighbours, on every side that has more than FEWEST_POINTS.
 MERGED = 4
 FEWEST_POINTS = 200
+# A small level is solved to LIFT_TOL. Past LIFT_POINTS it is solved more tightly, because a smooth error
+# takes far more Hessian products to remove on the next level.
+LIFT_TOL = 0.02
+LIFT_POINTS = 1000
 
 
 def coarser(problem: Problem) -> Problem | None:
@@ -34,6 +37,12 @@ def _merge(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return (moments[..., :d] / mass).where(mass > 0, points[:, ::MERGED]), mass[..., 0].contiguous()
 
 
+def lift_tol(coarse: Problem) -> float:
+    if coarse.divergence.has_pole:  # the lift spoils more than a tighter solve would gain
+        return 5 * LIFT_TOL
+    return min(max(LIFT_TOL * LIFT_POINTS / coarse.cost.shape[2], LOOSEST_TOL), LIFT_TOL)
+
+
 def typical_weight(problem: Problem) -> Tensor:
     """Of the side with the heavier points, (B, 1)."""
     a, b = (
@@ -46,38 +55,12 @@ def typical_weight(problem: Problem) -> Tensor:
 def lift(backend: Backend, f: Tensor, epsilon: Tensor, fine: Problem) -> Tensor:
     """A potential on the columns of `fine`: the transform of `f`, which lies on the backend's rows."""
     rows = backend.problem
-    return _transform_from(backend, rows.cost.tensors[0], rows.a, f, epsilon, fine)
+    return transform_onto(backend, rows.cost.tensors[0], rows.a, f, epsilon, fine)
 
 
-def _transform_from(
+def transform_onto(
     backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, problem: Problem
 ) -> Tensor:
+    """The transform, onto the columns of `problem`, of a potential f on other rows x with weights a."""
     mixed = replace(problem, cost=problem.cost.with_tensors(x, problem.cost.tensors[1]), a=a)
     return backend.on(mixed.transposed()).transform(f, epsilon).f
-
-
-class Start(NamedTuple):
-    """What is kept of a solution for a later solve to start from."""
-
-    points: Points | None
-    a: Tensor
-    b: Tensor
-    f: Tensor
-    g: Tensor
-    epsilon: Tensor
-
-    def suits(self, cost: Cost) -> bool:
-        if len(self.g) != cost.shape[0] or self.g.device != cost.tensors[0].device:
-            return False
-        if self.points is not None and isinstance(cost, Points):
-            return self.points.x.shape[2] == cost.x.shape[2]
-        return self.g.shape[1] == cost.shape[2]
-
-    def potential(self, backend: Backend) -> Tensor:
-        """A g for the backend's problem. If the columns have changed, it is the transform of the old f."""
-        problem, old = backend.problem, self.points
-        if old is None or not isinstance(problem.cost, Points):
-            return self.g
-        if torch.equal(old.y, problem.cost.y) and torch.equal(self.b, problem.b):
-            return self.g
-        return _transform_from(backend, old.x, self.a, self.f, self.epsilon, problem)

@@ -1,8 +1,11 @@
 """Damped Newton steps on the dual as a function of g, with f always its exact transform.
 
 An item starts on *plain* steps, which need only the Hessian's diagonal. It turns *stiff* when those make slow
-work, and then takes the secant weights of `secant` and a factored preconditioner.
+work, and then takes the secant weights of `secant` and a factored preconditioner. Before either, a
+symmetric item averages g with f, which needs no linear solve and often finishes it.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -17,25 +20,32 @@ from .secant import LaggedPlan
 STIFF_DAMPING = 0.01
 # Its linear solve leaves this share of `tol`, within bounds relative to the error, in so many products.
 STIFF_SHARE = 0.1
-STIFF_BOUNDS = 1e-3, 0.1
+STIFF_BOUNDS = 0.02, 0.1
 STIFF_PRODUCTS = 100
+STIFF_STAGE_TOL = 0.15
 
 
 class Newton:
     """Takes the steps for one problem, and remembers per item what the last ones showed."""
 
-    def __init__(self, backend: Backend, spread: Tensor, stiff: Tensor) -> None:
+    def __init__(self, backend: Backend, spread: Tensor, stiff: Tensor, symmetric: bool) -> None:
         self.backend, self.problem, self.spread = backend, backend.problem, spread
         self.stiff = stiff | self.problem.divergence.has_pole
+        self.averaging, self.averages = ~stiff & symmetric, 0
         self.lagged = LaggedPlan(backend)
         self.caution = torch.full_like(spread, rules.FIRST_CAUTION)
         self.strain = torch.zeros_like(spread)  # steps at the present ε
+
+    @property
+    def stage_tol(self) -> Tensor:
+        """The error below which an item may cool."""
+        return torch.where(self.stiff, STIFF_STAGE_TOL, rules.STAGE_TOL)
 
     def step(
         self, iterate: Iterate, progress: Progress, epsilon: Tensor, moving: Tensor
     ) -> tuple[Iterate, Progress]:
         """Step the `moving` items and put them at `epsilon`. Where that stays, the dual must not fall."""
-        checked = moving & (epsilon == iterate.epsilon)
+        checked = moving & (epsilon == iterate.epsilon) & ~self.averaging
         direction = (self._direction(iterate, progress, moving) * iterate.epsilon).nan_to_num(0, 0, 0)
         self.strain = (self.strain + 1).where(checked, 0)
         length, trial = torch.ones_like(epsilon), iterate
@@ -49,15 +59,29 @@ class Newton:
                 checked & (length > 0) & ~rules.is_ascent(gain, progress.dual.abs() + epsilon + self.spread)
             )
             length = (rules.CUT * length * (length > rules.SHORTEST)).where(moving, length)
-        promise = length * (direction * progress.residual).sum(1, True)
+        # A secant step is not meant to fit a parabola, so it promises nothing.
+        promise = (length * (direction * progress.residual).sum(1, True)).masked_fill(self.stiff, -math.inf)
         self.caution = rules.next_caution(self.caution, length, gain, promise).where(checked, self.caution)
+        self.averaging = self.averaging & (reached.error <= rules.AVERAGING_GAIN * progress.error)
         return trial, reached
 
     def _direction(self, iterate: Iterate, progress: Progress, moving: Tensor) -> Tensor:
         self.stiff = self.stiff | (self.strain >= rules.PATIENCE)
-        plain, stiff = (moving & ~self.stiff)[:, 0], (moving & self.stiff)[:, 0]
-        v = self._plain(iterate, progress, plain) if plain.any() else torch.zeros_like(iterate.g)
-        return v + self._stiff(iterate, progress, stiff) if stiff.any() else v
+        kinds = (
+            torch.stack([self.averaging, ~self.averaging & ~self.stiff, ~self.averaging & self.stiff])
+            & moving
+        )
+        v = torch.zeros_like(iterate.g)
+        for rule, active, needed in zip(
+            (self._average, self._plain, self._stiff), kinds, kinds.any(1)[:, 0].tolist(), strict=True
+        ):
+            if needed:
+                v = rule(iterate, progress, active[:, 0]).where(active, v)
+        return v
+
+    def _average(self, iterate: Iterate, progress: Progress, active: Tensor) -> Tensor:
+        self.averages += 1
+        return rules.relaxation(self.averages - 1) * (iterate.f - iterate.g) / iterate.epsilon
 
     def _plain(self, iterate: Iterate, progress: Progress, active: Tensor) -> Tensor:
         problem = self.problem

@@ -13,7 +13,7 @@ from ..problem import Iterate
 from .hessian import Edges
 
 # A pair is heavy if it is among its row's first few, or carries this share of the lighter of its points.
-HEAVY_SHARE = 0.05
+HEAVY_SHARE = 0.02
 # It is followed until it carries less than this share of `tol`, again relative to that point.
 FORGOTTEN_SHARE = 0.01
 # In one step q falls to no less than this share of itself, and it never lags p by more than the second.

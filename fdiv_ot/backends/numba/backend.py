@@ -77,9 +77,14 @@ class NumbaBackend(Backend):
         rows[2], columns[0, :, : self.m] = math.inf, g.numpy()
         if guess is not None:
             rows[2, :, : self.n] = guess.numpy()
-        limits = 0.0, 0.0, False
+        limits = 0.0, 0.0, False, False
         if aim is not None:
-            limits = aim.tol - 2 * problem.dropped_share, aim.most_error, aim.gradients and self.dimension > 0
+            limits = (
+                aim.tol - 2 * problem.dropped_share,
+                aim.most_error,
+                aim.gradients and self.dimension > 0,
+                aim.symmetric,
+            )
             for k, values in enumerate((aim.epsilon, aim.most_density, aim.steps, problem.unit[:, None])):
                 aims[:, k : k + 1] = values
         allowed, scalars, sums = aims[:, descent.STEPS].copy(), self._scalars(epsilon), np.zeros(1)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..root import LOG_TARGET_LIMIT, row_target
 from ..rules import (
+    AVERAGING_GAIN,
     CUT,
     FIRST_CAUTION,
     LEAST_DIAGONAL,
@@ -22,6 +23,7 @@ from ..rules import (
     forcing,
     is_ascent,
     next_caution,
+    relaxation,
 )
 from .actions import Transform
 from .atomics import FINISHED, NEXT, STOP, add, claim, finish, post, read, wait
@@ -48,6 +50,7 @@ class Descent(NamedTuple):
     tol: float
     most_error: float
     gradients: bool
+    symmetric: bool
     inverse_rho: float  # of the columns
     boards: np.ndarray  # (B, BOARD), for transforms
 
@@ -73,6 +76,7 @@ def descend(
 def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Descent, item: int) -> None:
     aim, caution, strain = job.aims[item], FIRST_CAUTION, 0
     checked, length, dual, promise = False, 1.0, 0.0, 0.0
+    averaging, before = job.symmetric, math.inf
     _move(pairs, job, item, 0.0)
     while not read(tickets, STOP):
         job.transform.slopes.complete[item] = True
@@ -98,10 +102,15 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
         stuck = length == 0 or strain == PATIENCE or not job.transform.slopes.complete[item]
         if (last and error <= job.tol) or aim[STEPS] <= 0 or stuck or not error <= job.most_error:
             return
-        _pose(pairs, job, item, slope, caution, error)
-        solve(tickets, job.system, item, forcing(job.tol, error), MOST_PRODUCTS)
+        averaging, before = averaging and error <= AVERAGING_GAIN * before, error
+        if averaging:
+            _average(job, item, relaxation(strain) / epsilon)
+        else:
+            _pose(pairs, job, item, slope, caution, error)
+            solve(tickets, job.system, item, forcing(job.tol, error), MOST_PRODUCTS)
+        cooling = not last and error <= STAGE_TOL
         checked, length, dual, promise = (
-            last or error > STAGE_TOL,
+            not (averaging or cooling),
             1.0,
             reached,
             epsilon * _rise(pairs, job, item),
@@ -111,7 +120,7 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
         _move(pairs, job, item, epsilon)
         aim[STEPS], strain = aim[STEPS] - 1, strain + 1
         job.transform.pulling[item] = job.gradients and last and error < LIKELY_LAST * job.tol
-        if not checked:
+        if cooling:
             pairs.scalars[item, 0], strain = cooled(epsilon, aim[LAST_EPSILON]), 0
             for group in range(pairs.last_group):
                 store(pairs.z[item], group, spread(math.inf))
@@ -193,6 +202,13 @@ def _pose(pairs: Pairs, job: Descent, item: int, slope: float, caution: float, e
         store(vectors[DIAGONAL, item], tile, diagonal)
         store(vectors[INVERSE, item], tile, where(reduced > 0, 1 / reduced, 0.0))
         store(vectors[RESIDUAL, item], tile, b * lack)
+
+
+def _average(job: Descent, item: int, length: float) -> None:
+    """Put a step from g towards f in the solution's place."""
+    f, g = job.transform.rows[F, item], job.columns[G, item]
+    for tile in range(len(g) // WIDTH):
+        store(job.system.vectors[SOLUTION, item], tile, length * (load(f, tile) - load(g, tile)))
 
 
 def _rise(pairs: Pairs, job: Descent, item: int) -> float:

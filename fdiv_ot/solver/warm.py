@@ -1,0 +1,82 @@
+"""What is kept of a solution for a later solve to start from, and whether that is worth it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends import Backend
+from ..costs import Cost, Points
+from ..problem import Problem
+from .levels import transform_onto
+
+# Clouds that have moved by more than this share of their radius are solved sooner from cold.
+MOST_MOVEMENT = 0.2
+
+Orders = tuple[Tensor | None, Tensor | None]  # of x and of y: the user's index of each point, if reordered
+
+
+class Start(NamedTuple):
+    cost: Points | None
+    orders: Orders
+    a: Tensor
+    b: Tensor
+    f: Tensor
+    g: Tensor
+    epsilon: Tensor
+    trend: tuple[Tensor, Tensor] | None = None  # how x, in the user's order, and g moved on the way here
+
+    def suits(self, cost: Cost) -> bool:
+        if len(self.g) != cost.shape[0] or self.g.device != cost.tensors[0].device:
+            return False
+        if self.cost is not None and isinstance(cost, Points):
+            return self.cost.x.shape[2] == cost.x.shape[2]
+        return self.g.shape[1] == cost.shape[2]
+
+
+class Restart:
+    """The way from `start` to a new problem."""
+
+    def __init__(self, start: Start, problem: Problem, orders: Orders) -> None:
+        self.start, self.near = start, True
+        self.step: Tensor | None = None  # of x, if y and b have stayed
+        old, new = start.cost, problem.cost
+        if old is None or not isinstance(new, Points):
+            return
+        self.near = old.shape == new.shape
+        if self.near:
+            stayed = torch.equal(old.y, new.y) and torch.equal(start.b, problem.b)
+            sides = zip(new.tensors[: 2 - stayed], orders, old.tensors, start.orders, strict=False)
+            steps = [_unsorted(now, order) - _unsorted(before, was) for now, order, before, was in sides]
+            movement = sum(step.square().mean(1).sum() for step in steps)
+            self.near = bool(
+                movement <= MOST_MOVEMENT**2 * sum(side.var(1, correction=0).sum() for side in new.tensors)
+            )
+            self.step = steps[0] if stayed else None
+
+    def potential(self, backend: Backend) -> Tensor | None:
+        """A g for the new problem, or None if it is too far from the old one."""
+        start = self.start
+        if not self.near:
+            return None
+        if start.cost is None or not isinstance(backend.problem.cost, Points):
+            return start.g
+        if self.step is None:
+            return transform_onto(backend, start.cost.x, start.a, start.f, start.epsilon, backend.problem)
+        if start.trend is None:
+            return start.g
+        # As far as x goes on in the same direction, so does g.
+        step, shift = start.trend
+        onward = ((self.step * step).sum((1, 2)) / step.square().sum((1, 2))).nan_to_num(0).clamp(-1, 2)
+        return torch.addcmul(start.g, onward[:, None], shift)
+
+    def trend(self, g: Tensor) -> tuple[Tensor, Tensor] | None:
+        return (self.step, g - self.start.g) if self.near and self.step is not None else None
+
+
+def _unsorted(points: Tensor, order: Tensor | None) -> Tensor:
+    return (
+        points
+        if order is None
+        else torch.empty_like(points).scatter_(1, order[..., None].expand_as(points), points)
+    )
