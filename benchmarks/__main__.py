@@ -39,9 +39,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="default: %(default)s")
     add("--ours-only", action="store_true", help="run no peers")
     add("--large-peer", action="store_true", help="run H's peer, which takes minutes on a CPU")
-    add(
-        "--cap", type=float, default=Options.cap, help="seconds for each baseline of D (default: %(default)s)"
-    )
+    add("--cap", type=float, default=Options.cap, help="seconds for each baseline of D (default: %(default)s)")
     add("--points", type=int, default=Options.points, help="cloud size for range (default: %(default)s)")
     add("--weights", choices=["uniform", "random"], default=Options.weights, help="weights for range")
     add("--out", type=Path, metavar="DIR", help="write results.md and the plot of A, B and C here")

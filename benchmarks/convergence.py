@@ -25,8 +25,7 @@ def whole_range(options: Options) -> str:
         row = [divergence]
         for exponent in EXPONENTS:
             runs = {
-                pair: _run(pair, Problem(x, y, divergence, 10.0**-exponent), a, b)
-                for pair, (x, y) in clouds.items()
+                pair: _run(pair, Problem(x, y, divergence, 10.0**-exponent), a, b) for pair, (x, y) in clouds.items()
             }
             failures = [f"**{pair} {error:.1e}**" for pair, (_, error) in runs.items() if error > TOLERANCE]
             row.append(", ".join([report.duration(max(seconds for seconds, _ in runs.values())), *failures]))

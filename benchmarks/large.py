@@ -68,9 +68,7 @@ def _geomloss_row(options: Options, us: LargeRun) -> list[str]:
     if not options.large_peer:
         return ["GeomLoss", "not run: takes minutes, pass --large-peer", "", "", "", ""]
     try:
-        methods = peers.geomloss(
-            Problem(*sphere_and_torus(options, 100_000), "kl", 1e-4), blur=0.01, large=True
-        )
+        methods = peers.geomloss(Problem(*sphere_and_torus(options, 100_000), "kl", 1e-4), blur=0.01, large=True)
     except ImportError as reason:
         return ["GeomLoss", f"not run: cannot import {reason.name}", "", "", "", ""]
     result = best_result(methods)

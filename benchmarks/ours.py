@@ -18,9 +18,7 @@ def loss_and_gradient(problem: Problem, **settings: Any) -> fdiv_ot.Solution:
     x = problem.x.detach().requires_grad_()
     with warnings.catch_warnings():  # The recomputed error tells the same story, in the table.
         warnings.simplefilter("ignore", fdiv_ot.ConvergenceWarning)
-        solution = fdiv_ot.solve(
-            x, problem.y, divergence=problem.divergence, epsilon=problem.epsilon, **settings
-        )
+        solution = fdiv_ot.solve(x, problem.y, divergence=problem.divergence, epsilon=problem.epsilon, **settings)
     solution.cost.mean().backward()
     return solution
 

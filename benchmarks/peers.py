@@ -127,11 +127,7 @@ def _dense(
     """Wrap a solver of cost matrices in the least work that leads from points to loss and gradient."""
 
     def convert(tensor: torch.Tensor) -> Array:
-        return (
-            tensor.to(problem.x.device, dtype)
-            if gpu and problem.x.is_cuda
-            else tensor.to("cpu", dtype).numpy()
-        )
+        return tensor.to(problem.x.device, dtype) if gpu and problem.x.is_cuda else tensor.to("cpu", dtype).numpy()
 
     a, b = (convert(torch.ones(len(z), dtype=dtype) / len(z)) for z in (problem.x, problem.y))
 
@@ -185,9 +181,7 @@ def _ott_method(problem: Problem, memory: int, start: float, decay: float) -> Me
         f, g, *_ = jax.block_until_ready(solve(x, y, threshold))
 
         def ours(potential: Array, size: int) -> torch.Tensor:  # OTT folds the weights into its potentials.
-            return problem.x.new_tensor(np.asarray(potential), dtype=torch.float64) / 2 + epsilon * np.log(
-                size
-            )
+            return problem.x.new_tensor(np.asarray(potential), dtype=torch.float64) / 2 + epsilon * np.log(size)
 
         return Answer(lambda: potential_error(problem.x, problem.y, ours(f, n), ours(g, m), "kl", epsilon))
 

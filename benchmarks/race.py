@@ -59,9 +59,7 @@ def label(problem: Problem) -> str:
 def _rows(outcome: Outcome) -> list[list[str]]:
     race, results = outcome.race, outcome.results
     us = results[US]
-    rows = [
-        [label(race.problem), US, us.settings, report.duration(us.seconds), report.error(us.error), "", ""]
-    ]
+    rows = [[label(race.problem), US, us.settings, report.duration(us.seconds), report.error(us.error), "", ""]]
     passing = [name for name, result in results.items() if name != US and result.passed]
     fastest = min(passing, key=lambda name: results[name].seconds, default=None)
     for peer in race.peers:

@@ -29,9 +29,7 @@ def warm_start(options: Options) -> str:
     pairs = list(IMAGE_STEMS)
     reseeded = [replace(options, seed=options.seed + step) for step in range(STEPS)]
     resampled = [planar_pair(each, POINTS) for each in reseeded]
-    unrelated = [
-        planar_pair(replace(each, pair=pairs[i % len(pairs)]), POINTS) for i, each in enumerate(reseeded)
-    ]
+    unrelated = [planar_pair(replace(each, pair=pairs[i % len(pairs)]), POINTS) for i, each in enumerate(reseeded)]
     rows = []
     for problem in _problems(options):
         for name, batches, limit in (
@@ -43,16 +41,12 @@ def warm_start(options: Options) -> str:
             cold, warm = (_step_seconds(problem, batches, warm=warm) for warm in (False, True))
             verdict = report.verdict(f"at most {limit}×", warm <= limit * cold and error <= TOLERANCE)
             times = [report.duration(cold), report.duration(warm)]
-            rows.append(
-                [label(problem), name, *times, report.error(error), report.factor(warm / cold), verdict]
-            )
+            rows.append([label(problem), name, *times, report.error(error), report.factor(warm / cold), verdict])
     caption = (
         f"{POINTS:,} points, {options.pair} ({options.source}); mean of {STEPS - 1} steps after a first. "
         f"A fitting step moves each point {STEP_SIZE:.0%} of the way to its target."
     )
-    return report.table(
-        caption, ["Problem", "Batches", "Cold", "Warm", "Warm error", "Warm / cold", "Target"], rows
-    )
+    return report.table(caption, ["Problem", "Batches", "Cold", "Warm", "Warm error", "Warm / cold", "Target"], rows)
 
 
 def gradients(options: Options) -> str:

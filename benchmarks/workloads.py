@@ -52,10 +52,7 @@ def small_batch(options: Options) -> list[Race]:
     x, y = sphere_and_torus(options, 128, batch=64)
     title = "64 × 128 points, sphere to torus"
     rivals = [_default_geomloss(target=3), Peer("Chamfer", peers.chamfer)]
-    return [
-        Race(title, Problem(x, y, "chi2", 1e-5), rivals),
-        Race(title, Problem(x, y, "kl", 2.5e-3), rivals),
-    ]
+    return [Race(title, Problem(x, y, "chi2", 1e-5), rivals), Race(title, Problem(x, y, "kl", 2.5e-3), rivals)]
 
 
 def high_dimension(options: Options) -> list[Race]:

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+from .batch import Batch
 from .divergences import Divergence
-from .inputs import Batch, Marginals, matrix_batch, point_batch
+from .inputs import Marginals, matrix_batch, point_batch
 from .loss import loss_of
+from .ranks import ranks_of
 from .settings import MAX_ITER, CostOption, LossSettings, Settings, Unbalanced
 from .solution import Solution, solution_of
 from .solver.warm import Start
@@ -20,7 +22,7 @@ Result = TypeVar("Result")
 
 
 def outside_compile(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run as it is under `torch.compile`. Decorating with `torch.compiler.disable` would load the compiler."""
+    """Run as it is under `torch.compile`. `torch.compiler.disable` itself would load the compiler."""
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -50,6 +52,7 @@ def solve(
     check_finite: bool = True,
     unbalanced: Unbalanced = None,
     gradient: str = "envelope",
+    group: Any = None,
 ) -> Solution:
     """Solve OT(a, b) = min over couplings π of <C, π> + ε Σ_ij a_i b_j φ(π_ij / (a_i b_j)).
 
@@ -67,15 +70,18 @@ def solve(
         tol: The bound on the L1 error of both marginals together.
         max_iter: On reaching it, a `ConvergenceWarning` is issued.
         method: "auto", or "sinkhorn" for the paper's loop with no acceleration.
-        backend: "auto", "torch" or "numba". A named backend that cannot serve raises.
+        backend: "auto", "torch", "numba" or "triton". A named backend that cannot serve raises.
         check_finite: Whether NaN or inf in a real point raises, or makes its item's results NaN.
         unbalanced: ρ or (ρ_a, ρ_b), to add ρ·KL(marginal ‖ weights) in place of a side's constraint.
         gradient: "envelope" detaches π, so `cost` has the gradient of `objective`. With "implicit", `cost`,
             the plan's values and the potentials carry their true derivatives.
+        group: A `torch.distributed` group whose ranks each pass their share of the points of one problem.
+            All get its values, and the gradients of their own points.
     """
-    settings = Settings(
-        divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient
-    )
+    with ranks_of(group).together():
+        settings = Settings(
+            divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient, group
+        )
     return _solve(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, init)
 
 
@@ -97,11 +103,26 @@ def solve_cost(
     check_finite: bool = True,
     unbalanced: Unbalanced = None,
     gradient: str = "envelope",
+    group: Any = None,
 ) -> Solution:
-    """`solve` for a cost matrix C (..., n, m), in which +inf, or 1e30 and more, forbids a pair."""
-    settings = Settings(
-        divergence, epsilon, Settings.cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient
-    )
+    """`solve` for a cost matrix C (..., n, m), in which +inf, or 1e30 and more, forbids a pair.
+
+    With `group`, each rank passes its own rows of C, a and x_mask, and the whole of b and y_mask.
+    """
+    with ranks_of(group).together():
+        settings = Settings(
+            divergence,
+            epsilon,
+            Settings.cost,
+            tol,
+            max_iter,
+            method,
+            backend,
+            check_finite,
+            unbalanced,
+            gradient,
+            group,
+        )
     return _solve(matrix_batch(C, Marginals(a, b, x_mask, y_mask), settings), settings, init)
 
 
@@ -124,6 +145,7 @@ def fdiv_sinkhorn_loss(
     check_finite: bool = True,
     unbalanced: Unbalanced = None,
     gradient: str = "envelope",
+    group: Any = None,
     value: str = "cost",
     debias: bool = False,
     reduction: str = "mean",
@@ -140,24 +162,28 @@ def fdiv_sinkhorn_loss(
 
     The other arguments are those of `solve`.
     """
-    settings = Settings(
-        divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient
-    )
-    options = LossSettings(value, debias, reduction)
+    with ranks_of(group).together():
+        settings = Settings(
+            divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient, group
+        )
+        options = LossSettings(value, debias, reduction)
     return loss_of(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options)
 
 
 def _solve(batch: Batch, settings: Settings, init: Solution | None) -> Solution:
-    start: Start | None = None
-    if init is not None:
-        if not isinstance(init, Solution):
-            raise TypeError(
-                f"init must be a Solution, got {type(init).__name__}. Pass an earlier result, or None."
-            )
-        start = init._transport.start
-        if not start.suits(batch.cost):
-            raise ValueError(
-                f"init solved {len(start.g)} items with {start.g.shape[1]} columns on {start.g.device}, which does "
-                f"not fit this problem's (items, n, m) = {batch.cost.shape}. Pass a solution of the same shape, or None."
-            )
+    with settings.ranks.together() as facts:
+        start = None if init is None else _start(init, batch)
+        facts["whether init is given"] = init is not None
     return solution_of(transport(batch, settings, start))
+
+
+def _start(init: Solution, batch: Batch) -> Start:
+    if not isinstance(init, Solution):
+        raise TypeError(f"init must be a Solution, got {type(init).__name__}. Pass an earlier one, or None.")
+    start = init._transport.start
+    if not start.suits(batch.cost):
+        raise ValueError(
+            f"init solved {len(start.g)} items with {start.g.shape[1]} columns on {start.g.device}, but this "
+            f"problem has (items, n, m) = {batch.cost.shape}. Pass a solution of the same shape, or None."
+        )
+    return start

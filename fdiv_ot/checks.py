@@ -15,19 +15,22 @@ FORBIDDEN = 0.99e30
 def check_tensor(name: str, value: Any, shape: str) -> None:
     """A dense real tensor with at least the dimensions in `shape`, such as "(..., n, d)", none of them empty."""
     if not isinstance(value, Tensor):
-        raise TypeError(
-            f"{name} must be a tensor, got {type(value).__name__}. Convert it with torch.as_tensor."
-        )
+        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}. Convert it with torch.as_tensor.")
     if value.is_complex() or value.layout != torch.strided:
-        raise TypeError(
-            f"{name} must be dense and real, got {value.layout}, {value.dtype}. Convert it first."
-        )
+        raise TypeError(f"{name} must be dense and real, got {value.layout}, {value.dtype}. Convert it first.")
+    check_device(name, value.device)
     if value.dim() < shape.count(","):
-        raise ValueError(
-            f"{name} must have shape {shape}, got {tuple(value.shape)}. Add the missing dimension."
-        )
+        raise ValueError(f"{name} must have shape {shape}, got {tuple(value.shape)}. Add the missing dimension.")
     if value.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(value.shape)}. Pass at least one point.")
+
+
+def check_device(name: str, device: torch.device) -> None:
+    if device.type == "mps":
+        raise TypeError(
+            f"{name} is on {device}, which has no float64 for the potentials. "
+            f"Pass {name}.cpu() and the other inputs likewise; gradients flow back to the device."
+        )
 
 
 def check_side(weights: tuple[str, Any], mask: tuple[str, Any], count: int) -> None:
@@ -40,9 +43,7 @@ def check_side(weights: tuple[str, Any], mask: tuple[str, Any], count: int) -> N
                     f"{name} has shape {tuple(value.shape)}, but there are {count} points. Give one entry per point."
                 )
     if mask[1] is not None and mask[1].dtype != torch.bool:
-        raise TypeError(
-            f"{mask[0]} must be bool, got {mask[1].dtype}. Pass {mask[0]}.bool(), True for real points."
-        )
+        raise TypeError(f"{mask[0]} must be bool, got {mask[1].dtype}. Pass {mask[0]}.bool(), True for real points.")
 
 
 def common_shape(tensors: dict[str, tuple[Tensor | None, int]]) -> tuple[int, ...]:
@@ -52,9 +53,7 @@ def common_shape(tensors: dict[str, tuple[Tensor | None, int]]) -> tuple[int, ..
         places = ", ".join(f"{name} on {value.device}" for name, (value, _) in given.items())
         raise ValueError(f"The inputs are on different devices: {places}. Move them to one with .to(device).")
     shapes = [shape for _, shape in given.values()]
-    sizes = [
-        {shape[k] for shape in shapes if len(shape) >= -k} - {1} for k in range(-max(map(len, shapes)), 0)
-    ]
+    sizes = [{shape[k] for shape in shapes if len(shape) >= -k} - {1} for k in range(-max(map(len, shapes)), 0)]
     if any(len(size) > 1 for size in sizes):
         leading = ", ".join(f"{name} {tuple(shape)}" for name, (_, shape) in given.items())
         raise ValueError(f"The leading dimensions do not broadcast: {leading}. Make them equal, or 1.")
@@ -78,13 +77,7 @@ def refuse(faulty: Tensor, shape: tuple[int, ...], fault: str, remedy: str) -> N
 
 
 def check_forbidden(
-    name: str,
-    values: Tensor,
-    a: Tensor,
-    b: Tensor,
-    phi: Divergence,
-    rho: tuple[float, float],
-    shape: tuple[int, ...],
+    name: str, values: Tensor, a: Tensor, b: Tensor, phi: Divergence, rho: tuple[float, float], shape: tuple[int, ...]
 ) -> None:
     """The faults of a matrix with +inf that show without solving."""
     weighted = (a > 0)[:, :, None] & (b > 0)[:, None]

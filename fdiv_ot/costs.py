@@ -125,10 +125,7 @@ class Points:
         centre = self.y.detach().mean(1, keepdim=True)
         x, y = self.x - centre, centre - self.y
         half_x, half_y = (0.5 * side.square().sum(2, keepdim=True) for side in (x, y))
-        return (
-            torch.cat([x, half_x, torch.ones_like(half_x)], 2),
-            torch.cat([y, torch.ones_like(half_y), half_y], 2),
-        )
+        return (torch.cat([x, half_x, torch.ones_like(half_x)], 2), torch.cat([y, torch.ones_like(half_y), half_y], 2))
 
 
 @dataclass(frozen=True)
@@ -175,9 +172,7 @@ def _on_sphere(points: Tensor, side: int) -> Tensor:
     square = points.square().sum(-1, keepdim=True)
     zero = square == 0
     extra = [zero, torch.zeros_like(zero)]
-    return torch.cat(
-        [where(zero, 0.0, points / where(zero, 1.0, square).sqrt()), extra[side], extra[1 - side]], -1
-    )
+    return torch.cat([where(zero, 0.0, points / where(zero, 1.0, square).sqrt()), extra[side], extra[1 - side]], -1)
 
 
 NAMED_COSTS = {

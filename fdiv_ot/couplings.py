@@ -19,18 +19,12 @@ class Coupling(NamedTuple):
     size: tuple[int, int, int]
 
     @staticmethod
-    def collected(
-        item: Tensor, row: Tensor, column: Tensor, mass: Tensor, size: tuple[int, int, int]
-    ) -> "Coupling":
+    def collected(item: Tensor, row: Tensor, column: Tensor, mass: Tensor, size: tuple[int, int, int]) -> "Coupling":
         """From entries in any order; those of one pair are added up."""
         _, n, m = size
         keys, places = ((item * n + row) * m + column).unique(return_inverse=True)
         return Coupling(
-            keys // (n * m),
-            keys // m % n,
-            keys % m,
-            mass.new_zeros(len(keys)).index_add(0, places, mass),
-            size,
+            keys // (n * m), keys // m % n, keys % m, mass.new_zeros(len(keys)).index_add(0, places, mass), size
         )
 
     def lines(self) -> tuple[Tensor, Tensor]:
@@ -68,9 +62,7 @@ def draw(plan: Coupling, count: int, generator: torch.Generator | None) -> Tenso
     mass, items = plan.mass.detach(), plan.size[0]
     totals = scatter(mass, plan.item, mass.new_empty(items))
     if not totals.all():
-        raise ValueError(
-            "A plan has no mass to sample from. Raise the unbalanced penalty, or check the inputs."
-        )
+        raise ValueError("A plan has no mass to sample from. Raise the unbalanced penalty, or check the inputs.")
     cumulative = (mass / totals[plan.item]).cumsum(0)  # item k spans k to k + 1
     ends = plan.item.bincount(minlength=items).cumsum(0)[:, None]
     uniform = torch.rand(items, count, generator=generator, dtype=mass.dtype, device=mass.device)
@@ -87,16 +79,10 @@ def with_exact_marginals(plan: Coupling, a: Tensor, b: Tensor) -> Coupling:
     mass, sides = plan.mass.detach(), list(zip(plan.lines(), (a, b), strict=True))
     for line, weights in sides:
         mass = mass * (weights / scatter(mass, line, weights)).clamp_max(1).take(line)
-    rows, columns = (
-        (weights - scatter(mass, line, weights)).clamp_min(0).cumsum(1) for line, weights in sides
-    )
+    rows, columns = ((weights - scatter(mass, line, weights)).clamp_min(0).cumsum(1) for line, weights in sides)
     cuts = torch.cat([rows, columns], 1).sort(1).values.minimum(rows[:, -1:].minimum(columns[:, -1:]))
     pieces = cuts.diff(dim=1, prepend=0 * cuts[:, :1])
     item, place = pieces.nonzero(as_tuple=True)
-    added = (
-        item,
-        *(torch.searchsorted(side, cuts)[item, place] for side in (rows, columns)),
-        pieces[item, place],
-    )
+    added = (item, *(torch.searchsorted(side, cuts)[item, place] for side in (rows, columns)), pieces[item, place])
     item, row, column, mass = (torch.cat(pair) for pair in zip((*plan[:3], mass), added, strict=True))
     return Coupling.collected(item, row, column, mass, plan.size)

@@ -15,9 +15,7 @@ __all__ = ["Values", "bind", "exp", "expm1", "log", "log1p", "maximum", "minimum
 Values = Any  # tensors, or whatever a compiled backend has in their place
 
 
-def bind(
-    function: Callable[..., Any], names: Mapping[str, Any], wrap: Callable[[FunctionType], Any]
-) -> FunctionType:
+def bind(function: Callable[..., Any], names: Mapping[str, Any], wrap: Callable[[FunctionType], Any]) -> FunctionType:
     """Copy `function` so that it sees `names` in place of its own globals.
 
     The plain functions that it calls are copied likewise and passed through `wrap`, a compiler.

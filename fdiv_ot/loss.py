@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .inputs import Batch, paired
+from .batch import Batch
+from .inputs import against_itself
 from .settings import LossSettings, Settings
 from .solver.warm import Start
 from .transport import Transport, transport
@@ -29,8 +30,8 @@ def loss_of(batch: Batch, settings: Settings, options: LossSettings, memory: Mem
     solved = remembered(batch, settings, memory)
     values = getattr(solved, options.value)
     if options.debias:
-        for term, side in (("xx", batch.x), ("yy", batch.y)):
-            alone = paired(batch, side, side, settings)
+        for term, side in (("xx", batch.x), ("yy", batch.y_share)):
+            alone = against_itself(batch, side, settings)
             own = remembered(alone, settings, memory, term, solved.optimum.iterate.epsilon)
             values, batch = values - getattr(own, options.value) / 2, replace(batch, poison=alone.poison)
     return options.reduced(batch.result(values))

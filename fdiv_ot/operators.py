@@ -1,5 +1,7 @@
 """The plan as an operator: products with it, and the map that it induces on points."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from .autograd.functions import linear, opaque
@@ -19,9 +21,8 @@ def times_plan(transport: Transport, v: Tensor, transpose: bool) -> Tensor:
         item, row, column, _ = opaque(lambda: optimum.entries)
         lines = (column, row) if transpose else (row, column)
         return into.restored(_sparse_product(item, *lines, transport.plan_values(), v, into.weights.shape[1]))
-    product = _dense_product(
-        optimum.backend, optimum.iterate, out_of.weights.detach()[..., None] * v, transpose
-    )
+    product = _dense_product(optimum.backend, optimum.iterate, out_of.weights.detach()[..., None] * v, transpose)
+    product = transport.settings.ranks.sum(product) if transpose else product
     return into.restored(into.weights.detach()[..., None] * product)
 
 
@@ -35,21 +36,19 @@ def barycentres(transport: Transport, points: Tensor | None) -> Tensor:
     assert x is not None and y is not None
 
     def extend(*tensors: Tensor) -> tuple[Backend, Iterate]:
-        backend = optimum.backend.on(problem_of(batch, settings, *tensors))
+        backend = optimum.backend.on(problem_of(batch, replace(settings, group=None), *tensors))
         return backend, backend.transform(optimum.iterate.g, optimum.iterate.epsilon)
 
     backend, iterate = opaque(extend, batch.x.weights, b, *batch.cost.tensors)
     sends = iterate.row_mass[..., None] > 0
     if settings.gradient == "implicit" and (transport.is_implicit or x.requires_grad):
         entries: Entries = opaque(lambda: backend.all_entries(iterate))
-        (shares,) = RowShares(backend.problem, iterate, entries)(
-            transport.potentials[1], b, *batch.cost.tensors
-        )
+        (shares,) = RowShares(backend.problem, iterate, entries)(transport.potentials[1], b, *batch.cost.tensors)
         means = _sparse_product(*entries[:3], shares, y, x.shape[1])
     else:
-        means = _dense_product(backend, iterate, b.detach()[..., None] * y, False) / iterate.row_mass[
-            ..., None
-        ].where(sends, 1)
+        means = _dense_product(backend, iterate, b.detach()[..., None] * y, False) / iterate.row_mass[..., None].where(
+            sends, 1
+        )
     means = means.where(sends, x if x.shape[2] == y.shape[2] else 0)
     return batch.spoiled(batch.x.restored(means)).to(batch.dtype)
 
@@ -63,10 +62,6 @@ def _dense_product(backend: Backend, iterate: Iterate, v: Tensor, transpose: boo
     )[0]
 
 
-def _sparse_product(
-    item: Tensor, row: Tensor, column: Tensor, values: Tensor, v: Tensor, rows: int
-) -> Tensor:
-    product = v.new_zeros(len(v) * rows, v.shape[2]).index_add(
-        0, item * rows + row, values[:, None] * v[item, column]
-    )
+def _sparse_product(item: Tensor, row: Tensor, column: Tensor, values: Tensor, v: Tensor, rows: int) -> Tensor:
+    product = v.new_zeros(len(v) * rows, v.shape[2]).index_add(0, item * rows + row, values[:, None] * v[item, column])
     return product.view(len(v), rows, -1)

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from .backends import Backend, choose_backend
+from .batch import Batch
 from .checks import check_side, check_tensor, common_shape, refuse
 from .divergences import Divergence
-from .inputs import Batch, Marginals, matrix_batch
+from .inputs import Marginals, matrix_batch
 from .settings import Settings
 from .solver.sinkhorn import sweeps
 from .transport import problem_of
@@ -62,8 +63,7 @@ def sinkhorn_iterates(
     batch, pairs, step = _prepare(C, a, b, divergence, epsilon, backend)
     iterates = sweeps(pairs, torch.zeros_like(pairs.problem.a), step)
     return (
-        Potentials(batch.unflattened(iterate.f).clone(), batch.unflattened(iterate.g).clone())
-        for iterate in iterates
+        Potentials(batch.unflattened(iterate.f).clone(), batch.unflattened(iterate.g).clone()) for iterate in iterates
     )
 
 

@@ -73,9 +73,7 @@ def clouds(
         _segments(axes, source, target, matrix, max_segments)
     axes.set_aspect("equal", adjustable="datalim" if d == 3 else "box")
     axes.locator_params(nbins=5)
-    legend = axes.legend(
-        handles=markers, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handletextpad=0
-    )
+    legend = axes.legend(handles=markers, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handletextpad=0)
     for handle in legend.legend_handles:
         handle.set_sizes([20])
     return axes
@@ -136,9 +134,7 @@ def _matrix(plan: torch.Tensor | _HasPlan) -> torch.Tensor:
         )
     matrix = matrix.detach().cpu().to_sparse_coo().coalesce()
     if not (matrix.values().isfinite() & (matrix.values() >= 0)).all():
-        raise ValueError(
-            "plan has negative, NaN or infinite entries. Check the inputs that it was solved for."
-        )
+        raise ValueError("plan has negative, NaN or infinite entries. Check the inputs that it was solved for.")
     return matrix
 
 
@@ -146,9 +142,7 @@ def _axes(ax: Axes | None, d: int) -> Any:
     if ax is None:
         return plt.figure(layout="constrained").add_subplot(projection="3d" if d == 3 else None)
     if (ax.name == "3d") != (d == 3):
-        raise ValueError(
-            f"ax does not suit a {d}-D picture. Use projection='3d' for 3-D clouds, and only then."
-        )
+        raise ValueError(f"ax does not suit a {d}-D picture. Use projection='3d' for 3-D clouds, and only then.")
     return ax
 
 
@@ -171,9 +165,7 @@ def _segments(axes: Any, x: np.ndarray, y: np.ndarray, plan: torch.Tensor, limit
     if x.shape[1] == 3:
         axes.add_collection(Line3DCollection(ends, colors=colours, linewidths=0.6), autolim=False)
     else:
-        axes.add_collection(
-            LineCollection(list(ends), colors=colours, linewidths=0.6, zorder=1), autolim=False
-        )
+        axes.add_collection(LineCollection(list(ends), colors=colours, linewidths=0.6, zorder=1), autolim=False)
 
 
 def _heaviest(mass: torch.Tensor, limit: int) -> torch.Tensor:
@@ -190,8 +182,6 @@ def _block_maxima(plan: torch.Tensor) -> np.ndarray:
     n, m = plan.shape
     height, width = min(n, _MAX_CELLS), min(m, _MAX_CELLS)
     cells = torch.zeros(height * width, dtype=torch.float64)
-    for (rows, columns), mass in zip(
-        plan.indices().split(_CHUNK, 1), plan.values().split(_CHUNK), strict=True
-    ):
+    for (rows, columns), mass in zip(plan.indices().split(_CHUNK, 1), plan.values().split(_CHUNK), strict=True):
         cells.scatter_reduce_(0, rows * height // n * width + columns * width // m, mass.double(), "amax")
     return cells.reshape(height, width).numpy()

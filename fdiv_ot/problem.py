@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .costs import Cost
 from .divergences import Divergence
+from .ranks import ALONE, Ranks
 
 # Of the tolerance, the shares left to the mass dropped from an exponential tail and to the transform.
 DROPPED_SHARE = 0.02
@@ -28,9 +29,17 @@ class Problem:
     divergence: Divergence
     tol: float
     rho: tuple[float, float] = (math.inf, math.inf)  # the price of a wrong marginal, per side
+    ranks: Ranks = ALONE  # who else holds rows
 
     def transposed(self) -> "Problem":
-        return replace(self, cost=self.cost.transposed(), a=self.b, b=self.a, rho=self.rho[::-1])
+        """With rows and columns swapped, and whole on every rank."""
+        rows, *rest = self.cost.tensors
+        cost = self.cost.with_tensors(self.ranks.gather(rows), *rest).transposed()
+        return replace(self, cost=cost, a=self.b, b=self.ranks.gather(self.a), rho=self.rho[::-1], ranks=ALONE)
+
+    def over_rows(self, values: Tensor) -> Tensor:
+        """Σ_i a_i values_i, (B, 1)."""
+        return self.ranks.sum((self.a * values).sum(1, True))
 
     @property
     def balanced(self) -> bool:
@@ -38,12 +47,19 @@ class Problem:
 
     @cached_property
     def masses(self) -> tuple[Tensor, Tensor]:
-        return self.a.sum(1), self.b.sum(1)
+        """Of each side, (B, 1)."""
+        return self.ranks.sum(self.a.sum(1, True)), self.b.sum(1, True)
 
     @cached_property
     def unit(self) -> Tensor:
         """The mass that errors are measured against: 1 in a balanced problem."""
         return (self.masses[0] + self.masses[1]) / 2
+
+    @property
+    def counts(self) -> tuple[Tensor, Tensor]:
+        """How many points each side has, in effect, given their weights; (B, 1)."""
+        squares = self.over_rows(self.a), self.b.square().sum(1, True)
+        return self.masses[0].square() / squares[0], self.masses[1].square() / squares[1]
 
     @property
     def accuracy(self) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from .backends import BACKENDS
 from .costs import NAMED_COSTS
 from .divergences import Divergence, find_divergence
+from .ranks import ALONE, Ranks, ranks_of
 
 CostOption = str | Callable[[Tensor, Tensor], Tensor]
 Unbalanced = float | tuple[float, float] | None
@@ -33,6 +35,7 @@ class Settings:
     check_finite: bool = True
     unbalanced: Unbalanced = None
     gradient: str = "envelope"
+    group: Any = None
 
     def __post_init__(self) -> None:
         find_divergence(self.divergence)
@@ -42,15 +45,29 @@ class Settings:
             check_choice("cost", self.cost, NAMED_COSTS, " or a callable")
         _check_positive("tol", self.tol, "It bounds the marginal error; 1e-3 is the default.")
         if not _is_number(self.max_iter, Integral):
-            raise TypeError(
-                f"max_iter must be an integer, got {self.max_iter!r}. Leave it out for {MAX_ITER}."
-            )
+            raise TypeError(f"max_iter must be an integer, got {self.max_iter!r}. Leave it out for {MAX_ITER}.")
         _check_positive("max_iter", self.max_iter, f"Leave it out for {MAX_ITER}.")
         check_choice("method", self.method, ("auto", "sinkhorn"))
         check_choice("backend", self.backend, BACKENDS)
         check_flag("check_finite", self.check_finite)
         check_choice("gradient", self.gradient, ("envelope", "implicit"))
         _penalties(self.unbalanced)
+        if self.ranks is not ALONE and self.gradient == "implicit":
+            raise ValueError("gradient='implicit' is not supported with group. Use value='objective' instead.")
+
+    @cached_property
+    def ranks(self) -> Ranks:
+        return ranks_of(self.group)
+
+    @property
+    def balanced(self) -> bool:
+        return min(self.rho) == math.inf
+
+    @property
+    def described(self) -> str:
+        """The options that decide the result."""
+        cost = "a callable" if callable(self.cost) else self.cost
+        return str((self.phi, self.epsilon, cost, self.tol, self.max_iter, self.method, self.check_finite, self.rho))
 
     @property
     def phi(self) -> Divergence:

@@ -91,7 +91,7 @@ class Solution:
 
         The confidence is π_ij / min(a_i, b_j): the share of the lighter point that the pair carries.
         """
-        batch, plan = self._transport.batch, self._coupling
+        batch, plan = self._transport.batch, self._whole("matches")
         best = mutual_best(plan)
         a, b = (weights.take(line[best]) for weights, line in zip(self._weights, plan.lines(), strict=True))
         confidence = (plan.mass[best] / a.minimum(b)).clamp_max(1)
@@ -100,17 +100,15 @@ class Solution:
     def sample(self, k: int, generator: torch.Generator | None = None) -> Tensor:
         """k pairs (i, j) per item, drawn from π with replacement: (..., k, 2)."""
         if not isinstance(k, Integral) or k < 0:
-            raise ValueError(
-                f"k must be an integer of 0 or more, got {k!r}. Pass the number of pairs to draw."
-            )
-        return self._transport.batch.unflattened(draw(self._coupling, k, generator))
+            raise ValueError(f"k must be an integer of 0 or more, got {k!r}. Pass the number of pairs to draw.")
+        return self._transport.batch.unflattened(draw(self._whole("sample"), k, generator))
 
     def rounded(self) -> Tensor:
         """A detached sparse coupling with exact marginals, and fewer than n + m entries more than `plan`."""
         batch, problem = self._transport.batch, self._transport.optimum.problem
         if not problem.balanced:
             raise ValueError("rounded() needs marginals to round to, but unbalanced is set. Use .plan.")
-        plan = with_exact_marginals(self._coupling, *(weights.detach() for weights in self._weights))
+        plan = with_exact_marginals(self._whole("rounded"), *(weights.detach() for weights in self._weights))
         if batch.x.order is None is batch.y.order and (problem.cost.at(*plan[:3]) == math.inf).any():
             raise ValueError("rounded() would put mass on a forbidden pair. Use .plan, with a smaller tol.")
         return plan.to_sparse(batch.shape, batch.dtype)
@@ -127,11 +125,7 @@ class Solution:
         plan, values = self._coupling, self._coupling.mass.to(self._transport.batch.dtype)
         (items, n, m), (row, column) = plan.size, (line[values != 0] for line in plan.lines())
         return SparseTensor(
-            row=row,
-            col=column,
-            value=values[values != 0],
-            sparse_sizes=(items * n, items * m),
-            is_sorted=True,
+            row=row, col=column, value=values[values != 0], sparse_sizes=(items * n, items * m), is_sorted=True
         )
 
     @cached_property
@@ -142,11 +136,14 @@ class Solution:
         with torch.enable_grad():
             mass = transport.plan_values()
             if batch.poison is not None:  # items with non-finite input get no entries
-                item, row, column, mass = (
-                    part[batch.poison[item] == 0] for part in (item, row, column, mass)
-                )
+                item, row, column, mass = (part[batch.poison[item] == 0] for part in (item, row, column, mass))
             row, column = batch.x.user_index(item, row), batch.y.user_index(item, column)
             return Coupling.collected(item, row, column, mass, batch.cost.shape)
+
+    def _whole(self, method: str) -> Coupling:
+        if self._transport.settings.ranks.count > 1:
+            raise NotImplementedError(f"{method}() needs the whole plan, but with group a rank has only its rows.")
+        return self._coupling
 
     @property
     def _weights(self) -> list[Tensor]:
@@ -162,7 +159,7 @@ def solution_of(transport: Transport) -> Solution:
     if batch.y.has_real_zeros():  # the solver leaves such columns out
         g = g + (opaque(lambda: optimum.columns.f) - optimum.iterate.g).where(b == 0, 0)
     if optimum.problem.balanced:
-        shift = ((b * g).sum(1, True) - (a * f).sum(1, True)) / 2
+        shift = ((b * g).sum(1, True) - transport.settings.ranks.sum((a * f).sum(1, True))) / 2
         f, g = f + shift, g - shift
     plain = batch if batch.poison is None else replace(batch, poison=batch.poison.detach())
     error = plain.spoiled(optimum.progress.error[:, 0])

@@ -12,9 +12,10 @@ from .autograd.functions import opaque
 from .autograd.implicit import Implicit
 from .autograd.model import Model, change
 from .backends import choose_backend
+from .backends.sharded import across_ranks
+from .batch import Batch
 from .checks import describe_item, refuse
 from .costs import Points
-from .inputs import Batch
 from .problem import Problem
 from .settings import Settings
 from .solver.diagnosis import infeasible, shortfall
@@ -57,9 +58,7 @@ class Transport:
         optimum, entries = self.optimum, opaque(lambda: self.optimum.entries)
         if self.is_implicit:
             return Model.of(optimum, *self.inputs).plan(*map(change, self.potentials))
-        weights = (
-            optimum.problem.a[entries.item, entries.row] * optimum.problem.b[entries.item, entries.column]
-        )
+        weights = optimum.problem.a[entries.item, entries.row] * optimum.problem.b[entries.item, entries.column]
         return weights * optimum.problem.divergence.density(entries.t)
 
     def dense_plan(self) -> Tensor:
@@ -72,19 +71,17 @@ class Transport:
 
     @property
     def _zeros(self) -> bool:
-        return any(
-            side.weights.requires_grad and side.has_real_zeros() for side in (self.batch.x, self.batch.y)
-        )
+        return any(side.weights.requires_grad and side.has_real_zeros() for side in (self.batch.x, self.batch.y))
 
 
 def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Tensor) -> Problem:
     """The batch as the solver takes it, from plain copies of its tensors."""
-    return Problem(batch.cost.with_tensors(*cost), a, b, settings.phi, float(settings.tol), settings.rho)
+    return Problem(
+        batch.cost.with_tensors(*cost), a, b, settings.phi, float(settings.tol), settings.rho, settings.ranks
+    )
 
 
-def transport(
-    batch: Batch, settings: Settings, start: Start | None = None, epsilon: Tensor | None = None
-) -> Transport:
+def transport(batch: Batch, settings: Settings, start: Start | None = None, epsilon: Tensor | None = None) -> Transport:
     """Solve, and warn of items that fall short. `epsilon` (B, 1) overrides the settings."""
     inputs = batch.x.weights, batch.y.weights, *batch.cost.tensors
     # Taken now, the points' gradient is a few numbers per point, and backward touches no pair at all.
@@ -95,7 +92,7 @@ def transport(
     def run(*tensors: Tensor) -> tuple[Optimum, Start]:
         problem = problem_of(batch, settings, *tensors)
         backend, restart = (
-            choose_backend(settings.backend, problem),
+            across_ranks(choose_backend(settings.backend, problem)),
             start and Restart(start, problem, orders),
         )
         given = epsilon
@@ -109,9 +106,7 @@ def transport(
             backend.release()
         iterate, points = optimum.iterate, problem.cost if isinstance(problem.cost, Points) else None
         trend = restart.trend(iterate.g) if restart else None
-        return optimum, Start(
-            points, orders, problem.a, problem.b, iterate.f, iterate.g, iterate.epsilon, trend
-        )
+        return optimum, Start(points, orders, problem.a, problem.b, iterate.f, iterate.g, iterate.epsilon, trend)
 
     optimum, following = opaque(run, *inputs)
     if not optimum.converged.all():

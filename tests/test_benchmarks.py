@@ -7,9 +7,7 @@ import torch
 
 from benchmarks.check import TOLERANCE, plan_error, potential_error, sampled_error
 
-layouts = pytest.mark.parametrize(
-    "layout", [torch.Tensor.clone, torch.Tensor.to_sparse], ids=["dense", "sparse"]
-)
+layouts = pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse], ids=["dense", "sparse"])
 
 
 @layouts

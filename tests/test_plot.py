@@ -27,9 +27,7 @@ def diagonal(n):
 
 @pytest.mark.parametrize("plan", [PLAN, SimpleNamespace(plan=PLAN), DENSE.bfloat16().requires_grad_()])
 def test_segments_join_the_heaviest_pairs(plan):
-    source, target, segments = plot.clouds(
-        X.clone().requires_grad_(), Y.numpy(), plan, max_segments=2
-    ).collections
+    source, target, segments = plot.clouds(X.clone().requires_grad_(), Y.numpy(), plan, max_segments=2).collections
     assert source.get_offsets().tolist() == X.tolist()
     assert target.get_offsets().tolist() == Y.tolist()
     assert np.array(segments.get_segments()).tolist() == [[[0, 0], [1, 0]], [[0, 1], [1, 2]]]

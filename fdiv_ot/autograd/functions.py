@@ -78,9 +78,7 @@ class _Opaque(torch.autograd.Function):
 
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(
-        forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor
-    ) -> Tensors:
+    def forward(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
         return forward(*(tensor.detach() for tensor in tensors))
 
     @staticmethod

@@ -17,7 +17,7 @@ class Implicit(OfOptimum):
         return self.optimum.cost.clone(), self.optimum.iterate.f.clone(), self.optimum.iterate.g.clone()
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:
-        self.refuse_zero_weights()
+        self.refuse_unsupported()
         model = Model.of(self.optimum, *inputs)
         df, dg = model.shifts(self.optimum, order)
         return model.per_item(model.plan(df, dg) * model.costs), model.iterate.f + df, model.iterate.g + dg
@@ -41,9 +41,7 @@ class ImplicitGradient(Pullback):
             return super().value(*inputs)
         # In Σ C dπ, write C = f + g - εt. The potentials' part sees only the marginals, which move if soft.
         scale = of_cost[:, None]
-        rows = of_f - scale * _drift(
-            problem.a, iterate.f, iterate.epsilon * problem.divergence.origin, problem.rho[0]
-        )
+        rows = of_f - scale * _drift(problem.a, iterate.f, iterate.epsilon * problem.divergence.origin, problem.rho[0])
         columns = of_g - scale * _drift(problem.b, iterate.g, 0.0, problem.rho[1])
         if scale.any():
             tilted = Field(torch.zeros_like(scale), scale, torch.zeros_like(rows), torch.zeros_like(columns))
@@ -70,9 +68,7 @@ class RowShares(Smooth):
             change(inputs[0]),
             0 * iterate.f,
         )
-        pivot = problem.a * (
-            iterate.row_slope / iterate.epsilon + target(iterate.f, problem.rho[0]) / problem.rho[0]
-        )
+        pivot = problem.a * (iterate.row_slope / iterate.epsilon + target(iterate.f, problem.rho[0]) / problem.rho[0])
         for _ in range(order):
             df = df + model.residuals(df, dg)[0] / pivot.where(pivot > 0, 1)
         plan = model.plan(df, dg)

@@ -28,10 +28,7 @@ class Model:
     ) -> None:
         self.problem, self.iterate, self.entries, self.a, self.b = problem, iterate, entries, a, b
         self.item = entries.item
-        self.row, self.column = (
-            entries.item * a.shape[1] + entries.row,
-            entries.item * b.shape[1] + entries.column,
-        )
+        self.row, self.column = (entries.item * a.shape[1] + entries.row, entries.item * b.shape[1] + entries.column)
         self.costs = problem.cost.with_tensors(*cost).at(*entries[:3])
 
     @classmethod

@@ -19,11 +19,7 @@ LOG_TARGET_LIMIT = 200.0
 def row_target(z: Values, lift: Values, softness: Values) -> Values:
     power = lift - softness * z
     return exp(
-        where(
-            power < LOG_TARGET_LIMIT,
-            where(power > -LOG_TARGET_LIMIT, power, -LOG_TARGET_LIMIT),
-            LOG_TARGET_LIMIT,
-        )
+        where(power < LOG_TARGET_LIMIT, where(power > -LOG_TARGET_LIMIT, power, -LOG_TARGET_LIMIT), LOG_TARGET_LIMIT)
     )
 
 

@@ -60,9 +60,7 @@ def is_ascent(gain: Values, size: Values) -> Values:
 
 def next_caution(caution: Values, length: Values, gain: Values, promise: Values) -> Values:
     """Less if the step gained nearly half of what its slope promised, as on a parabola; else more."""
-    return _between(
-        where(gain > 0.45 * promise, 0.45 * caution, 2.5 * caution) / (length + SHORTEST), 1e-3, 1e4
-    )
+    return _between(where(gain > 0.45 * promise, 0.45 * caution, 2.5 * caution) / (length + SHORTEST), 1e-3, 1e4)
 
 
 def _between(value: Values, low: float, high: float) -> Values:

@@ -61,9 +61,7 @@ class Backend:
             f = epsilon * (z + phi.origin) - top
             rows_out.append(torch.stack([f, top, z, mass, slope, conjugate, cost]))
             share = (a[:, rows] / (slope + epsilon / problem.rho[0] * mass)).where(slope > 0, 0)
-            columns_out += torch.stack(
-                [_dot(p.mT, a[:, rows]), _dot(w.mT, a[:, rows]), _dot((w * w).mT, share)]
-            )
+            columns_out += torch.stack([_dot(p.mT, a[:, rows]), _dot(w.mT, a[:, rows]), _dot((w * w).mT, share)])
             if math.prod(problem.cost.shape) <= KEPT_PAIRS:
                 slopes.append((rows, w))
         iterate = Iterate(epsilon, g, *torch.cat(rows_out, 2), *columns_out)
@@ -83,8 +81,8 @@ class Backend:
         """Solve each row's equation by Newton's method. Returns z, and the densities and slopes there."""
         problem, phi = self.problem, self.problem.divergence
         softness, lift = epsilon / problem.rho[0], (top - epsilon * phi.origin) / problem.rho[0]
-        top_weight = top_weight.where(top_weight > 0, problem.masses[1][:, None])
-        low, high = phi.exponent(1 / problem.masses[1][:, None]), phi.exponent(1 / top_weight)
+        top_weight = top_weight.where(top_weight > 0, problem.masses[1])
+        low, high = phi.exponent(1 / problem.masses[1]), phi.exponent(1 / top_weight)
         if problem.rho[0] < math.inf:
             low, high = soft_bracket(phi, low, high, top_weight, lift, softness)
         z = high if guess is None else guess.clamp(low, high)
@@ -118,9 +116,7 @@ class Backend:
         """A whole Jacobi-preconditioned solve of `solver.hessian` in one call, or None if there is none."""
         return None
 
-    def entries(
-        self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None
-    ) -> Iterator[Entries]:
+    def entries(self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None) -> Iterator[Entries]:
         """The pairs with π_ij > share · min(a_i, b_j) and about the LEADERS densest of each row, in pieces."""
         a, b = self.problem.a, self.problem.b
         for rows, t in self._exponents(iterate):
@@ -172,11 +168,7 @@ class Backend:
         for rows, t in self._exponents(iterate):
             p, w = self.problem.densities(t)
             shift = field.u[:, rows, None] + field.v[:, None] + field.tilt[..., None] * t.where(w > 0, 0)
-            values = (
-                self.problem.a[:, rows, None]
-                * self.problem.b[:, None]
-                * (field.plan[..., None] * p + w * shift)
-            )
+            values = self.problem.a[:, rows, None] * self.problem.b[:, None] * (field.plan[..., None] * p + w * shift)
             pulled.rows[:, rows] = values.sum(2)
             pulled.columns.add_(values.sum(1))
             if gradients:

@@ -14,9 +14,7 @@ def read_array(path: Path, columns: Columns | None) -> np.ndarray:
         # Mapping never unpickles, and a header that overstates the shape allocates nothing.
         array = np.lib.format.open_memmap(path, mode="r")
     except (ValueError, OverflowError, SyntaxError, TokenError) as error:
-        raise ValueError(
-            f"not a complete .npy file of numbers ({error}). Write it with numpy.save."
-        ) from error
+        raise ValueError(f"not a complete .npy file of numbers ({error}). Write it with numpy.save.") from error
     if array.ndim != 2 or array.dtype.kind not in "fiu":
         raise ValueError(
             f"expected real numbers of shape (n, d), found {array.dtype} of shape {array.shape}. "

@@ -9,10 +9,7 @@ import numpy as np
 from fdiv_ot.data._optional import require
 from fdiv_ot.data._text import decode
 
-_HEADERS = {
-    "ply": re.compile(r"ply.*?end_header", re.DOTALL),
-    "off": re.compile(r"\s*\w*OFF\s*(\d+)\s+(\d+)"),
-}
+_HEADERS = {"ply": re.compile(r"ply.*?end_header", re.DOTALL), "off": re.compile(r"\s*\w*OFF\s*(\d+)\s+(\d+)")}
 _LONGEST_HEADER = 1000  # Lines.
 _NO_FACES = np.empty((0, 3), dtype=np.int64)
 
@@ -87,9 +84,7 @@ def _check_complete(lines: list[str], kind: str) -> None:
     counts = header.groups() or re.findall(r"^element\s+\S+\s+(\d+)", header[0], re.MULTILINE)
     declared, found = sum(map(int, counts)), len(lines) - header[0].count("\n") - 1
     if found < declared:
-        raise ValueError(
-            f"the file is cut short: it has {found} of {declared} rows. Export or copy it again."
-        )
+        raise ValueError(f"the file is cut short: it has {found} of {declared} rows. Export or copy it again.")
 
 
 def sample_surface(vertices: np.ndarray, faces: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:

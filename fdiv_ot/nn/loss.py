@@ -1,6 +1,7 @@
 """The loss as a module."""
 
 from dataclasses import fields
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -8,6 +9,7 @@ from ..api import outside_compile
 from ..divergences import Divergence
 from ..inputs import Marginals, point_batch
 from ..loss import Memory, loss_of, remembered
+from ..ranks import ranks_of
 from ..settings import MAX_ITER, CostOption, LossSettings, Settings, Unbalanced, check_flag
 from ..solution import Solution, solution_of
 
@@ -39,6 +41,7 @@ class FDivSinkhornLoss(nn.Module):
         check_finite: bool = True,
         unbalanced: Unbalanced = None,
         gradient: str = "envelope",
+        group: Any = None,
         value: str = "cost",
         debias: bool = False,
         warm_start: bool = False,
@@ -47,10 +50,10 @@ class FDivSinkhornLoss(nn.Module):
         super().__init__()
         self.divergence, self.epsilon, self.cost = divergence, epsilon, cost
         self.tol, self.max_iter, self.method, self.backend = tol, max_iter, method, backend
-        self.check_finite, self.unbalanced, self.gradient = check_finite, unbalanced, gradient
+        self.check_finite, self.unbalanced, self.gradient, self.group = (check_finite, unbalanced, gradient, group)
         self.value, self.debias, self.warm_start, self.reduction = value, debias, warm_start, reduction
         self._memory: Memory = {}
-        self._options()
+        self._checked()
 
     @outside_compile
     def forward(
@@ -64,9 +67,7 @@ class FDivSinkhornLoss(nn.Module):
         y_mask: Tensor | None = None,
     ) -> Tensor:
         settings, options, memory = self._options()
-        return loss_of(
-            point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options, memory
-        )
+        return loss_of(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options, memory)
 
     @outside_compile
     def solve(
@@ -98,10 +99,12 @@ class FDivSinkhornLoss(nn.Module):
         return {**self.__dict__, "_memory": {}}
 
     def _options(self) -> tuple[Settings, LossSettings, Memory | None]:
+        with ranks_of(self.group).together() as facts:
+            settings, options = self._checked()
+            facts["debias or warm_start"] = self.debias, self.warm_start
+        return settings, options, self._memory if self.warm_start else None
+
+    def _checked(self) -> tuple[Settings, LossSettings]:
         check_flag("warm_start", self.warm_start)
         settings = Settings(*(getattr(self, option.name) for option in fields(Settings)))
-        return (
-            settings,
-            LossSettings(self.value, self.debias, self.reduction),
-            self._memory if self.warm_start else None,
-        )
+        return settings, LossSettings(self.value, self.debias, self.reduction)

@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..api import outside_compile
+from ..batch import Batch, Side
 from ..checks import check_tensor, refuse
 from ..costs import Matrix
 from ..divergences import Divergence
-from ..inputs import Batch, Marginals, Side, matrix_batch
+from ..inputs import Marginals, matrix_batch
 from ..settings import MAX_ITER, LossSettings, Settings
 from ..solution import Matches, solution_of
 from ..transport import Transport, transport
@@ -59,22 +60,16 @@ class FDivMatching(nn.Module):
         self._settings()
 
     @outside_compile
-    def forward(
-        self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None
-    ) -> Tensor:
+    def forward(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Tensor:
         solved, mass = self._solve(self._read(scores, x_mask, y_mask), "implicit")
         assignment = solved.dense_plan() * mass[..., None]
         return solved.batch.result(assignment[:, : scores.shape[-2], : scores.shape[-1]])
 
     @outside_compile
-    def matches(
-        self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None
-    ) -> Matches:
+    def matches(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Matches:
         """The pairs that lead both their row and their column, the dustbin included, and their confidence."""
         with torch.no_grad():
-            pairs, confidence = solution_of(
-                self._solve(self._read(scores, x_mask, y_mask), "envelope")[0]
-            ).matches()
+            pairs, confidence = solution_of(self._solve(self._read(scores, x_mask, y_mask), "envelope")[0]).matches()
         real = (pairs[:, -2] < scores.shape[-2]) & (pairs[:, -1] < scores.shape[-1])
         return Matches(pairs[real], confidence[real])
 
@@ -126,14 +121,10 @@ class FDivMatching(nn.Module):
             (cost,), mass, price = batch.cost.tensors, n + m, -self.dustbin.double()
             cost = torch.cat([cost, price.expand(len(cost), cost.shape[1], 1)], 2)
             cost = torch.cat([cost, price.expand(len(cost), 1, cost.shape[2])], 1)
-            batch = replace(
-                batch, cost=Matrix(cost), x=_with_bin(batch.x, m, mass), y=_with_bin(batch.y, n, mass)
-            )
+            batch = replace(batch, cost=Matrix(cost), x=_with_bin(batch.x, m, mass), y=_with_bin(batch.y, n, mass))
         epsilon = None
         if self.epsilon is None:  # a full match has a density of `mass`, and an even spread one of 1
-            epsilon = 1 / (
-                settings.phi.exponent(mass.clamp_min(2)) - settings.phi.exponent(torch.ones_like(mass))
-            )
+            epsilon = 1 / (settings.phi.exponent(mass.clamp_min(2)) - settings.phi.exponent(torch.ones_like(mass)))
         return transport(batch, settings, epsilon=epsilon), mass
 
 

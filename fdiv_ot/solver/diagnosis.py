@@ -23,14 +23,16 @@ def infeasible(optimum: Optimum) -> Tensor:
     m = order.shape[1]
     first_served = order.argsort(1)[:, None].where(problem.cost.values < math.inf, m).amin(2)
     supply = problem.b.new_zeros(len(order), m + 1).scatter_add(1, first_served, problem.a)[:, :m].cumsum(1)
-    return (problem.b.gather(1, order).cumsum(1) - supply).amax(1) > 1e-9
+    return (problem.b.gather(1, order).cumsum(1) - problem.ranks.sum(supply)).amax(1) > 1e-9
 
 
 def shortfall(optimum: Optimum, item: int, method: str, max_iter: int) -> str:
     """The end of a warning about one item."""
     error, tol = float(optimum.progress.error[item]), optimum.problem.tol
     epsilon, iterations = float(optimum.iterate.epsilon[item]), int(optimum.iterations[item])
-    reached = f"the marginal error is {error:.2g}, above tol={tol:g}, after {iterations} iterations at epsilon={epsilon:.3g}."
+    reached = (
+        f"the marginal error is {error:.2g}, above tol={tol:g}, after {iterations} iterations at epsilon={epsilon:.3g}."
+    )
     if iterations >= max_iter:
         faster = ", or use method='auto'" if method == "sinkhorn" else ""
         return f"{reached} Raise max_iter, epsilon or tol{faster}."

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..backends import Backend, rules
 from ..problem import LOOSEST_TOL, Aim, Iterate
-from .levels import coarser, lift, lift_tol, typical_weight
+from .levels import coarser, lift, lift_tol
 from .measures import Progress, measure, resolution, top_density
 from .newton import Newton
 from .optimum import Optimum
@@ -52,9 +52,7 @@ def optimise(backend: Backend, request: Request, g: Tensor | None = None) -> Opt
     aim, state = Aim(epsilon, problem.tol, steps, request.gradients, request.symmetric), None
     if request.symmetric:
         g = _symmetric_start(backend, aim, scales) if g is None else g
-        state = _descend(
-            backend, g, epsilon, aim._replace(steps=steps.clamp_max(2 * WARM_STEPS)), scales.spread
-        )
+        state = _descend(backend, g, epsilon, aim._replace(steps=steps.clamp_max(2 * WARM_STEPS)), scales.spread)
     elif g is not None:
         brief = aim._replace(steps=steps.clamp_max(WARM_STEPS), most_error=WARM_ERROR)
         state = _descend(backend, g, epsilon, brief, scales.spread)
@@ -67,8 +65,9 @@ def optimise(backend: Backend, request: Request, g: Tensor | None = None) -> Opt
 
 def _symmetric_start(backend: Backend, aim: Aim, scales: Scales) -> Tensor:
     """Zero; or, if the plan is blurred enough for a coarser level to resolve, that level's solution."""
-    problem, share = backend.problem, typical_weight(backend.problem) * BLURRED_ENTRIES
-    blurred = ((share < 0.5) & (aim.epsilon > epsilon_for(problem, scales, 1 / share))).all()
+    problem = backend.problem
+    concentration = problem.counts[0] / BLURRED_ENTRIES
+    blurred = ((concentration > 2) & (aim.epsilon > epsilon_for(problem, scales, concentration))).all()
     coarse = coarser(problem) if blurred else None
     if coarse is None:
         return torch.zeros_like(problem.b)
@@ -76,9 +75,7 @@ def _symmetric_start(backend: Backend, aim: Aim, scales: Scales) -> Tensor:
         backend.on(coarse),
         aim._replace(tol=LOOSEST_TOL, gradients=False, steps=aim.steps.clamp_max(WARM_STEPS)),
     )
-    iterate = _descend(
-        below, _symmetric_start(below, rough, scales), aim.epsilon, rough, scales.spread
-    ).iterate
+    iterate = _descend(below, _symmetric_start(below, rough, scales), aim.epsilon, rough, scales.spread).iterate
     return lift(below, (iterate.f + iterate.g) / 2, aim.epsilon, problem)
 
 
@@ -96,7 +93,7 @@ def _from_cold(backend: Backend, aim: Aim, scales: Scales, warm: State | None = 
     else:
         below = backend.on(coarse)
         rough = aim._replace(
-            tol=lift_tol(coarse), gradients=False, most_density=MOST_SHARE / typical_weight(coarse)
+            tol=lift_tol(coarse), gradients=False, most_density=MOST_SHARE * torch.minimum(*coarse.counts) / coarse.unit
         )
         iterate, _, spent = _from_cold(below, rough, scales)
         g, first = lift(below, iterate.f, iterate.epsilon, problem), iterate.epsilon
@@ -111,28 +108,19 @@ def _from_cold(backend: Backend, aim: Aim, scales: Scales, warm: State | None = 
 
 def _descend(backend: Backend, g: Tensor, epsilon: Tensor, aim: Aim, spread: Tensor) -> State:
     """Step and cool every item until it is at its aim, out of steps, or stalled."""
-    problem, (iterate, progress, iterations) = (
-        backend.problem,
-        _begin(backend, *backend.head_start(g, epsilon, aim)),
-    )
+    problem, (iterate, progress, iterations) = (backend.problem, _begin(backend, *backend.head_start(g, epsilon, aim)))
     newton, best, idle = None, progress.error, torch.zeros_like(iterations)
     while True:
         last = iterate.epsilon <= aim.epsilon
         if isinstance(aim.most_density, Tensor) and not last.all():
             last = last | (top_density(problem, iterate) > aim.most_density)
-        moving = (
-            ~(last & (progress.error <= aim.tol))
-            & (iterations < aim.steps)
-            & (progress.error <= aim.most_error)
-        )
+        moving = ~(last & (progress.error <= aim.tol)) & (iterations < aim.steps) & (progress.error <= aim.most_error)
         if newton and (idle > STALL_STEPS // 10).any():
             unresolved = progress.error < resolution(problem, iterate)
             moving = moving & (idle < torch.where(unresolved, STALL_STEPS // 4, STALL_STEPS))
         if not moving.any():
             return State(iterate, progress, iterations)
-        newton = newton or Newton(
-            backend, spread, iterations > 0, aim.symmetric
-        )  # stiff if a head start got stuck
+        newton = newton or Newton(backend, spread, iterations > 0, aim.symmetric)  # stiff if a head start got stuck
         cooling = moving & ~last & (progress.error <= newton.stage_tol)
         epsilon = rules.cooled(iterate.epsilon, aim.epsilon).where(cooling, iterate.epsilon)
         iterate, progress = newton.step(iterate, progress, epsilon, moving)

@@ -21,7 +21,9 @@ LIFT_POINTS = 1000
 
 def coarser(problem: Problem) -> Problem | None:
     cost = problem.cost
-    if not (isinstance(cost, Points) and cost.low_dimensional) or max(cost.shape[1:]) <= FEWEST_POINTS:
+    if not (isinstance(cost, Points) and cost.low_dimensional):
+        return None
+    if max(*problem.ranks.listed(cost.shape[1]), cost.shape[2]) <= FEWEST_POINTS:
         return None
     (x, a), (y, b) = _merge(cost.x, problem.a), _merge(cost.y, problem.b)
     return replace(problem, cost=cost.with_tensors(x, y), a=a, b=b, tol=max(problem.tol, LOOSEST_TOL))
@@ -43,24 +45,13 @@ def lift_tol(coarse: Problem) -> float:
     return min(max(LIFT_TOL * LIFT_POINTS / coarse.cost.shape[2], LOOSEST_TOL), LIFT_TOL)
 
 
-def typical_weight(problem: Problem) -> Tensor:
-    """Of the side with the heavier points, (B, 1)."""
-    a, b = (
-        weights.square().sum(1) / mass
-        for weights, mass in zip((problem.a, problem.b), problem.masses, strict=True)
-    )
-    return a.maximum(b)[:, None]
-
-
 def lift(backend: Backend, f: Tensor, epsilon: Tensor, fine: Problem) -> Tensor:
     """A potential on the columns of `fine`: the transform of `f`, which lies on the backend's rows."""
     rows = backend.problem
     return transform_onto(backend, rows.cost.tensors[0], rows.a, f, epsilon, fine)
 
 
-def transform_onto(
-    backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, problem: Problem
-) -> Tensor:
+def transform_onto(backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, problem: Problem) -> Tensor:
     """The transform, onto the columns of `problem`, of a potential f on other rows x with weights a."""
     mixed = replace(problem, cost=problem.cost.with_tensors(x, problem.cost.tensors[1]), a=a)
-    return backend.on(mixed.transposed()).transform(f, epsilon).f
+    return backend.on(mixed.transposed()).transform(problem.ranks.gather(f), epsilon).f

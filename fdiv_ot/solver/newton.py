@@ -41,23 +41,17 @@ class Newton:
         """The error below which an item may cool."""
         return torch.where(self.stiff, STIFF_STAGE_TOL, rules.STAGE_TOL)
 
-    def step(
-        self, iterate: Iterate, progress: Progress, epsilon: Tensor, moving: Tensor
-    ) -> tuple[Iterate, Progress]:
+    def step(self, iterate: Iterate, progress: Progress, epsilon: Tensor, moving: Tensor) -> tuple[Iterate, Progress]:
         """Step the `moving` items and put them at `epsilon`. Where that stays, the dual must not fall."""
         checked = moving & (epsilon == iterate.epsilon) & ~self.averaging
         direction = (self._direction(iterate, progress, moving) * iterate.epsilon).nan_to_num(0, 0, 0)
         self.strain = (self.strain + 1).where(checked, 0)
         length, trial = torch.ones_like(epsilon), iterate
         while moving.any():
-            trial = self.backend.transform(
-                torch.addcmul(iterate.g, length, direction), epsilon, trial, moving[:, 0]
-            )
+            trial = self.backend.transform(torch.addcmul(iterate.g, length, direction), epsilon, trial, moving[:, 0])
             reached = measure(self.problem, trial)
             gain = reached.dual - progress.dual
-            moving = (
-                checked & (length > 0) & ~rules.is_ascent(gain, progress.dual.abs() + epsilon + self.spread)
-            )
+            moving = checked & (length > 0) & ~rules.is_ascent(gain, progress.dual.abs() + epsilon + self.spread)
             length = (rules.CUT * length * (length > rules.SHORTEST)).where(moving, length)
         # A secant step is not meant to fit a parabola, so it promises nothing.
         promise = (length * (direction * progress.residual).sum(1, True)).masked_fill(self.stiff, -math.inf)
@@ -67,10 +61,7 @@ class Newton:
 
     def _direction(self, iterate: Iterate, progress: Progress, moving: Tensor) -> Tensor:
         self.stiff = self.stiff | (self.strain >= rules.PATIENCE)
-        kinds = (
-            torch.stack([self.averaging, ~self.averaging & ~self.stiff, ~self.averaging & self.stiff])
-            & moving
-        )
+        kinds = torch.stack([self.averaging, ~self.averaging & ~self.stiff, ~self.averaging & self.stiff]) & moving
         v = torch.zeros_like(iterate.g)
         for rule, active, needed in zip(
             (self._average, self._plain, self._stiff), kinds, kinds.any(1)[:, 0].tolist(), strict=True
@@ -85,7 +76,7 @@ class Newton:
 
     def _plain(self, iterate: Iterate, progress: Progress, active: Tensor) -> Tensor:
         problem = self.problem
-        slope = (problem.a * iterate.row_slope).sum(1, True) / problem.unit[:, None]
+        slope = problem.over_rows(iterate.row_slope) / problem.unit
         lack = target(iterate.g, problem.rho[1]) - iterate.column_mass
         hessian = Hessian(self.backend, iterate, rules.damping(slope, self.caution, progress.error, lack))
         accuracy = rules.forcing(problem.tol, progress.error)

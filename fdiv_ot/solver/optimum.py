@@ -43,7 +43,7 @@ class Optimum:
 
     @cached_property
     def cost(self) -> Tensor:
-        return (self.problem.a * self.iterate.row_cost).sum(1)
+        return self.problem.over_rows(self.iterate.row_cost)[:, 0]
 
     @cached_property
     def cost_gradients(self) -> tuple[Tensor, ...]:
@@ -53,7 +53,7 @@ class Optimum:
     def columns(self) -> Iterate:
         """The transform of f, with columns as its rows. It also covers those without weight."""
         backend = self.backend.on(self.problem.transposed())
-        return backend.transform(self.iterate.f, self.iterate.epsilon)
+        return backend.transform(self.problem.ranks.gather(self.iterate.f), self.iterate.epsilon)
 
     @cached_property
     def entries(self) -> Entries:
@@ -82,8 +82,6 @@ class Optimum:
             again, solved = sharp.solve_columns(right, accuracy, RESPONSE_PRODUCTS, unsolved)
             v = again.where(unsolved[:, None], v)
             if not (solved | ~size[:, 0].isfinite()).all():
-                message = (
-                    "The linear solve for a derivative did not converge, so it is inexact. Raise epsilon."
-                )
+                message = "The linear solve for a derivative did not converge, so it is inexact. Raise epsilon."
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return alone + hessian.follow(v, everyone), v

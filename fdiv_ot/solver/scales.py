@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..costs import Points, Quadratic, row_blocks
 from ..problem import Problem
+from ..ranks import Ranks
 
 # Where the costs have no spread, their size stands in for it at this weight.
 SIZE_WEIGHT = 1e-4
@@ -25,29 +26,25 @@ class Scales(NamedTuple):
         """A first g. A soft marginal ties g to zero, since its target is exp(-g / ρ)."""
         if problem.rho[1] < math.inf:
             return torch.zeros_like(problem.b)
-        return (
-            self.column_means
-            if self.column_means.shape == problem.b.shape
-            else measure_scales(problem).column_means
-        )
+        return self.column_means if self.column_means.shape == problem.b.shape else measure_scales(problem).column_means
 
 
 def measure_scales(problem: Problem) -> Scales:
     cost = problem.cost
-    a, b = problem.a / problem.masses[0][:, None], problem.b / problem.masses[1][:, None]
-    if isinstance(cost, Points) and cost.metric is Quadratic and cost.x.shape[2] <= max(*cost.shape[1:], 8):
-        variance, column_means = _from_moments(cost, a, b)
+    a, b = problem.a / problem.masses[0], problem.b / problem.masses[1]
+    if isinstance(cost, Points) and cost.metric is Quadratic and cost.x.shape[2] <= max(cost.shape[2], 8):
+        variance, column_means = _from_moments(cost, a, b, problem.ranks)
     else:
         variance, column_means = _from_blocks(problem, a, b)
     spread = variance.clamp_min(0).sqrt() + SIZE_WEIGHT * (b * column_means).sum(1).abs()
     return Scales(spread.where(spread > 0, 1)[:, None], column_means)
 
 
-def _from_moments(cost: Points, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+def _from_moments(cost: Points, a: Tensor, b: Tensor, ranks: Ranks) -> tuple[Tensor, Tensor]:
     """What is left of the quadratic cost is -<x - x̄, y - ȳ>, whose variance is tr(Cov x · Cov y)."""
-    centre = a[:, None] @ cost.x
+    centre = ranks.sum(a[:, None] @ cost.x)
     x, y = cost.x - centre, cost.y - b[:, None] @ cost.y
-    of_x, of_y = (x * a[..., None]).mT @ x, (y * b[..., None]).mT @ y
+    of_x, of_y = ranks.sum((x * a[..., None]).mT @ x), (y * b[..., None]).mT @ y
     column_means = 0.5 * ((cost.y - centre).square().sum(2) + of_x.diagonal(0, 1, 2).sum(1, True))
     return (of_x * of_y).sum((1, 2)), column_means
 
@@ -63,18 +60,15 @@ def _from_blocks(problem: Problem, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor
         means = ((block.where(allowed, 0) @ b[..., None]) / (allowed.to(b) @ b[..., None])).nan_to_num(0)
         return (block - means).where(allowed, 0), means
 
-    columns, mean, variance = (
-        torch.zeros_like(b[:, None]),
-        a.new_zeros(len(a), 1, 1),
-        a.new_zeros(len(a), 1, 1),
-    )
+    columns, mean, variance = (torch.zeros_like(b[:, None]), a.new_zeros(len(a), 1, 1), a.new_zeros(len(a), 1, 1))
     for rows in row_blocks(problem.cost):
         block, means = centred(rows)
         columns += a[:, None, rows] @ block
         mean += a[:, None, rows] @ means
+    columns, mean = problem.ranks.sum(columns), problem.ranks.sum(mean)
     for rows in row_blocks(problem.cost):
         variance += a[:, None, rows] @ centred(rows)[0].sub_(columns).square_() @ b[..., None]
-    return variance[:, 0, 0], (columns + mean)[:, 0]
+    return problem.ranks.sum(variance)[:, 0, 0], (columns + mean)[:, 0]
 
 
 def epsilon_for(problem: Problem, scales: Scales, concentration: Tensor) -> Tensor:
@@ -91,11 +85,6 @@ def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
     concentration = torch.full_like(scales.spread, CONCENTRATION)
     if problem.divergence.tail != "zero":
         return epsilon_for(problem, scales, concentration)
-    sizes = [
-        weights.sum(1, True).square() / weights.square().sum(1, True) for weights in (problem.a, problem.b)
-    ]
-    concentration = concentration.maximum(torch.maximum(*sizes) / ROW_ENTRIES)
-    on_a_line = (
-        isinstance(problem.cost, Points) and problem.cost.x.shape[2] == 1 and problem.cost.metric is Quadratic
-    )
+    concentration = concentration.maximum(torch.maximum(*problem.counts) / ROW_ENTRIES)
+    on_a_line = isinstance(problem.cost, Points) and problem.cost.x.shape[2] == 1 and problem.cost.metric is Quadratic
     return epsilon_for(problem, scales, concentration) / (concentration if on_a_line else 1)

@@ -67,7 +67,4 @@ class LaggedPlan:
         q = (p + slope * (u.take(row) + v.take(column))).maximum(LEAST_KEPT * q)
         mass = problem.a.take(row).maximum(problem.b.take(column))
         heavy = q * mass > FORGOTTEN_SHARE * problem.tol
-        self.keys, self.q = (
-            torch.cat([self._resting[0], keys[heavy]]),
-            torch.cat([self._resting[1], q[heavy]]),
-        )
+        self.keys, self.q = (torch.cat([self._resting[0], keys[heavy]]), torch.cat([self._resting[1], q[heavy]]))

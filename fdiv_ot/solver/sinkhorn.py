@@ -12,7 +12,7 @@ def sweeps(backend: Backend, f: Tensor, epsilon: Tensor) -> Iterator[Iterate]:
     """Algorithm 2 from `f`, without its stopping rule."""
     columns = rows = None
     while True:
-        columns = backend.transposed.transform(f, epsilon, columns)
+        columns = backend.transposed.transform(backend.problem.ranks.gather(f), epsilon, columns)
         g = columns.f - columns.f[:, :1] if backend.problem.balanced else columns.f
         rows = backend.transform(g, epsilon, rows)
         f = rows.f

@@ -43,15 +43,14 @@ class Restart:
         old, new = start.cost, problem.cost
         if old is None or not isinstance(new, Points):
             return
-        self.near = old.shape == new.shape
+        self.near = all(problem.ranks.listed(old.shape == new.shape))
         if self.near:
             stayed = torch.equal(old.y, new.y) and torch.equal(start.b, problem.b)
             sides = zip(new.tensors[: 2 - stayed], orders, old.tensors, start.orders, strict=False)
             steps = [_unsorted(now, order) - _unsorted(before, was) for now, order, before, was in sides]
             movement = sum(step.square().mean(1).sum() for step in steps)
-            self.near = bool(
-                movement <= MOST_MOVEMENT**2 * sum(side.var(1, correction=0).sum() for side in new.tensors)
-            )
+            spread = sum(side.var(1, correction=0).sum() for side in new.tensors)
+            self.near = all(problem.ranks.listed(bool(movement <= MOST_MOVEMENT**2 * spread)))
             self.step = steps[0] if stayed else None
 
     def potential(self, backend: Backend) -> Tensor | None:
@@ -67,16 +66,12 @@ class Restart:
             return start.g
         # As far as x goes on in the same direction, so does g.
         step, shift = start.trend
-        onward = ((self.step * step).sum((1, 2)) / step.square().sum((1, 2))).nan_to_num(0).clamp(-1, 2)
-        return torch.addcmul(start.g, onward[:, None], shift)
+        along, norm = (backend.problem.ranks.sum((move * step).sum((1, 2))) for move in (self.step, step))
+        return torch.addcmul(start.g, (along / norm).nan_to_num(0).clamp(-1, 2)[:, None], shift)
 
     def trend(self, g: Tensor) -> tuple[Tensor, Tensor] | None:
         return (self.step, g - self.start.g) if self.near and self.step is not None else None
 
 
 def _unsorted(points: Tensor, order: Tensor | None) -> Tensor:
-    return (
-        points
-        if order is None
-        else torch.empty_like(points).scatter_(1, order[..., None].expand_as(points), points)
-    )
+    return points if order is None else torch.empty_like(points).scatter_(1, order[..., None].expand_as(points), points)

@@ -45,8 +45,7 @@ def test_sphere_is_uniform_by_area_and_torus_by_angle():
 
 
 @pytest.mark.parametrize(
-    "draw",
-    [lambda seed: sample_pair("moons", 9, seed=seed)[1], lambda seed: sample_shape("knot", 9, seed=seed)],
+    "draw", [lambda seed: sample_pair("moons", 9, seed=seed)[1], lambda seed: sample_shape("knot", 9, seed=seed)]
 )
 def test_the_seed_alone_decides_the_cloud(draw):
     torch_state, numpy_state = torch.get_rng_state(), np.random.get_state()

@@ -44,9 +44,7 @@ def test_meshes_give_their_vertices_or_points_by_area(tmp_path, name):
     assert cloud[~upper].mean(0).tolist() == pytest.approx([0.5, 0.5, 0], abs=0.03)
 
 
-@pytest.mark.parametrize(
-    ("name", "text"), [("a.obj", "v 1 2 3\nv 1 2 3\n"), ("a.off", "OFF\n2 0 0\n1 2 3\n1 2 3")]
-)
+@pytest.mark.parametrize(("name", "text"), [("a.obj", "v 1 2 3\nv 1 2 3\n"), ("a.off", "OFF\n2 0 0\n1 2 3\n1 2 3")])
 def test_files_without_faces_are_clouds(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     assert load_points(tmp_path / name, 5).tolist() == [[1, 2, 3]] * 2

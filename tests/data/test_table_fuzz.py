@@ -27,9 +27,7 @@ def random_table(rng, cloud, damage=None):
     if damage:
         damage(rng, rng.choice(rows))
     if rng.random() < 0.6:
-        for name, cell in rng.sample(
-            [("id", "17"), ("note", "wall"), ("when", "2024-01-31")], rng.randint(0, 3)
-        ):
+        for name, cell in rng.sample([("id", "17"), ("note", "wall"), ("when", "2024-01-31")], rng.randint(0, 3)):
             position = rng.randint(0, len(names))
             names.insert(position, name)
             for row in rows:
@@ -78,6 +76,4 @@ def test_damaged_bytes_give_a_cloud_or_a_clear_error(tmp_path):
             start = rng.randint(0, len(content))
             content[start : start + rng.choice([0, 1, 5, 99])] = rng.choices(b'\0\xff\n\t ",;.#-e01x', k=2)
         cloud = read(tmp_path / "cloud.txt", bytes(content))
-        assert cloud is None or (
-            len(cloud[0]) in (2, 3) and torch.tensor(cloud, dtype=float).isfinite().all()
-        )
+        assert cloud is None or (len(cloud[0]) in (2, 3) and torch.tensor(cloud, dtype=float).isfinite().all())

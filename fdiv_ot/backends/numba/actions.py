@@ -56,17 +56,8 @@ class Transform(NamedTuple):
 def transform(pairs: Pairs, group: Group, job: Transform) -> None:
     """Add the rows to all sums, and store their slopes."""
     item, number, epsilon = group.item, group.number, pairs.scalars[group.item, 0]
-    a, b, g, columns = (
-        load(pairs.a[item], number),
-        pairs.b[item],
-        pairs.g[item],
-        job.columns[item, group.part],
-    )
-    stored_columns, stored_slopes, spans = (
-        job.slopes.columns[item],
-        job.slopes.values[item],
-        job.slopes.spans[item],
-    )
+    a, b, g, columns = (load(pairs.a[item], number), pairs.b[item], pairs.g[item], job.columns[item, group.part])
+    stored_columns, stored_slopes, spans = (job.slopes.columns[item], job.slopes.values[item], job.slopes.spans[item])
     # A part's groups are stored one after another, in the room that their number earns them.
     start, stop = groups_of(pairs, group.part)
     first = place = number * job.slopes.room if number == start else spans[number - 1, 1]

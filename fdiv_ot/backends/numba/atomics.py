@@ -42,9 +42,7 @@ def write(_: Any, counters: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def read(_: Any, counters: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load_atomic(
-            _counter(context, builder, signature, values), "acquire", 8, typ=values[1].type
-        )
+        return builder.load_atomic(_counter(context, builder, signature, values), "acquire", 8, typ=values[1].type)
 
     return types.int64(counters, types.intp), emit
 

@@ -85,7 +85,7 @@ class NumbaBackend(Backend):
                 aim.gradients and self.dimension > 0,
                 aim.symmetric,
             )
-            for k, values in enumerate((aim.epsilon, aim.most_density, aim.steps, problem.unit[:, None])):
+            for k, values in enumerate((aim.epsilon, aim.most_density, aim.steps, problem.unit)):
                 aims[:, k : k + 1] = values
         allowed, scalars, sums = aims[:, descent.STEPS].copy(), self._scalars(epsilon), np.zeros(1)
         transform = actions.Transform(
@@ -96,22 +96,14 @@ class NumbaBackend(Backend):
             self._flows(),
             ~self.everyone,
         )
-        job = descent.Descent(
-            transform, self._system(), columns, aims, *limits, 1 / problem.rho[1], self._boards()
-        )
+        job = descent.Descent(transform, self._system(), columns, aims, *limits, 1 / problem.rho[1], self._boards())
         compiled = kernel(
             descent.descend, action=actions.transform, SOLVING=True, STEPPING=self.stepping, **self.choices
         )
         complete = self.everyone
         for pairs in self._pairs(aligned(*self.b.shape), rows[2], scalars):
             threads.run(
-                compiled,
-                self.items * self.parts,
-                self.work * (5 if aim else 1),
-                pairs,
-                self._scratch(),
-                wanted,
-                job,
+                compiled, self.items * self.parts, self.work * (5 if aim else 1), pairs, self._scratch(), wanted, job
             )
             sums, complete = sums + columns[1:], complete & self._slopes.complete
         self._slopes.complete[:] = complete
@@ -124,13 +116,9 @@ class NumbaBackend(Backend):
         self, iterate: Iterate, v: Tensor, offset: Tensor, scale: Tensor, active: Tensor
     ) -> tuple[Tensor, Tensor]:
         wanted = plain(active)
-        trip = slopes.Trip(
-            padded(v), padded(offset), padded(scale), zeros(*self.a.shape), self._sums(self.width)
-        )
+        trip = slopes.Trip(padded(v), padded(offset), padded(scale), zeros(*self.a.shape), self._sums(self.width))
         if self._has_slopes(iterate, wanted):
-            threads.run(
-                kernel(slopes.round_trips), self.items * self.parts, self.work / 8, self._slopes, trip, wanted
-            )
+            threads.run(kernel(slopes.round_trips), self.items * self.parts, self.work / 8, self._slopes, trip, wanted)
         else:
             self._pass(actions.round_trip, iterate, trip, wanted)
         return torch.from_numpy(trip.there[:, : self.n]), torch.from_numpy(trip.back.sum(1)[:, : self.m])
@@ -145,19 +133,11 @@ class NumbaBackend(Backend):
         job.trip.scale[:], job.vectors[: slopes.SOLUTION + 1] = padded(system[0]), 0
         job.vectors[: slopes.SOLUTION, :, : self.m] = system[1:]
         threads.run(
-            kernel(slopes.solve_all),
-            self.items * self.parts,
-            self.work * 2,
-            job,
-            plain(accuracy),
-            most_steps,
-            unsolved,
+            kernel(slopes.solve_all), self.items * self.parts, self.work * 2, job, plain(accuracy), most_steps, unsolved
         )
         return torch.from_numpy(job.vectors[slopes.SOLUTION, :, : self.m]), torch.from_numpy(~unsolved)
 
-    def entries(
-        self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None
-    ) -> Iterator[Entries]:
+    def entries(self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None) -> Iterator[Entries]:
         collect = partial(self._collect, iterate, share, self.everyone if active is None else plain(active))
         counts = collect(np.zeros(self.a.shape, np.int64), 0).places
         piece = counts.reshape(self.items, -1, WIDTH).sum((0, 2)).cumsum() // BLOCK_PAIRS
@@ -171,9 +151,7 @@ class NumbaBackend(Backend):
             yield Entries(*map(torch.from_numpy, (item, row + rows.start, job.columns, job.exponents)))
 
     def count(self, iterate: Iterate) -> int:
-        return int(
-            self._collect(iterate, 0.0, self.everyone, np.zeros(self.a.shape, np.int64), 0).places.sum()
-        )
+        return int(self._collect(iterate, 0.0, self.everyone, np.zeros(self.a.shape, np.int64), 0).places.sum())
 
     def _collect(
         self,
@@ -192,13 +170,9 @@ class NumbaBackend(Backend):
         if transpose:
             job = actions.Apply(True, padded(v.mT), self._sums(v.shape[2], self.width))
         else:
-            job = actions.Apply(
-                False, aligned(self.items, v.shape[2], self.a.shape[1]), padded(v.mT[:, None])
-            )
+            job = actions.Apply(False, aligned(self.items, v.shape[2], self.a.shape[1]), padded(v.mT[:, None]))
         self._pass(actions.apply, iterate, job)
-        return torch.from_numpy(
-            job.columns.sum(1)[..., : self.m] if transpose else job.rows[..., : self.n]
-        ).mT
+        return torch.from_numpy(job.columns.sum(1)[..., : self.m] if transpose else job.rows[..., : self.n]).mT
 
     def pull(self, iterate: Iterate, field: Field, gradients: bool = True) -> Pulled:
         cost, flows, nothing = self.problem.cost, self._flows(), np.empty((0, 0, 0))
@@ -216,16 +190,10 @@ class NumbaBackend(Backend):
         if not len(to_x):
             return pulled
         sides = zip((to_x, to_y.sum(1)), cost.tensors, strict=False)
-        return pulled._replace(
-            gradients=tuple(torch.from_numpy(side[..., : like.shape[2]]) for side, like in sides)
-        )
+        return pulled._replace(gradients=tuple(torch.from_numpy(side[..., : like.shape[2]]) for side, like in sides))
 
     def cost_gradients(self, iterate: Iterate) -> tuple[Tensor, ...]:
-        return (
-            self._pulled.gradients
-            if self._stored is iterate and self._pulled
-            else super().cost_gradients(iterate)
-        )
+        return self._pulled.gradients if self._stored is iterate and self._pulled else super().cost_gradients(iterate)
 
     def release(self) -> None:
         super().release()
@@ -234,15 +202,11 @@ class NumbaBackend(Backend):
     def _flows(self) -> actions.Flows:
         quads = self.dimension // 4 + 1
         return actions.Flows(
-            aligned(self.items, 4 * quads, self.a.shape[1]),
-            aligned(self.items, self.parts, quads, self.width, 4),
+            aligned(self.items, 4 * quads, self.a.shape[1]), aligned(self.items, self.parts, quads, self.width, 4)
         )
 
     def _gathered(self, flows: actions.Flows) -> Pulled:
-        rows, axes = (
-            flows.rows[..., : self.n].swapaxes(1, 2),
-            slice(1, 1 + self.problem.cost.tensors[0].shape[2]),
-        )
+        rows, axes = (flows.rows[..., : self.n].swapaxes(1, 2), slice(1, 1 + self.problem.cost.tensors[0].shape[2]))
         columns = flows.columns.sum(1).swapaxes(1, 2).reshape(self.items, self.width, -1)[:, : self.m]
         gradients = torch.from_numpy(rows[..., axes]), torch.from_numpy(-columns[..., axes])
         return Pulled(torch.from_numpy(rows[..., 0]), torch.from_numpy(columns[..., 0]), gradients)
@@ -275,9 +239,7 @@ class NumbaBackend(Backend):
                 x = panels(problem.cost.block(slice(block.start * WIDTH, block.stop * WIDTH)), self.width)
             else:
                 x = held if self.dimension else np.ascontiguousarray(held[:, block.start : block.stop])
-            yield walk.Pairs(
-                x, self.y, self.a, self.b, g, z, scalars, *limits, block.start, block.stop, self.parts
-            )
+            yield walk.Pairs(x, self.y, self.a, self.b, g, z, scalars, *limits, block.start, block.stop, self.parts)
 
     def _blocks(self, groups: range) -> Iterator[range]:
         step = max(1, BLOCK_PAIRS // (self.items * self.width * WIDTH))
@@ -298,11 +260,7 @@ class NumbaBackend(Backend):
         return slopes.Slopes(
             np.zeros((self.items, self.groups, 2), np.int64),
             np.empty((self.items, self.groups * room), np.uint32),
-            aligned(
-                self.items,
-                self.groups * room * WIDTH,
-                dtype=np.float32 if self.choices["SINGLE"] else np.float64,
-            ),
+            aligned(self.items, self.groups * room * WIDTH, dtype=np.float32 if self.choices["SINGLE"] else np.float64),
             np.zeros(self.items, np.bool_),
             room,
         )
@@ -325,7 +283,7 @@ class NumbaBackend(Backend):
         )
 
     def _scalars(self, epsilon: Tensor) -> np.ndarray:
-        return np.concatenate([epsilon.numpy(), self.problem.masses[1].numpy()[:, None]], 1)
+        return np.concatenate([epsilon.numpy(), self.problem.masses[1].numpy()], 1)
 
     def _boards(self) -> np.ndarray:
         return np.zeros((self.items, BOARD), np.int64)

@@ -20,9 +20,7 @@ DIMENSION = 0
 BRANCH_BITS = 2
 SLACK = 1.4
 # Row k lists the lanes whose bits are set in k.
-SET_LANES = np.array(
-    [sorted(range(WIDTH), key=lambda lane: ~k >> lane & 1) for k in range(2**WIDTH)], np.uint32
-)
+SET_LANES = np.array([sorted(range(WIDTH), key=lambda lane: ~k >> lane & 1) for k in range(2**WIDTH)], np.uint32)
 
 
 def depth_for(groups: int) -> int:
@@ -99,7 +97,5 @@ def _gain(y: np.ndarray, box: np.ndarray, tile: int, best: int) -> Any:
     """The most that a tile's heights gain on column `best` between the centre and any point of the box."""
     gain = spread(0.0)
     for k in range(DIMENSION):
-        gain += (
-            box[k, 1] * abs(load(y[k], tile) - y[k, best]) if QUADRATIC else spread(metric.term(box[k, 1]))
-        )
+        gain += box[k, 1] * abs(load(y[k], tile) - y[k, best]) if QUADRATIC else spread(metric.term(box[k, 1]))
     return 1.000001 * (gain if QUADRATIC else 2 * metric.finish(gain))

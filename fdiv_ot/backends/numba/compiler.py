@@ -41,9 +41,7 @@ _helpers: dict[str, Any] = {}
 def _fingerprint() -> str:
     """A hash of all that kernels are built from. Numba itself watches only a kernel's own file."""
     package = Path(__file__).parents[2]
-    shared = [
-        package / name for name in ("divergences.py", "costs.py", "backends/root.py", "backends/rules.py")
-    ]
+    shared = [package / name for name in ("divergences.py", "costs.py", "backends/root.py", "backends/rules.py")]
     sources = b"".join(path.read_bytes() for path in [*shared, *sorted(Path(__file__).parent.glob("*.py"))])
     return hashlib.sha256(sources + os.environ.get("NUMBA_BOUNDSCHECK", "").encode()).hexdigest()
 
@@ -106,7 +104,7 @@ def _helper(function: FunctionType) -> Any:
     """Kernels that would compile a helper to the same code share it."""
     name = _renamed(function).__qualname__
     if name not in _helpers:
-        options = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True} | vars(function)
+        options: dict[str, Any] = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True} | vars(function)
         _helpers[name] = numba.njit(function, **options)
     return _helpers[name]
 
@@ -115,9 +113,7 @@ def _renamed(function: FunctionType) -> FunctionType:
     """Add to its name a hash of what it was bound to: the disk cache and the linker go by names alone."""
     seen = [function.__globals__.get(name) for name in function.__code__.co_names]
     described = [
-        repr(value)
-        if isinstance(value, int)
-        else getattr(value, "__qualname__", getattr(value, "__name__", ""))
+        repr(value) if isinstance(value, int) else getattr(value, "__qualname__", getattr(value, "__name__", ""))
         for value in seen
     ]
     digest = hashlib.sha256(f"{_fingerprint()}{function.__module__}{described}".encode()).hexdigest()

@@ -55,9 +55,7 @@ class Descent(NamedTuple):
     boards: np.ndarray  # (B, BOARD), for transforms
 
 
-def descend(
-    thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, active: np.ndarray, job: Descent
-) -> None:
+def descend(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, active: np.ndarray, job: Descent) -> None:
     """Lead the items that this thread draws, and then help with the others."""
     while True:
         item = add(tickets, NEXT, 1)
@@ -109,12 +107,7 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
             _pose(pairs, job, item, slope, caution, error)
             solve(tickets, job.system, item, forcing(job.tol, error), MOST_PRODUCTS)
         cooling = not last and error <= STAGE_TOL
-        checked, length, dual, promise = (
-            not (averaging or cooling),
-            1.0,
-            reached,
-            epsilon * _rise(pairs, job, item),
-        )
+        checked, length, dual, promise = (not (averaging or cooling), 1.0, reached, epsilon * _rise(pairs, job, item))
         if not math.isfinite(promise):
             return
         _move(pairs, job, item, epsilon)
@@ -127,9 +120,7 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
 
 
 @built_with(inline="always")
-def _help_transform(
-    thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Descent, item: int
-) -> None:
+def _help_transform(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Descent, item: int) -> None:
     while True:
         part = claim(job.boards[item])
         if part < 0:
@@ -181,23 +172,14 @@ def _measure(pairs: Pairs, job: Descent, item: int) -> tuple[float, float, float
 
 def _pose(pairs: Pairs, job: Descent, item: int, slope: float, caution: float, error: float) -> None:
     """Fill in the Newton system."""
-    epsilon, rows, columns, vectors = (
-        pairs.scalars[item, 0],
-        job.transform.rows,
-        job.columns,
-        job.system.vectors,
-    )
+    epsilon, rows, columns, vectors = (pairs.scalars[item, 0], job.transform.rows, job.columns, job.system.vectors)
     for group in range(pairs.last_group):
-        pivot = load(rows[ROW_SLOPE, item], group) + epsilon * pairs.inverse_rho * load(
-            rows[ROW_MASS, item], group
-        )
+        pivot = load(rows[ROW_SLOPE, item], group) + epsilon * pairs.inverse_rho * load(rows[ROW_MASS, item], group)
         store(job.system.trip.scale[item], group, where(pivot > 0, load(pairs.a[item], group) / pivot, 0.0))
     for tile in range(columns.shape[2] // WIDTH):
         b, lack = load(pairs.b[item], tile), _lack(job, item, tile)
         softness = epsilon * job.inverse_rho * (lack + load(columns[COLUMN_MASS, item], tile))
-        diagonal = b * (
-            load(columns[COLUMN_SLOPE, item], tile) + softness + damping(slope, caution, error, lack)
-        )
+        diagonal = b * (load(columns[COLUMN_SLOPE, item], tile) + softness + damping(slope, caution, error, lack))
         reduced = diagonal - (1 - LEAST_DIAGONAL) * b * b * load(columns[COLUMN_ECHO, item], tile)
         store(vectors[DIAGONAL, item], tile, diagonal)
         store(vectors[INVERSE, item], tile, where(reduced > 0, 1 / reduced, 0.0))
@@ -215,18 +197,12 @@ def _rise(pairs: Pairs, job: Descent, item: int) -> float:
     """The dual's slope along the solution."""
     rise = spread(0.0)
     for tile in range(job.columns.shape[2] // WIDTH):
-        rise += (
-            load(pairs.b[item], tile)
-            * _lack(job, item, tile)
-            * load(job.system.vectors[SOLUTION, item], tile)
-        )
+        rise += load(pairs.b[item], tile) * _lack(job, item, tile) * load(job.system.vectors[SOLUTION, item], tile)
     return total(rise)
 
 
 def _lack(job: Descent, item: int, tile: int) -> Lanes:
-    return _target(load(job.columns[G, item], tile), job.inverse_rho) - load(
-        job.columns[COLUMN_MASS, item], tile
-    )
+    return _target(load(job.columns[G, item], tile), job.inverse_rho) - load(job.columns[COLUMN_MASS, item], tile)
 
 
 def _target(potential: Lanes, inverse_rho: float) -> Lanes:
@@ -234,8 +210,4 @@ def _target(potential: Lanes, inverse_rho: float) -> Lanes:
 
 
 def _payoff(potential: Lanes, inverse_rho: float) -> Lanes:
-    return (
-        -expm1(minimum(-potential * inverse_rho, LOG_TARGET_LIMIT)) / inverse_rho
-        if inverse_rho
-        else potential
-    )
+    return -expm1(minimum(-potential * inverse_rho, LOG_TARGET_LIMIT)) / inverse_rho if inverse_rho else potential

@@ -8,9 +8,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from ...divergences import LOG_2
 from .lanes import Lanes, join_bits, maximum, minimum, shift_bits, spread, where
 
-SINGLE = (
-    False  # chosen per kernel: exponentials good to 1e-8 will do, in place of a few units in the last place
-)
+SINGLE = False  # chosen per kernel: exponentials good to 1e-8 will do, in place of a few units in the last place
 
 # log 2 in two parts, the first short enough that its products with exponents are exact.
 LOG_2_HIGH = 0.693145751953125
@@ -54,9 +52,7 @@ def _split_exp(x: Lanes) -> tuple[Lanes, Lanes]:
     rounded = x * (1 / LOG_2) + ROUNDER
     k = rounded - ROUNDER
     r = x - k * LOG_2 if SINGLE else x - k * LOG_2_HIGH - k * LOG_2_LOW
-    return shift_bits(rounded, 52), r * (
-        _polynomial(ROUGH_EXP_SERIES, r) if SINGLE else _polynomial(EXP_SERIES, r)
-    )
+    return shift_bits(rounded, 52), r * (_polynomial(ROUGH_EXP_SERIES, r) if SINGLE else _polynomial(EXP_SERIES, r))
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:

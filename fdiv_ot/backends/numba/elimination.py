@@ -23,9 +23,7 @@ class Factor:
         edges, nodes = len(weights), ground.numel()
         joined = np.array(ends.numpy(force=True), order="C")
         draws = np.tile(np.arange(ground.shape[1]) * GOLDEN % 1, len(ground))
-        self._order = np.argsort(
-            np.bincount(joined.ravel(), minlength=nodes) + draws
-        )  # fewest neighbours first
+        self._order = np.argsort(np.bincount(joined.ravel(), minlength=nodes) + draws)  # fewest neighbours first
         rank = np.empty_like(self._order)
         rank[self._order] = np.arange(nodes)
         self._pivots = ground.numpy(force=True).ravel()[self._order]
@@ -44,9 +42,7 @@ class Factor:
 Arrays = tuple[np.ndarray, ...]
 
 
-def _factorise(
-    graph: Arrays, pivots: np.ndarray, factor: Arrays, draws: np.ndarray, scratch: np.ndarray
-) -> None:
+def _factorise(graph: Arrays, pivots: np.ndarray, factor: Arrays, draws: np.ndarray, scratch: np.ndarray) -> None:
     """Eliminate the nodes in order. Each edge is listed under its earlier end."""
     ends, weights, _, _ = graph
     starts, neighbours, shares = factor

@@ -56,9 +56,7 @@ def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[A
 
 
 def _lowered(emit: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda context, builder, signature, values: emit(
-        builder, *_operands(context, builder, signature, values)
-    )
+    return lambda context, builder, signature, values: emit(builder, *_operands(context, builder, signature, values))
 
 
 def _elementwise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
@@ -70,9 +68,7 @@ def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, value: Any) -> Any:
         suffix = f"v{WIDTH}f64" if value.type == DOUBLES else "f64"
         kind = ir.FunctionType(value.type, [value.type])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [value]
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), [value])
 
     return emit
 
@@ -197,9 +193,7 @@ def bits(_: Any, mask: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, number: Any) -> Any:
-    return number(number), lambda context, builder, signature, values: builder.cttz(
-        values[0], cgutils.false_bit
-    )
+    return number(number), lambda context, builder, signature, values: builder.cttz(values[0], cgutils.false_bit)
 
 
 @intrinsic
@@ -220,11 +214,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _is_run(array: Any) -> bool:
-    return (
-        array.ndim == 1
-        and array.layout == "C"
-        and array.dtype in (types.float64, types.float32, types.uint32)
-    )
+    return array.ndim == 1 and array.layout == "C" and array.dtype in (types.float64, types.float32, types.uint32)
 
 
 @intrinsic
@@ -234,11 +224,7 @@ def load(_: Any, array: Any, tile: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, vector = _address(context, builder, signature, values)
         loaded = builder.load(address, align=4, typ=vector)
-        return (
-            loaded
-            if vector == DOUBLES
-            else (builder.fpext if vector == FLOATS else builder.sitofp)(loaded, DOUBLES)
-        )
+        return loaded if vector == DOUBLES else (builder.fpext if vector == FLOATS else builder.sitofp)(loaded, DOUBLES)
 
     return (LANES(array, tile), emit) if _is_run(array) else None
 

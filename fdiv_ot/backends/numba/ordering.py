@@ -21,9 +21,7 @@ def kd_order(points: Tensor, weights: Tensor) -> Tensor:
     return torch.from_numpy(order).to(points.device)
 
 
-def _order_items(
-    thread: int, tickets: np.ndarray, points: np.ndarray, present: np.ndarray, orders: np.ndarray
-) -> None:
+def _order_items(thread: int, tickets: np.ndarray, points: np.ndarray, present: np.ndarray, orders: np.ndarray) -> None:
     while True:
         item = add(tickets, NEXT, 1)
         if item >= len(orders):
@@ -77,9 +75,7 @@ def _select(x: np.ndarray, order: np.ndarray, keys: np.ndarray, start: int, stop
             stop = split
 
 
-def _partition(
-    x: np.ndarray, order: np.ndarray, keys: np.ndarray, start: int, stop: int, pivot: float
-) -> int:
+def _partition(x: np.ndarray, order: np.ndarray, keys: np.ndarray, start: int, stop: int, pivot: float) -> int:
     split = start
     for i in range(start, stop):
         below = keys[np.uint64(i)] < pivot

@@ -78,12 +78,7 @@ def help_product(system: System, item: int) -> None:
 
 
 def solve_all(
-    thread: int,
-    tickets: np.ndarray,
-    system: System,
-    accuracy: np.ndarray,
-    most_steps: int,
-    unsolved: np.ndarray,
+    thread: int, tickets: np.ndarray, system: System, accuracy: np.ndarray, most_steps: int, unsolved: np.ndarray
 ) -> None:
     """Solve the items that this thread draws, and then help with the others."""
     while True:
@@ -93,9 +88,7 @@ def solve_all(
         if unsolved[item]:
             unsolved[item] = not solve(tickets, system, item, accuracy[item, 0], most_steps)
         add(tickets, FINISHED, 1)
-    while (
-        system.trip.back.shape[1] > 1 and read(tickets, FINISHED) < len(unsolved) and not read(tickets, STOP)
-    ):
+    while system.trip.back.shape[1] > 1 and read(tickets, FINISHED) < len(unsolved) and not read(tickets, STOP):
         for item in range(len(unsolved)):
             help_product(system, item)
 

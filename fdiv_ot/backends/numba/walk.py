@@ -73,9 +73,7 @@ class Group(NamedTuple):
     factor: Lanes
 
 
-def walk(
-    thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, active: np.ndarray, job: Any
-) -> None:
+def walk(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, active: np.ndarray, job: Any) -> None:
     """Walk the tasks that this thread draws."""
     while True:
         item, part = divmod(add(tickets, NEXT, 1), pairs.parts)
@@ -87,15 +85,11 @@ def walk(
 
 def groups_of(pairs: Pairs, part: int) -> tuple[int, int]:
     count = pairs.last_group - pairs.first_group
-    return pairs.first_group + count * part // pairs.parts, pairs.first_group + count * (
-        part + 1
-    ) // pairs.parts
+    return pairs.first_group + count * part // pairs.parts, pairs.first_group + count * (part + 1) // pairs.parts
 
 
 @built_with(forceinline=False)
-def walk_part(
-    thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Any, item: int, part: int
-) -> None:
+def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Any, item: int, part: int) -> None:
     """Call `action(pairs, group, job)` for the groups of one task."""
     heights, densities, listed = scratch.lanes[thread, 0], scratch.lanes[thread, 1], scratch.columns[thread]
     (start, stop), inverse = groups_of(pairs, part), 1 / pairs.scalars[item, 0]
@@ -150,9 +144,7 @@ def density(pairs: Pairs, group: Group, k: int) -> Lanes:
     return where(p > pairs.least_density, p, 0.0)
 
 
-def _measure(
-    pairs: Pairs, item: int, number: int, columns: np.ndarray, heights: np.ndarray
-) -> tuple[Lanes, Lanes]:
+def _measure(pairs: Pairs, item: int, number: int, columns: np.ndarray, heights: np.ndarray) -> tuple[Lanes, Lanes]:
     """Fill in a group's heights. Returns their tops, and the weights of the columns that attain them."""
     x, y = pairs.x[item, number - (0 if DIMENSION else pairs.first_group)], pairs.y[item]
     g, b = pairs.g[item], pairs.b[item]

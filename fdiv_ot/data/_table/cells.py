@@ -28,9 +28,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == SPACES:
         return [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
     try:
-        cells = [
-            cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     except csv.Error:
         return [line]
     while cells and not cells[-1]:

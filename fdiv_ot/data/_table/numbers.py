@@ -7,9 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?(?<![,])")
-_GROUPED = re.compile(
-    r"[+-]?[1-9]\d{0,2}(?P<separator>[.,'’\s])\d{3}((?P=separator)\d{3})*(?!(?P=separator))[.,]\d+"
-)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<separator>[.,'’\s])\d{3}((?P=separator)\d{3})*(?!(?P=separator))[.,]\d+")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # `Na` is sodium, in a chemist's .xyz file.
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|(?-i:NA|na)|n/a|null|none|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)

@@ -1,0 +1,40 @@
+"""Any backend on one rank's rows of a problem: its sums over rows are completed across the ranks."""
+
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..problem import Aim, Iterate
+from .tiled import Backend
+
+
+class Sharded(Backend):
+    def transform(
+        self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
+    ) -> Iterate:
+        iterate = super().transform(g, epsilon, previous, active)
+        totals = self.problem.ranks.sum(torch.stack(iterate[-3:]))
+        if previous is not None and active is not None:  # a skipped item has its totals already
+            totals = totals.where(active[:, None], torch.stack(previous[-3:]))
+        for field, total in zip(iterate[-3:], totals, strict=True):
+            field.copy_(total)
+        return iterate
+
+    def head_start(self, g: Tensor, epsilon: Tensor, aim: Aim) -> tuple[Iterate, Tensor]:
+        """No kernel can step on a part of the rows."""
+        return Backend.head_start(self, g, epsilon, aim)
+
+    def fused_solve(self, *_: object, **__: object) -> None:
+        return None
+
+
+@cache
+def _sharded(kind: Any) -> type[Backend]:
+    return type(f"Sharded{kind.__name__}", (Sharded, kind), {})
+
+
+def across_ranks(backend: Backend) -> Backend:
+    kind: Any = type(backend)
+    return backend if backend.problem.ranks.count == 1 else _sharded(kind)(backend.problem)

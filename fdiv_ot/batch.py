@@ -1,0 +1,65 @@
+"""The user's problems as one flat float64 batch, and the way back to the user's shapes and order."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .costs import Cost
+
+
+@dataclass(frozen=True)
+class Side:
+    """One side of B problems. Weights and points are in the solver's order."""
+
+    weights: Tensor  # (B, n); zero on padding
+    mask: Tensor | None = None  # (B, n), in the user's order
+    points: Tensor | None = None  # (B, n, d); padding repeats a real point
+    order: Tensor | None = None  # (B, n): the user's index of each point
+
+    def arranged(self, values: Tensor) -> Tensor:
+        """Per-point values (B, n, ...) from the user's order into the solver's."""
+        return values if self.order is None else values.gather(1, along(self.order, values))
+
+    def unsorted(self, values: Tensor) -> Tensor:
+        """The other way."""
+        return values if self.order is None else torch.empty_like(values).scatter(1, along(self.order, values), values)
+
+    def restored(self, values: Tensor) -> Tensor:
+        """Unsorted, with zeros on padding."""
+        values = self.unsorted(values)
+        return values if self.mask is None else values.where(along(self.mask, values), 0)
+
+    def user_index(self, item: Tensor, index: Tensor) -> Tensor:
+        return index if self.order is None else self.order[item, index]
+
+    def has_real_zeros(self) -> bool:
+        return not self.weights.all() and bool(self.restored(self.weights == 0).any())
+
+
+@dataclass(frozen=True)
+class Batch:
+    cost: Cost
+    x: Side
+    y: Side
+    y_share: Side  # the part of `y` that this rank passed
+    shape: tuple[int, ...]  # the user's leading dimensions, whose product is B
+    dtype: torch.dtype  # of the results
+    point_dtype: torch.dtype  # what a callable cost is given
+    poison: Tensor | None  # (B,): NaN for items with non-finite input, else 0; spreads to their gradients too
+
+    def unflattened(self, values: Tensor) -> Tensor:
+        return values.reshape((*self.shape, *values.shape[1:]))
+
+    def spoiled(self, values: Tensor) -> Tensor:
+        """Unflattened, and NaN for the items with non-finite input."""
+        return self.unflattened(values if self.poison is None else values + along(self.poison, values))
+
+    def result(self, values: Tensor) -> Tensor:
+        return self.spoiled(values).to(self.dtype)
+
+
+def along(index: Tensor, values: Tensor) -> Tensor:
+    """`index` repeated over the further dimensions of `values`."""
+    rest = values.shape[index.dim() :]
+    return index.reshape(*index.shape, *[1] * len(rest)).expand(*index.shape, *rest)

@@ -1,0 +1,58 @@
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+from fdiv_ot import FDivSinkhornLoss, solve, solve_cost
+from fdiv_ot.backends.numba import backend as numba_backend
+from tests.support import clouds, every_backend, half_squared, marginal_error
+
+COSTS = {
+    "half_sqeuclidean": half_squared,
+    "sqeuclidean": lambda x, y: 2 * half_squared(x, y),
+    "euclidean": lambda x, y: (x[:, None] - y).norm(dim=2),
+    "cityblock": lambda x, y: (x[:, None] - y).abs().sum(2),
+    "cosine": lambda x, y: 1 - nn.functional.cosine_similarity(x[:, None], y[None], dim=2),
+}
+
+
+def check_against_the_matrix(cost, d, backend):
+    x, y = (side.requires_grad_() for side in clouds(77, 210, d))
+    solution = solve(x, y, cost=cost, epsilon=1e-3, backend=backend)
+    peer = solve_cost(COSTS[cost](x, y), epsilon=1e-3, backend="torch", tol=1e-8)
+    assert marginal_error(solution.plan) <= 1e-3
+    assert (solution.plan.to_dense() - peer.plan.to_dense()).abs().sum() < 5e-3
+    by_hand = (COSTS[cost](x, y) * solution.plan.to_dense()).sum()
+    assert_close(solution.cost, by_hand, rtol=1e-10, atol=0)
+    assert_close(
+        torch.autograd.grad(solution.cost, (x, y)), torch.autograd.grad(by_hand, (x, y)), rtol=1e-8, atol=1e-12
+    )
+
+
+@every_backend
+@pytest.mark.parametrize("d", [3, 11])
+@pytest.mark.parametrize("cost", COSTS)
+def test_named_costs_and_their_gradients(cost, d, backend):
+    check_against_the_matrix(cost, d, backend)
+
+
+def test_high_dimensions_in_blocks_and_without_stored_slopes(monkeypatch):
+    for name, value in (("HELD_PAIRS", 0), ("BLOCK_PAIRS", 4000), ("STORED_LANES", 0), ("ROOM_PER_GROUP", 2)):
+        monkeypatch.setattr(numba_backend, name, value)
+    check_against_the_matrix("half_sqeuclidean", 11, "numba")
+
+
+@every_backend
+def test_a_learned_cost_gets_the_gradient_of_the_weighted_cost(backend):
+    class Embedded(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Linear(2, 4).double()
+
+        def forward(self, x, y):
+            return half_squared(self.layer(x), self.layer(y))
+
+    (x, y), loss = clouds(12, 9, batch=(3,)), FDivSinkhornLoss(cost=Embedded(), backend=backend, reduction="sum")
+    by_hand = (loss.cost(x, y) * loss.solve(x, y).plan.to_dense()).sum()
+    assert list(loss.state_dict()) == ["cost.layer.weight", "cost.layer.bias"]
+    assert_close(*(torch.autograd.grad(value, loss.cost.layer.weight) for value in (loss(x, y), by_hand)))

@@ -1,0 +1,140 @@
+"""`group=` with gloo over loopback, against one process that has all the points."""
+
+import datetime
+import os
+
+import pytest
+import torch
+import torch.distributed as distributed
+from torch import nn
+from torch.testing import assert_close
+
+from fdiv_ot import FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
+
+
+def share(tensor, rank, count, dimension=1):
+    """Uneven shards, the first tiny."""
+    size = tensor.shape[dimension]
+    cuts = [3, size // 3][: count - 1] if count == 3 else [size // 4]
+    return tensor.tensor_split(cuts, dimension)[rank]
+
+
+def problem(n, m):
+    torch.manual_seed(0)
+    x, y = torch.rand(2, n, 2, dtype=torch.float64), 0.3 + torch.rand(2, m, 2, dtype=torch.float64)
+    a, b = torch.rand(2, n, dtype=torch.float64), torch.rand(2, m, dtype=torch.float64)
+    return [tensor.requires_grad_() for tensor in (x, y, a, b)]
+
+
+def check_values_and_gradients(rank, count, group):
+    for (n, m), options in [
+        ((330, 240), {"epsilon": None}),
+        ((330, 240), {"divergence": "kl", "epsilon": 0.01, "debias": True}),
+        ((40, 30), {"divergence": "reverse_kl", "epsilon": 1e-4}),
+        ((40, 30), {"divergence": "triangular", "epsilon": 1e-3, "unbalanced": 0.5, "backend": "torch"}),
+        ((40, 30), {"divergence": "kl", "epsilon": 0.05, "method": "sinkhorn", "value": "objective"}),
+        ((40, 30), {"cost": torch.cdist, "debias": True, "backend": "torch"}),
+    ]:
+        whole, options = problem(n, m), options | {"tol": 1e-9, "reduction": "none"}
+        masks = {"x_mask": torch.arange(n).expand(2, n) >= 3, "y_mask": torch.arange(m).expand(2, m) != 9}
+        own = [share(tensor.detach(), rank, count).requires_grad_() for tensor in whole]
+        own_masks = {name: share(mask, rank, count) for name, mask in masks.items()}
+        expected = fdiv_sinkhorn_loss(*whole, **masks, **options)
+        found = fdiv_sinkhorn_loss(*own, **own_masks, group=group, **options)
+        assert_close(found, expected, rtol=1e-7, atol=0)
+        gradients = [share(gradient, rank, count) for gradient in torch.autograd.grad(expected.sum(), whole)]
+        assert_close(torch.autograd.grad(found.sum(), own), gradients, rtol=0, atol=1e-7)
+
+
+def check_the_solution(rank, count, group):
+    x, y, a, b = (tensor.detach() for tensor in problem(50, 40))
+    whole = solve(x, y, tol=1e-9)
+    own = solve(share(x, rank, count), share(y, rank, count), tol=1e-9, group=group)
+    assert_close(own.plan.to_dense(), share(whole.plan.to_dense(), rank, count))
+    assert_close((own.f, own.g, own.epsilon), (share(whole.f, rank, count), whole.g, whole.epsilon))
+    assert_close(own.apply(share(a, rank, count), transpose=True), whole.apply(a, transpose=True))
+    assert_close(own.barycentric_map(), share(whole.barycentric_map(), rank, count), rtol=0, atol=1e-6)
+    with pytest.raises(NotImplementedError, match="group"):
+        own.rounded()
+    cost = torch.cdist(x, y)
+    rows = solve_cost(share(cost, rank, count), share(a, rank, count), b, group=group, backend="torch", tol=1e-9)
+    assert_close(rows.cost, solve_cost(cost, a, b, backend="torch", tol=1e-9).cost)
+
+
+def check_warm_starts_under_ddp(rank, count, group):
+    x, y, _, _ = (tensor.detach() for tensor in problem(60, 50))
+    model = nn.Linear(2, 2).double()
+    parallel, loss = (
+        nn.parallel.DistributedDataParallel(model),
+        FDivSinkhornLoss(tol=1e-9, warm_start=True, group=group),
+    )
+    for _ in range(3):
+        (expected,) = torch.autograd.grad(
+            fdiv_sinkhorn_loss(x @ model.weight.T + model.bias, y, tol=1e-9), model.weight
+        )
+        model.zero_grad()
+        (count * loss(parallel(share(x, rank, count)), share(y, rank, count))).backward()
+        assert_close(model.weight.grad, expected)
+        model.weight.data -= 0.01 * model.weight.grad
+
+
+def check_what_a_step_exchanges(rank, count, group):
+    sizes, real = [], distributed.all_reduce
+    distributed.all_reduce = lambda tensor, **keywords: (sizes.append(tensor.numel()), real(tensor, **keywords))
+    torch.manual_seed(rank)
+    assert solve(torch.rand(2000, 2), torch.rand(10, 2), group=group).converged
+    distributed.all_reduce = real
+    assert 0 < max(sizes) <= 3 * 10 * count
+
+
+def check_bad_input(rank, count, group):
+    x, bad = torch.rand(5, 2), rank == 1
+    for arguments, options, message in [
+        ((x * torch.nan if bad else x, x), {}, "x has NaN"),
+        ((x[:0] if bad else x, x), {}, "x is empty"),
+        ((x, x), {"epsilon": -1.0 if bad else 1.0}, "epsilon must be positive"),
+        ((x, x), {"epsilon": 2.0 if bad else 1.0}, "differ in the options"),
+        ((x[None] if bad else x, x), {}, "differ in the leading dimensions"),
+        ((x, x), {"cost": lambda x, y: torch.cdist(x, y)[bad:]}, "cost.*shape"),
+        ((x, x, torch.zeros(5)), {}, "a is all zero"),
+        ((x, x), {"gradient": "implicit"}, "not supported with group"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fdiv_sinkhorn_loss(*arguments, group=group, **options)
+    assert fdiv_sinkhorn_loss(x * torch.nan if bad else x, x, check_finite=False, group=group).isnan()
+    value = fdiv_sinkhorn_loss(x.requires_grad_(), x.detach() + 1, group=group)
+    with pytest.raises(NotImplementedError, match="first derivatives"):
+        torch.autograd.grad(value, x, create_graph=True)[0].sum().backward()
+
+
+def run(rank, count, store):
+    torch.set_num_threads(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
+    patience = datetime.timedelta(seconds=180)
+    distributed.init_process_group("gloo", f"file://{store}", timeout=patience, world_size=count, rank=rank)
+    for check in (
+        check_values_and_gradients,
+        check_the_solution,
+        check_warm_starts_under_ddp,
+        check_what_a_step_exchanges,
+        check_bad_input,
+    ):
+        check(rank, count, distributed.group.WORLD)
+    distributed.destroy_process_group()
+    print("passed")
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_sharded_problem(count, tmp_path):
+    from tests.support import output_of, python
+
+    for divergence in ("chi2", "kl", "reverse_kl"):  # compile here once, not on every rank
+        fdiv_sinkhorn_loss(*problem(40, 30), divergence=divergence, tol=1e-9).backward()
+    code = "from tests.test_ranks import run; run({}, {}, {!r})"
+    processes = [python(code.format(rank, count, str(tmp_path / "store"))) for rank in range(count)]
+    assert [output_of(process).split()[-1] for process in processes] == ["passed"] * count
+
+
+def test_a_wrong_group():
+    with pytest.raises(TypeError, match="group must be"):
+        FDivSinkhornLoss(group="world")
