@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .costs import Cost
+from .costs import Cost, Points
 from .divergences import Divergence
 from .ranks import ALONE, Ranks
 
@@ -44,6 +44,12 @@ class Problem:
     @property
     def balanced(self) -> bool:
         return min(self.rho) == math.inf
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether both sides are the same, so that f = g."""
+        alike = isinstance(self.cost, Points) and self.rho[0] == self.rho[1] and self.ranks is ALONE
+        return alike and torch.equal(*self.cost.tensors) and torch.equal(self.a, self.b)
 
     @cached_property
     def masses(self) -> tuple[Tensor, Tensor]:
@@ -130,7 +136,7 @@ class Aim(NamedTuple):
     tol: float
     steps: Tensor  # the most that it may take
     gradients: bool = False  # whether `Backend.cost_gradients` will be asked of its result
-    symmetric: bool = False  # whether both sides are the same, so that f = g
+    symmetric: bool = False  # whether to begin by averaging g with f
     most_density: Tensor | float = math.inf  # it cools no further once the rows' top densities average this
     most_error: float = math.inf  # it gives up above this error
 

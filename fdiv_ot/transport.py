@@ -76,39 +76,31 @@ class Transport:
 
 def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Tensor) -> Problem:
     """The batch as the solver takes it, from plain copies of its tensors."""
-    return Problem(
-        batch.cost.with_tensors(*cost), a, b, settings.phi, float(settings.tol), settings.rho, settings.ranks
-    )
+    tol = float(settings.tol)
+    return Problem(batch.cost.with_tensors(*cost), a, b, settings.phi, tol, settings.rho, settings.ranks)
 
 
 def transport(batch: Batch, settings: Settings, start: Start | None = None, epsilon: Tensor | None = None) -> Transport:
     """Solve, and warn of items that fall short. `epsilon` (B, 1) overrides the settings."""
-    inputs = batch.x.weights, batch.y.weights, *batch.cost.tensors
+    on_points, orders = isinstance(batch.cost, Points), (batch.x.order, batch.y.order)
     # Taken now, the points' gradient is a few numbers per point, and backward touches no pair at all.
-    eager = isinstance(batch.cost, Points) and any(tensor.requires_grad for tensor in inputs[2:])
+    eager = on_points and settings.gradient == "envelope" and any(side.requires_grad for side in batch.cost.tensors)
+    if epsilon is None and settings.epsilon is not None:
+        epsilon = batch.x.weights.new_full((batch.cost.shape[0], 1), float(settings.epsilon))
 
-    symmetric, orders = batch.x is batch.y and isinstance(batch.cost, Points), (batch.x.order, batch.y.order)
-
-    def run(*tensors: Tensor) -> tuple[Optimum, Start]:
+    def run(epsilon: Tensor | None, *tensors: Tensor) -> tuple[Optimum, Start]:
         problem = problem_of(batch, settings, *tensors)
-        backend, restart = (
-            across_ranks(choose_backend(settings.backend, problem)),
-            start and Restart(start, problem, orders),
-        )
-        given = epsilon
-        if given is None and settings.epsilon is not None:
-            given = problem.a.new_full((len(problem.a), 1), float(settings.epsilon))
-        request = Request(given, settings.method, settings.max_iter, symmetric, eager)
-        optimum = optimise(backend, request, restart.potential(backend) if restart else None)
+        backend = across_ranks(choose_backend(settings.backend, problem))
+        restart = Restart(start, problem, orders)
+        request = Request(epsilon, settings.method, settings.max_iter, eager)
+        optimum = optimise(backend, request, restart.potential(backend))
+        if eager:
+            _ = optimum.cost_gradients
         if settings.gradient == "envelope":
-            if eager:
-                _ = optimum.cost_gradients
             backend.release()
-        iterate, points = optimum.iterate, problem.cost if isinstance(problem.cost, Points) else None
-        trend = restart.trend(iterate.g) if restart else None
-        return optimum, Start(points, orders, problem.a, problem.b, iterate.f, iterate.g, iterate.epsilon, trend)
+        return optimum, restart.following(optimum.iterate)
 
-    optimum, following = opaque(run, *inputs)
+    optimum, following = opaque(run, epsilon, batch.x.weights, batch.y.weights, *batch.cost.tensors)
     if not optimum.converged.all():
         _report(optimum, batch, settings)
     return Transport(batch, settings, optimum, following)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import cvxpy
@@ -71,7 +72,9 @@ def conic(cost, a, b, penalty, epsilon, rho=(float("inf"), float("inf"))):
             constraints.append(marginal == wanted)
         else:
             value += price * cvxpy.sum(cvxpy.kl_div(marginal, wanted))
-    optimum = cvxpy.Problem(cvxpy.Minimize(value), constraints).solve(solver=cvxpy.CLARABEL)
+    with warnings.catch_warnings():  # it may doubt its last digits; the comparison settles that
+        warnings.filterwarnings("ignore", "Solution may be inaccurate|Power atom")
+        optimum = cvxpy.Problem(cvxpy.Minimize(value), constraints).solve(solver=cvxpy.CLARABEL)
     return optimum, torch.tensor(plan.value)
 
 

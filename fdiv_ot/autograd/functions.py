@@ -11,9 +11,9 @@ Result = TypeVar("Result")
 Tensors = tuple[Tensor, ...]
 
 
-def opaque(function: Callable[..., Result], *tensors: Tensor) -> Result:
+def opaque(function: Callable[..., Result], *tensors: Tensor | None) -> Result:
     """Call `function` on plain, detached tensors: `torch.func` wraps them in a way that kernels cannot read."""
-    return _Opaque.apply(function, *(tensor.detach() for tensor in tensors)).result
+    return _Opaque.apply(function, *(None if tensor is None else tensor.detach() for tensor in tensors)).result
 
 
 def linear(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:

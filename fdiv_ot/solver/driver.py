@@ -23,6 +23,8 @@ BLURRED_ENTRIES = 60
 # A given start is tried if its error is below WARM_ERROR, and given up after WARM_STEPS.
 WARM_ERROR = 0.7
 WARM_STEPS = 15
+# Stages go no lower than this share of the costs' spread, which is far past what float64 resolves.
+LEAST_EPSILON = 1e-30
 # An item has stalled when this many steps in a row have not taken a tenth off its error.
 STALL_STEPS = 60
 
@@ -31,8 +33,7 @@ class Request(NamedTuple):
     epsilon: Tensor | None  # (B, 1); None for the default
     method: str
     max_iter: int
-    symmetric: bool  # as in `Aim`
-    gradients: bool
+    gradients: bool  # as in `Aim`
 
 
 class State(NamedTuple):
@@ -49,15 +50,16 @@ def optimise(backend: Backend, request: Request, g: Tensor | None = None) -> Opt
     if request.method == "sinkhorn":
         return Optimum(backend, *_sweep(backend, g, epsilon, request.max_iter), scales.spread)
     steps = torch.full_like(epsilon, request.max_iter, dtype=torch.int64)
-    aim, state = Aim(epsilon, problem.tol, steps, request.gradients, request.symmetric), None
-    if request.symmetric:
-        g = _symmetric_start(backend, aim, scales) if g is None else g
-        state = _descend(backend, g, epsilon, aim._replace(steps=steps.clamp_max(2 * WARM_STEPS)), scales.spread)
+    aim, state = Aim(epsilon.maximum(LEAST_EPSILON * scales.spread), problem.tol, steps, request.gradients), None
+    if problem.symmetric:
+        brief = aim._replace(steps=steps.clamp_max(2 * WARM_STEPS), symmetric=True)
+        g = _symmetric_start(backend, brief, scales) if g is None else g
+        state = _descend(backend, g, aim.epsilon, brief, scales.spread)
     elif g is not None:
         brief = aim._replace(steps=steps.clamp_max(WARM_STEPS), most_error=WARM_ERROR)
-        state = _descend(backend, g, epsilon, brief, scales.spread)
+        state = _descend(backend, g, aim.epsilon, brief, scales.spread)
     if state is None or not (state.progress.error <= problem.tol).all():
-        state = _from_cold(backend, aim._replace(symmetric=False), scales, state)
+        state = _from_cold(backend, aim, scales, state)
     if (state.iterate.epsilon > epsilon).any():  # stopped early; the result must still be for the ε asked
         state = _begin(backend, backend.transform(state.iterate.g, epsilon), state.iterations)
     return Optimum(backend, *state, scales.spread)
@@ -71,10 +73,7 @@ def _symmetric_start(backend: Backend, aim: Aim, scales: Scales) -> Tensor:
     coarse = coarser(problem) if blurred else None
     if coarse is None:
         return torch.zeros_like(problem.b)
-    below, rough = (
-        backend.on(coarse),
-        aim._replace(tol=LOOSEST_TOL, gradients=False, steps=aim.steps.clamp_max(WARM_STEPS)),
-    )
+    below, rough = backend.on(coarse), aim._replace(tol=LOOSEST_TOL, gradients=False)
     iterate = _descend(below, _symmetric_start(below, rough, scales), aim.epsilon, rough, scales.spread).iterate
     return lift(below, (iterate.f + iterate.g) / 2, aim.epsilon, problem)
 
@@ -108,7 +107,8 @@ def _from_cold(backend: Backend, aim: Aim, scales: Scales, warm: State | None = 
 
 def _descend(backend: Backend, g: Tensor, epsilon: Tensor, aim: Aim, spread: Tensor) -> State:
     """Step and cool every item until it is at its aim, out of steps, or stalled."""
-    problem, (iterate, progress, iterations) = (backend.problem, _begin(backend, *backend.head_start(g, epsilon, aim)))
+    problem = backend.problem
+    iterate, progress, iterations = _begin(backend, *backend.head_start(g, epsilon, aim))
     newton, best, idle = None, progress.error, torch.zeros_like(iterations)
     while True:
         last = iterate.epsilon <= aim.epsilon
@@ -120,7 +120,8 @@ def _descend(backend: Backend, g: Tensor, epsilon: Tensor, aim: Aim, spread: Ten
             moving = moving & (idle < torch.where(unresolved, STALL_STEPS // 4, STALL_STEPS))
         if not moving.any():
             return State(iterate, progress, iterations)
-        newton = newton or Newton(backend, spread, iterations > 0, aim.symmetric)  # stiff if a head start got stuck
+        # An item whose head start took steps, and yet left it here, is stuck on plain ones.
+        newton = newton or Newton(backend, spread, iterations > 0, aim.symmetric)
         cooling = moving & ~last & (progress.error <= newton.stage_tol)
         epsilon = rules.cooled(iterate.epsilon, aim.epsilon).where(cooling, iterate.epsilon)
         iterate, progress = newton.step(iterate, progress, epsilon, moving)

@@ -63,11 +63,9 @@ class Newton:
         self.stiff = self.stiff | (self.strain >= rules.PATIENCE)
         kinds = torch.stack([self.averaging, ~self.averaging & ~self.stiff, ~self.averaging & self.stiff]) & moving
         v = torch.zeros_like(iterate.g)
-        for rule, active, needed in zip(
-            (self._average, self._plain, self._stiff), kinds, kinds.any(1)[:, 0].tolist(), strict=True
-        ):
-            if needed:
-                v = rule(iterate, progress, active[:, 0]).where(active, v)
+        for kind in kinds.any(1).nonzero()[:, 0].tolist():
+            rule = (self._average, self._plain, self._stiff)[kind]
+            v = rule(iterate, progress, kinds[kind, :, 0]).where(kinds[kind], v)
         return v
 
     def _average(self, iterate: Iterate, progress: Progress, active: Tensor) -> Tensor:

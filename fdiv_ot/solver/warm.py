@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..backends import Backend
 from ..costs import Cost, Points
-from ..problem import Problem
+from ..problem import Iterate, Problem
 from .levels import transform_onto
 
 # Clouds that have moved by more than this share of their radius are solved sooner from cold.
@@ -35,42 +35,46 @@ class Start(NamedTuple):
 
 
 class Restart:
-    """The way from `start` to a new problem."""
+    """The way from an earlier solution, if there is one, to a new problem."""
 
-    def __init__(self, start: Start, problem: Problem, orders: Orders) -> None:
-        self.start, self.near = start, True
+    def __init__(self, start: Start | None, problem: Problem, orders: Orders) -> None:
+        self.start, self.problem, self.orders = start, problem, orders
+        self.points = problem.cost if isinstance(problem.cost, Points) else None
         self.step: Tensor | None = None  # of x, if y and b have stayed
-        old, new = start.cost, problem.cost
-        if old is None or not isinstance(new, Points):
+        if start is None or start.cost is None or self.points is None:
             return
-        self.near = all(problem.ranks.listed(old.shape == new.shape))
-        if self.near:
-            stayed = torch.equal(old.y, new.y) and torch.equal(start.b, problem.b)
-            sides = zip(new.tensors[: 2 - stayed], orders, old.tensors, start.orders, strict=False)
-            steps = [_unsorted(now, order) - _unsorted(before, was) for now, order, before, was in sides]
-            movement = sum(step.square().mean(1).sum() for step in steps)
-            spread = sum(side.var(1, correction=0).sum() for side in new.tensors)
-            self.near = all(problem.ranks.listed(bool(movement <= MOST_MOVEMENT**2 * spread)))
-            self.step = steps[0] if stayed else None
+        old, new = start.cost, self.points
+        if not all(problem.ranks.listed(old.shape == new.shape)):
+            self.start = None
+            return
+        stayed = torch.equal(old.y, new.y) and torch.equal(start.b, problem.b)
+        sides = zip((new.x,) if stayed else new.tensors, orders, old.tensors, start.orders, strict=False)
+        steps = [_unsorted(now, order) - _unsorted(before, was) for now, order, before, was in sides]
+        movement = sum(step.square().mean(1).sum() for step in steps)
+        spread = sum(side.var(1, correction=0).sum() for side in new.tensors)
+        if not all(problem.ranks.listed(bool(movement <= MOST_MOVEMENT**2 * spread))):
+            self.start = None
+        elif stayed:
+            self.step = steps[0]
 
     def potential(self, backend: Backend) -> Tensor | None:
-        """A g for the new problem, or None if it is too far from the old one."""
+        """A g for the new problem, or None if it had better start cold."""
         start = self.start
-        if not self.near:
+        if start is None:
             return None
-        if start.cost is None or not isinstance(backend.problem.cost, Points):
-            return start.g
-        if self.step is None:
-            return transform_onto(backend, start.cost.x, start.a, start.f, start.epsilon, backend.problem)
-        if start.trend is None:
+        if start.cost is not None and self.points is not None and self.step is None:
+            return transform_onto(backend, start.cost.x, start.a, start.f, start.epsilon, self.problem)
+        if start.trend is None or self.step is None:
             return start.g
         # As far as x goes on in the same direction, so does g.
         step, shift = start.trend
-        along, norm = (backend.problem.ranks.sum((move * step).sum((1, 2))) for move in (self.step, step))
+        along, norm = (self.problem.ranks.sum((move * step).sum((1, 2))) for move in (self.step, step))
         return torch.addcmul(start.g, (along / norm).nan_to_num(0).clamp(-1, 2)[:, None], shift)
 
-    def trend(self, g: Tensor) -> tuple[Tensor, Tensor] | None:
-        return (self.step, g - self.start.g) if self.near and self.step is not None else None
+    def following(self, solved: Iterate) -> Start:
+        trend = None if self.start is None or self.step is None else (self.step, solved.g - self.start.g)
+        problem = self.problem
+        return Start(self.points, self.orders, problem.a, problem.b, solved.f, solved.g, solved.epsilon, trend)
 
 
 def _unsorted(points: Tensor, order: Tensor | None) -> Tensor:

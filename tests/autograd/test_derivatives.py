@@ -18,7 +18,7 @@ def leaves(*tensors):
 
 def check_twice(function, inputs, **keywords):
     # The default tolerances would pass nearly anything of this size.
-    keywords |= {"fast_mode": True, "atol": 1e-7, "rtol": 1e-5, "check_undefined_grad": False}
+    keywords |= {"fast_mode": True, "eps": 1e-5, "atol": 1e-7, "rtol": 1e-5, "check_undefined_grad": False}
     assert gradcheck(function, inputs, **keywords)
     assert gradgradcheck(function, inputs, **keywords)
 
@@ -82,6 +82,7 @@ def test_the_default_gradient_holds_the_plan_fixed(options):
 
 
 @every_backend
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")  # from inside torch.func.jvp
 def test_unsupported_derivatives_raise(backend):
     (x, y), a = leaves(*clouds(4, 3)), torch.tensor([0.0, 1, 1, 1], dtype=torch.float64, requires_grad=True)
     solution = solve(x, y, a, gradient="implicit", backend=backend, **TIGHT)

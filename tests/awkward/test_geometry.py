@@ -132,5 +132,5 @@ def test_cosine_with_zero_vectors(backend):
 def test_debiased_kl_between_nearly_equal_clouds(backend):
     x, options = torch.randn(50, 160), {"divergence": "kl", "value": "objective", "debias": True, "backend": backend}
     for epsilon in (None, 0.0025, 30.0):
-        assert abs(fdiv_sinkhorn_loss(x, x.clone(), epsilon=epsilon, **options)) < 1e-6
+        assert fdiv_sinkhorn_loss(x, x.clone(), epsilon=epsilon, **options) == 0
         assert fdiv_sinkhorn_loss(x, x + 1e-3 * torch.randn_like(x), epsilon=epsilon, **options) > 0

@@ -77,7 +77,7 @@ def test_falling_short_is_reported(options, setting, remedy):
     x, y = clouds(23, 17)
     with pytest.warns(ConvergenceWarning, match=f"marginal error is.*{remedy}"):
         solution = solve(x.requires_grad_(), y, **setting, **options)
-    assert not solution.converged and solution.iterations < 400
+    assert not solution.converged and solution.iterations < 300
     assert 0 < solution.cost < math.inf and torch.autograd.grad(solution.cost, x)[0].isfinite().all()
     assert solution.marginal_error.item() == pytest.approx(marginal_error(solution.plan), abs=1e-4)
 

@@ -45,14 +45,15 @@ LIKELY_LAST = 15
 class Descent(NamedTuple):
     transform: Transform  # its rows, named above, are the result
     system: System
+    boards: np.ndarray  # (B, BOARD), for transforms
     columns: np.ndarray  # (4, B, m), named above: g to start from, and then the result
     aims: np.ndarray  # (B, 4), named above; STEPS counts down
-    tol: float
-    most_error: float
-    gradients: bool
-    symmetric: bool
     inverse_rho: float  # of the columns
-    boards: np.ndarray  # (B, BOARD), for transforms
+    # the rest of an `Aim`
+    tol: float = 0.0
+    most_error: float = 0.0
+    gradients: bool = False
+    symmetric: bool = False
 
 
 def descend(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, active: np.ndarray, job: Descent) -> None:
@@ -95,7 +96,7 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
 
         last = epsilon <= aim[LAST_EPSILON] or top_density > aim[MOST_DENSITY]
         if last and error <= job.tol and job.gradients and not job.transform.pulling[item]:
-            job.transform.pulling[item], checked = True, False
+            job.transform.pulling[item], checked = True, False  # once more, for the gradients
             continue
         stuck = length == 0 or strain == PATIENCE or not job.transform.slopes.complete[item]
         if (last and error <= job.tol) or aim[STEPS] <= 0 or stuck or not error <= job.most_error:
@@ -107,7 +108,8 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
             _pose(pairs, job, item, slope, caution, error)
             solve(tickets, job.system, item, forcing(job.tol, error), MOST_PRODUCTS)
         cooling = not last and error <= STAGE_TOL
-        checked, length, dual, promise = (not (averaging or cooling), 1.0, reached, epsilon * _rise(pairs, job, item))
+        checked, length, dual = not (averaging or cooling), 1.0, reached
+        promise = epsilon * _rise(pairs, job, item)
         if not math.isfinite(promise):
             return
         _move(pairs, job, item, epsilon)
