@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from pytorch_lightning import LightningDataModule, LightningModule, Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningCLI
 from pytorch_lightning.loggers import CSVLogger
 from torch import Tensor
 
-from fdiv_ot import Solution
+from fdiv_ot import FDivSinkhornLoss, Solution
 
 TRAINER_DEFAULTS = {
     "default_root_dir": "outputs",
@@ -78,10 +80,18 @@ def output_path(module: LightningModule, name: str) -> Path:
     return folder / name
 
 
+def step_generator(module: LightningModule) -> torch.Generator:
+    """Random numbers that differ by step and by DDP rank, and that a resumed run draws again.
+
+    The global generator does neither: Lightning gives all ranks one seed, and a checkpoint omits its state.
+    """
+    seeds = np.random.SeedSequence([torch.initial_seed(), module.global_rank, _batches_done(module)])
+    return torch.Generator().manual_seed(int(seeds.generate_state(1)[0]))
+
+
 def is_logged_step(module: LightningModule) -> bool:
     """Whether the logger keeps this training step. Lightning counts batches here, not optimiser steps."""
-    trainer = module.trainer
-    return (trainer.fit_loop.epoch_loop.total_batch_idx + 1) % max(trainer.log_every_n_steps, 1) == 0
+    return (_batches_done(module) + 1) % max(module.trainer.log_every_n_steps, 1) == 0
 
 
 def log_solution(
@@ -99,3 +109,21 @@ def log_solution(
         "sparsity": 1 - solution.plan.values().numel() / pairs,
     }
     module.log_dict(figures, prog_bar=True, batch_size=1)
+
+
+def logged_loss(
+    module: LightningModule, loss: FDivSinkhornLoss, x: Tensor, y: Tensor, y_mask: Tensor | None = None
+) -> Tensor:
+    """`loss(x, y)`, with `log_solution` on the steps that the logger keeps."""
+    if not is_logged_step(module):
+        return loss(x, y, y_mask=y_mask)
+    solution = loss.solve(x, y, y_mask=y_mask)
+    log_solution(module, solution, y_mask=y_mask)
+    if loss.debias:  # a solution holds one of the three terms
+        return loss(x, y, y_mask=y_mask)
+    values = getattr(solution, loss.value)
+    return values if loss.reduction == "none" else getattr(values, loss.reduction)()
+
+
+def _batches_done(module: LightningModule) -> int:
+    return module.trainer.fit_loop.epoch_loop.total_batch_idx

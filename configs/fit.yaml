@@ -1,0 +1,18 @@
+# python -m examples.fit fit --config configs/fit.yaml
+model:
+  source: crescents:source  # a generated cloud, a file, or null for a blob
+  targets: [crescents:target]
+  points: 3000
+  step_size: 0.1
+  loss:
+    class_path: fdiv_ot.FDivSinkhornLoss
+    init_args:
+      divergence: chi2
+      epsilon: null  # chosen from the data
+      debias: true  # without it the cloud shrinks and clumps, the more so the larger epsilon is
+      warm_start: true
+trainer:
+  default_root_dir: outputs/fit
+  accelerator: cpu
+  max_epochs: 3
+  log_every_n_steps: 5

@@ -1,0 +1,37 @@
+"""Clouds by name or from a file, and batches of clouds that differ in size."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from fdiv_ot import data
+
+SIDES = ("source", "target")
+
+
+def load_cloud(name: str, n: int, seed: int = 0, columns: list[str] | list[int] | None = None) -> Tensor:
+    """At most n points in float64, which keeps the digits of survey coordinates.
+
+    `name` is a 3-D shape such as "torus", one side of a 2-D pair such as "moons:target", or a file.
+    """
+    pair, _, side = name.partition(":")
+    if name in data.SHAPES:
+        return data.sample_shape(name, n, seed=seed).double()
+    if pair in data.PAIRS and side in SIDES:
+        return data.sample_pair(pair, n, seed=seed)[SIDES.index(side)].double()
+    if not Path(name).expanduser().exists():
+        raise ValueError(
+            f"{name!r} is neither a file nor a generated cloud. Give a path, one of {', '.join(data.SHAPES)}, "
+            f"or PAIR:source or PAIR:target with a PAIR among {', '.join(data.PAIRS)}."
+        )
+    return data.load_points(name, n, seed=seed, columns=columns, dtype=torch.float64)
+
+
+def padded(clouds: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """A batch (clouds, most points, d), and the mask of its real points."""
+    points = pad_sequence(list(clouds), batch_first=True)
+    sizes = torch.tensor([len(cloud) for cloud in clouds])
+    return points, torch.arange(points.shape[1]) < sizes[:, None]

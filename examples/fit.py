@@ -1,0 +1,119 @@
+"""Move a cloud onto a target, or to the barycentre of several targets, by gradient descent on its points.
+
+python -m examples.fit fit --config configs/fit.yaml
+"""
+
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from fdiv_ot import FDivSinkhornLoss
+from fdiv_ot.data import save_points
+
+from .clouds import load_cloud, padded
+from .common import logged_loss, output_path, run, step_generator
+from .flow import Flow
+
+
+class Fit(LightningModule):
+    """Minimises Σ_k weights[k] · loss(cloud, targets[k]).
+
+    Args:
+        loss: The divergence, ε and every other option of the loss.
+        targets: Files, 3-D shapes such as "torus", or sides of 2-D pairs such as "moons:target".
+        source: The cloud to start from, named likewise. By default, a Gaussian blob on the first target.
+        weights: The targets' relative weights in the barycentre. Equal by default.
+        points: The most points to take from each cloud.
+        columns: The coordinates in tables and arrays, as names or as positions from 0.
+        batch_size: How many points of each target a process draws for a step. All by default.
+        step_size: With the default cost, the share of its remaining way that a point goes in a step.
+        steps_per_epoch: The steps between checkpoints.
+        result: The file for the fitted cloud: .csv, .npy, .xyz or .ply.
+    """
+
+    targets: Tensor
+    mask: Tensor
+    weights: Tensor
+
+    def __init__(
+        self,
+        loss: FDivSinkhornLoss,
+        targets: list[str],
+        source: str | None = None,
+        weights: list[float] | None = None,
+        points: int = 2000,
+        columns: list[str] | list[int] | None = None,
+        batch_size: int | None = None,
+        step_size: float = 0.1,
+        steps_per_epoch: int = 20,
+        result: str = "cloud.csv",
+    ) -> None:
+        super().__init__()
+        clouds = [load_cloud(name, points, seed, columns) for seed, name in enumerate(targets, 1)]
+        shares = _shares(weights, len(clouds))
+        start = _blob(clouds[0], points) if source is None else load_cloud(source, points, 0, columns)
+        _check_dimensions([*targets, source or "the start"], [*clouds, start])
+        self.cloud = nn.Parameter(start)
+        for name, tensor in zip(("targets", "mask", "weights"), (*padded(clouds), shares), strict=True):
+            self.register_buffer(name, tensor, persistent=False)
+        self.loss, self.loss.reduction = loss, "none"
+        self.batch_size, self.step_size, self.steps_per_epoch = batch_size, step_size, steps_per_epoch
+        self.result, self.flow = result, Flow(start, clouds)
+
+    def train_dataloader(self) -> range:
+        return range(self.steps_per_epoch)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # A point weighs 1/n, and so does its gradient.
+        return torch.optim.SGD([self.cloud], lr=self.step_size * len(self.cloud))
+
+    def training_step(self, _: int) -> Tensor:
+        targets, mask = self.targets, self.mask
+        if self.batch_size is not None:
+            keys = torch.rand(mask.shape, generator=step_generator(self)).to(self.device)
+            drawn = keys.where(mask, -1).argsort(descending=True)[:, : self.batch_size]
+            targets, mask = targets.take_along_dim(drawn[..., None], 1), mask.take_along_dim(drawn, 1)
+        loss = self.weights @ logged_loss(self, self.loss, self.cloud, targets, mask)
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.flow.record(self.global_step, self.cloud)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["frames"] = self.flow.frames
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.flow.frames = checkpoint["frames"]
+
+    def on_train_end(self) -> None:
+        if self.trainer.is_global_zero:
+            save_points(output_path(self, self.result), self.cloud.detach().cpu())
+            self.flow.save_picture(output_path(self, "fit.png"))
+            self.flow.save_animation(output_path(self, "flow.gif"))
+            print(f"Saved {self.result}, fit.png and flow.gif in {self.trainer.default_root_dir}")
+
+
+def _shares(weights: list[float] | None, count: int) -> Tensor:
+    if count == 0:
+        raise ValueError("targets is empty. Name at least one cloud.")
+    shares = torch.tensor([1.0] * count if weights is None else weights, dtype=torch.float64)
+    if len(shares) != count or not (shares.min() >= 0 and 0 < shares.sum() < torch.inf):
+        raise ValueError(f"weights is {weights}. Give {count} non-negative numbers, not all zero, or null.")
+    return shares / shares.sum()
+
+
+def _blob(target: Tensor, n: int) -> Tensor:
+    return target.mean(0) + target.std(0, correction=0) / 3 * torch.randn(n, target.shape[1]).to(target)
+
+
+def _check_dimensions(names: list[str], clouds: list[Tensor]) -> None:
+    if {cloud.shape[1] for cloud in clouds} not in ({2}, {3}):
+        found = ", ".join(f"{name} is {cloud.shape[1]}-D" for name, cloud in zip(names, clouds, strict=True))
+        raise ValueError(f"{found}. Make all 2-D or all 3-D, with model.columns or another model.source.")
+
+
+if __name__ == "__main__":
+    run(Fit)
