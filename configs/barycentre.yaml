@@ -10,6 +10,7 @@ model:
     init_args:
       divergence: chi2
       debias: true  # without it the cloud shrinks and clumps, the more so the larger epsilon is
+      value: objective  # the number whose gradient the points follow
       warm_start: true
 trainer:
   default_root_dir: outputs/barycentre

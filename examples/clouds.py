@@ -24,8 +24,8 @@ def load_cloud(name: str, n: int, seed: int = 0, columns: list[str] | list[int] 
         return data.sample_pair(pair, n, seed=seed)[SIDES.index(side)].double()
     if not Path(name).expanduser().exists():
         raise ValueError(
-            f"{name!r} is neither a file nor a generated cloud. Give a path, one of {', '.join(data.SHAPES)}, "
-            f"or PAIR:source or PAIR:target with a PAIR among {', '.join(data.PAIRS)}."
+            f"{name!r} is neither a file nor a generated cloud. Give a path, a shape "
+            f"({', '.join(data.SHAPES)}), or PAIR:source or PAIR:target for one of {', '.join(data.PAIRS)}."
         )
     return data.load_points(name, n, seed=seed, columns=columns, dtype=torch.float64)
 

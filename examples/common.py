@@ -91,7 +91,8 @@ def step_generator(module: LightningModule) -> torch.Generator:
 
 def is_logged_step(module: LightningModule) -> bool:
     """Whether the logger keeps this training step. Lightning counts batches here, not optimiser steps."""
-    return (_batches_done(module) + 1) % max(module.trainer.log_every_n_steps, 1) == 0
+    interval = module.trainer.log_every_n_steps  # type: ignore[attr-defined]
+    return interval > 0 and (_batches_done(module) + 1) % interval == 0
 
 
 def log_solution(

@@ -16,6 +16,8 @@ from .clouds import load_cloud, padded
 from .common import logged_loss, output_path, run, step_generator
 from .flow import Flow
 
+RESULT_SUFFIXES = (".csv", ".npy", ".xyz", ".ply")
+
 
 class Fit(LightningModule):
     """Minimises Σ_k weights[k] · loss(cloud, targets[k]).
@@ -51,6 +53,10 @@ class Fit(LightningModule):
         result: str = "cloud.csv",
     ) -> None:
         super().__init__()
+        if not result.lower().endswith(RESULT_SUFFIXES):
+            raise ValueError(f"result is {result!r}. End it in one of {', '.join(RESULT_SUFFIXES)}.")
+        if batch_size is not None and batch_size < 1:
+            raise ValueError(f"batch_size is {batch_size}. Give a positive number, or null for all points.")
         clouds = [load_cloud(name, points, seed, columns) for seed, name in enumerate(targets, 1)]
         shares = _shares(weights, len(clouds))
         start = _blob(clouds[0], points) if source is None else load_cloud(source, points, 0, columns)

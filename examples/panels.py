@@ -20,9 +20,8 @@ def frame_around(clouds: Sequence[Tensor]) -> Tensor:
 def panel(figure: Figure, place: tuple[int, int, int], frame: Tensor, title: str = "") -> Any:
     """Axes that show `frame`, at the place (rows, columns, index from 1)."""
     is_3d = frame.shape[1] == 3
-    axes: Any = figure.add_subplot(
-        *place, **({"projection": "3d", "computed_zorder": False} if is_3d else {})
-    )
+    options: dict[str, Any] = {"projection": "3d", "computed_zorder": False} if is_3d else {}
+    axes: Any = figure.add_subplot(*place, **options)
     axes.set(title=title, **dict(zip(("xlim", "ylim", "zlim"), frame.T.tolist(), strict=False)))
     if is_3d:
         axes.set_box_aspect((frame[1] - frame[0]).tolist(), zoom=1.35)

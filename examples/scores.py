@@ -1,0 +1,25 @@
+"""Distances between clouds that owe nothing to fdiv_ot, so that they can judge it."""
+
+import ot
+import torch
+from torch import Tensor
+
+
+def squared_distances(x: Tensor, y: Tensor) -> Tensor:
+    return (x.square().sum(-1)[..., None] + y.square().sum(-1)[..., None, :] - 2 * x @ y.mT).clamp_min(0)
+
+
+def exact_ot(x: Tensor, y: Tensor) -> float:
+    """Unregularised OT between two uniform clouds under the cost ½|x - y|², by POT's network simplex."""
+    cost = squared_distances(x.detach().cpu().double(), y.detach().cpu().double()) / 2
+    return float(ot.emd2([], [], cost.numpy(), numItermax=10**7))
+
+
+def chamfer(x: Tensor, y: Tensor, y_mask: Tensor) -> Tensor:
+    """Per item, the mean squared distance to the nearest point of the other cloud, summed over both ways."""
+    with torch.no_grad():
+        distances = squared_distances(x, y).masked_fill_(~y_mask[:, None], torch.inf)
+        nearest_y, nearest_x = distances.min(2).indices, distances.min(1).indices
+    from_x = (x - y.take_along_dim(nearest_y[..., None], 1)).square().sum(2)
+    from_y = (y - x.take_along_dim(nearest_x[..., None], 1)).square().sum(2)
+    return from_x.mean(1) + from_y.where(y_mask, 0).sum(1) / y_mask.sum(1)

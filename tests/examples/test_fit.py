@@ -1,0 +1,99 @@
+import csv
+from pathlib import Path
+
+import pytest
+import torch
+from PIL import Image
+
+from examples.common import run
+from examples.fit import Fit
+from examples.flow import MAX_FRAMES, Flow
+from examples.scores import exact_ot
+from fdiv_ot import FDivSinkhornLoss, data
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+def train(folder, *options, config="fit"):
+    brief = ["--model.points=150", "--model.steps_per_epoch=5", "--model.step_size=0.5"]
+    trainer = [f"--trainer.default_root_dir={folder}", "--trainer.max_epochs=2"]
+    return run(Fit, args=["fit", f"--config={CONFIGS / config}.yaml", *brief, *trainer, *options]).model
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    return folder, train(folder)
+
+
+def test_the_saved_cloud_lies_on_the_target(demo):
+    folder, model = demo
+    fitted, target = data.load_points(folder / "cloud.csv"), model.targets[0]
+    assert exact_ot(fitted, target) < 0.03 * exact_ot(model.flow.frames[0], target)
+
+
+def test_pictures_and_log(demo):
+    folder, _ = demo
+    with Image.open(folder / "flow.gif") as animation, Image.open(folder / "fit.png") as picture:
+        assert animation.n_frames == 11
+        assert picture.convert("L").getextrema()[0] < 128
+    rows = list(csv.DictReader((folder / "logs/version_0/metrics.csv").read_text().splitlines()))
+    assert [row["step"] for row in rows] == ["4", "9"]
+    assert float(rows[1]["loss"]) < float(rows[0]["loss"])
+    assert all(float(row["marginal_error"]) <= 1e-3 and 0.8 < float(row["sparsity"]) < 1 for row in rows)
+
+
+def test_a_resumed_run_ends_where_a_whole_one_does(tmp_path):
+    options = ["--model.batch_size=60", "--model.loss.warm_start=false"]
+    whole = train(tmp_path / "whole", *options)
+    train(tmp_path, *options, "--trainer.max_epochs=1")
+    assert torch.load(tmp_path / "checkpoints/last.ckpt", weights_only=True)["global_step"] == 5
+    resumed = train(tmp_path, *options, "--ckpt_path=last")
+    assert resumed.trainer.ckpt_path.endswith("last.ckpt")
+    torch.testing.assert_close(resumed.cloud, whole.cloud)
+    torch.testing.assert_close(resumed.flow.frames, whole.flow.frames)
+
+
+def test_the_barycentre_of_shifted_files_lies_at_their_weighted_mean(tmp_path):
+    """The files differ in size and lie as far from the origin as survey coordinates do."""
+    knot = data.sample_shape("knot", 60).double() + 5e6
+    shift = torch.tensor([4.0, 0.0, -2.0])
+    data.save_points(tmp_path / "near.csv", knot)
+    data.save_points(tmp_path / "far.npy", knot.repeat(2, 1) + shift)
+    targets = f"--model.targets=[{tmp_path / 'near.csv'}, {tmp_path / 'far.npy'}]"
+    train(tmp_path, targets, "--model.weights=[3, 1]", "--model.points=120", config="barycentre")
+    fitted = data.load_points(tmp_path / "cloud.ply", dtype=torch.float64)
+    assert exact_ot(fitted - 5e6, knot - 5e6 + shift / 4) < 2e-3
+
+
+def test_kl_fits_with_a_nearly_dense_plan(tmp_path):
+    options = ["--model.loss.divergence=kl", "--model.loss.backend=torch", "--model.loss.epsilon=0.02"]
+    model = train(tmp_path, *options)
+    assert exact_ot(model.cloud, model.targets[0]) < 0.1 * exact_ot(model.flow.frames[0], model.targets[0])
+    assert model.trainer.callback_metrics["sparsity"] < 0.1
+
+
+def test_a_long_flow_keeps_few_frames_among_them_its_ends():
+    cloud = torch.zeros(3, 2)
+    flow = Flow(cloud, [cloud])
+    for step in range(1, 501):
+        flow.record(step, cloud)
+    assert len(flow.frames) == MAX_FRAMES
+    assert {0, 1, 500} <= flow.frames.keys()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"targets": []}, "targets is empty"),
+        ({"targets": ["moons"]}, "'moons' is neither a file nor a generated cloud"),
+        ({"targets": ["torus"], "source": "moons:source"}, "torus is 3-D, moons:source is 2-D"),
+        ({"targets": ["torus", "cube"], "weights": [1]}, "Give 2 non-negative numbers"),
+        ({"targets": ["torus", "cube"], "weights": [2, -1]}, "Give 2 non-negative numbers"),
+        ({"targets": ["torus"], "result": "cloud.obj"}, "result"),
+        ({"targets": ["torus"], "batch_size": 0}, "batch_size"),
+    ],
+)
+def test_bad_options_are_refused_before_training(options, message):
+    with pytest.raises(ValueError, match=message):
+        Fit(FDivSinkhornLoss(), points=10, **options)
