@@ -1,0 +1,109 @@
+"""Train one point-cloud autoencoder twice, with the transport loss and with Chamfer's, and compare them.
+
+python -m examples.autoencoder fit --config configs/autoencoder.yaml
+"""
+
+from copy import deepcopy
+
+import torch
+from matplotlib.figure import Figure
+from pytorch_lightning import LightningModule
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+
+from fdiv_ot import FDivSinkhornLoss
+
+from .common import logged_loss, output_path, run
+from .panels import frame_around, panel, scatter
+from .scores import chamfer, exact_ot
+from .shapes import Shapes
+
+PICTURED_SHAPES = 7
+
+
+class PointNetAutoencoder(nn.Module):
+    """Any number of points, pooled into one code, from which a fixed number of points is decoded."""
+
+    def __init__(self, points: int, width: int) -> None:
+        super().__init__()
+        self.encoder = nn.Sequential(nn.Linear(3, width // 2), nn.ReLU(), nn.Linear(width // 2, width))
+        self.decoder = nn.Sequential(
+            nn.BatchNorm1d(width),
+            nn.Linear(width, 2 * width),
+            nn.ReLU(),
+            nn.Linear(2 * width, 2 * width),
+            nn.ReLU(),
+            nn.Linear(2 * width, 3 * points),
+            nn.Unflatten(1, (points, 3)),
+        )
+
+    def forward(self, clouds: Tensor, mask: Tensor) -> Tensor:
+        return self.decoder(self.encoder(clouds).where(mask[..., None], -torch.inf).max(1).values)
+
+
+class Autoencoders(LightningModule):
+    """Two copies with the same first weights, batches and optimiser settings. Only the loss differs.
+
+    Args:
+        points: The size of a decoded cloud.
+        width: The size of the code.
+        decay: The factor on the learning rate after each epoch.
+    """
+
+    def __init__(
+        self,
+        loss: FDivSinkhornLoss,
+        points: int = 256,
+        width: int = 128,
+        learning_rate: float = 2e-3,
+        decay: float = 0.85,
+    ) -> None:
+        super().__init__()
+        model = PointNetAutoencoder(points, width)
+        self.models = nn.ModuleDict({"ot": model, "chamfer": deepcopy(model)})
+        self.loss, self.learning_rate, self.decay = loss, learning_rate, decay
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.decay)]
+
+    def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        clouds, mask = batch
+        loss = logged_loss(self, self.loss, self.models["ot"](clouds, mask), clouds, mask)
+        baseline = chamfer(self.models["chamfer"](clouds, mask), clouds, mask).mean()
+        self.log_dict({"loss": loss, "chamfer_loss": baseline}, prog_bar=True)
+        return loss + baseline  # the copies share no weights, so each follows its own term
+
+    def validation_step(self, batch: tuple[Tensor, Tensor], index: int) -> None:
+        clouds, mask = batch
+        inputs = [cloud[real] for cloud, real in zip(clouds, mask, strict=True)]
+        decoded = {name: model(clouds, mask) for name, model in self.models.items()}
+        for name, outputs in decoded.items():
+            scores = {
+                f"{name}_model/exact_ot": sum(map(exact_ot, outputs, inputs)) / len(inputs),
+                f"{name}_model/chamfer": chamfer(outputs, clouds, mask).mean().item(),
+            }
+            self.log_dict(scores, batch_size=len(inputs), sync_dist=True)
+        if index == 0 and self.trainer.is_global_zero:
+            rows = {"held out": inputs} | {f"{name} model": list(decoded[name]) for name in decoded}
+            comparison(rows).savefig(output_path(self, "autoencoder.png"), dpi=100)
+
+    def on_train_end(self) -> None:
+        for name, score in self.trainer.callback_metrics.items():
+            if "_model/" in name and self.trainer.is_global_zero:
+                print(f"held-out {name}: {score:.5f}")
+
+
+def comparison(rows: dict[str, list[Tensor]]) -> Figure:
+    """A row of clouds for each name. A column shares its scale."""
+    columns = list(zip(*rows.values(), strict=True))[:PICTURED_SHAPES]
+    figure = Figure((1.8 * len(columns), 1.8 * len(rows)), layout="constrained")
+    for column, clouds in enumerate(columns):
+        for row, (name, colour) in enumerate(zip(rows, ("slategrey", "tab:blue", "tab:orange"), strict=True)):
+            place = (len(rows), len(columns), row * len(columns) + column + 1)
+            scatter(panel(figure, place, frame_around(clouds), "" if column else name), clouds[row], colour)
+    return figure
+
+
+if __name__ == "__main__":
+    run(Autoencoders, Shapes)
