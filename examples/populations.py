@@ -1,0 +1,91 @@
+"""What the GAN imitates: real samples, their modes, and a picture of generated ones beside them."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from .panels import GREY, frame_around, panel, scatter
+from .scores import exact_ot
+
+COVERED_SHARE = 0.25  # A mode counts as covered if it gets this much of an even share of the samples.
+
+
+class Population(ABC):
+    training: Tensor
+    held_out: Tensor
+    modes: int
+
+    @abstractmethod
+    def classify(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample's likeliest mode, and whether it lies clearly on it."""
+
+    @abstractmethod
+    def picture(self, samples: Tensor) -> Figure: ...
+
+    def scores(self, samples: Tensor) -> dict[str, float]:
+        mode, is_clear = self.classify(samples)
+        shares = mode[is_clear].bincount(minlength=self.modes) / len(samples)
+        return {
+            "modes": float((shares >= COVERED_SHARE / self.modes).sum()),
+            "on_mode": shares.sum().item(),
+            "exact_ot": exact_ot(samples, self.held_out),
+        }
+
+
+class Ring(Population):
+    """Gaussians on the unit circle. A sample is on a mode within three deviations of its centre."""
+
+    def __init__(self, modes: int = 8, deviation: float = 0.05) -> None:
+        self.modes, self.deviation = modes, deviation
+        angles = 2 * math.pi * torch.arange(modes) / modes
+        self.centres = torch.stack([angles.cos(), angles.sin()], 1)
+        noise = torch.randn(21_000, 2, generator=torch.Generator().manual_seed(0))
+        points = self.centres[torch.arange(len(noise)) % modes] + deviation * noise
+        self.held_out, self.training = points[:1000], points[1000:]
+
+    def classify(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        distance, mode = torch.cdist(samples, self.centres).min(1)
+        return mode, distance < 3 * self.deviation
+
+    def picture(self, samples: Tensor) -> Figure:
+        figure = Figure((4, 4), layout="constrained")
+        axes = panel(
+            figure, (1, 1, 1), frame_around([self.held_out, samples]), "generated, over real in grey"
+        )
+        scatter(axes, self.held_out, GREY)
+        scatter(axes, samples, "tab:blue")
+        return figure
+
+
+class Digits(Population):
+    """scikit-learn's 8 × 8 digits in [0, 1]. A sample is on a mode if a classifier gives that digit 90%."""
+
+    modes = 10
+
+    def __init__(self) -> None:
+        from sklearn.datasets import load_digits
+        from sklearn.linear_model import LogisticRegression
+
+        pixels, labels = load_digits(return_X_y=True)
+        order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
+        images, labels = torch.from_numpy(pixels / 16).float()[order], labels[order.numpy()]
+        self.held_out, self.training = images[:400], images[400:]
+        self.classifier = LogisticRegression(C=10, max_iter=1000).fit(self.training.numpy(), labels[400:])
+
+    def classify(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        probability, digit = torch.from_numpy(self.classifier.predict_proba(samples.numpy())).max(1)
+        return digit, probability > 0.9
+
+    def picture(self, samples: Tensor) -> Figure:
+        figure, side = Figure((9, 4.2), layout="constrained"), 10
+        halves = {"held out": self.held_out, "generated": samples}
+        for index, (title, images) in enumerate(halves.items(), 1):
+            tiles = torch.nn.functional.pad(images[: side**2].view(side, side, 8, 8), (1, 1, 1, 1))
+            axes = figure.add_subplot(1, 2, index, title=title)
+            sheet = tiles.transpose(1, 2).flatten(2).flatten(0, 1)
+            axes.imshow(sheet.numpy(), cmap="gray_r", vmin=0, vmax=1)
+            axes.set_axis_off()
+        return figure
