@@ -1,25 +1,53 @@
 """The few operations that touch every pair, and the choice of who runs them."""
 
+from functools import cache
+
+import torch
+
 from ..divergences import is_built_in
 from ..problem import Problem
 from .tiled import Backend
 
 __all__ = ["BACKENDS", "Backend", "choose_backend"]
 
-BACKENDS = ("auto", "torch", "numba")
+BACKENDS = ("auto", "torch", "numba", "triton")
 
 
 def choose_backend(name: str, problem: Problem) -> Backend:
     """The backend of that name on `problem`; for "auto", the fastest that can serve it."""
-    obstacle = None
-    if problem.a.device.type != "cpu":
-        obstacle = f"runs on the CPU, but the inputs are on {problem.a.device}"
-    elif not is_built_in(problem.divergence):
-        obstacle = f"has kernels for the eight named divergences only, not for {problem.divergence!r}"
-    if name == "numba" and obstacle:
-        raise ValueError(f"backend='numba' {obstacle}. Use backend='torch' or 'auto'.")
-    if name == "torch" or obstacle:
+    device = problem.a.device
+    wanted = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if name == "auto" else name
+    if wanted == "torch":
         return Backend(problem)
-    from .numba.backend import NumbaBackend
+    if not is_built_in(problem.divergence):
+        obstacle = f"has kernels for the eight named divergences only, not for {problem.divergence!r}"
+    else:
+        obstacle = _numba_obstacle(device) if wanted == "numba" else _triton_obstacle(device)
+    if obstacle and name == "auto":
+        return Backend(problem)
+    if obstacle:
+        raise ValueError(f"backend={name!r} {obstacle}. Use backend='torch' or 'auto'.")
+    if wanted == "numba":
+        from .numba.backend import NumbaBackend
 
-    return NumbaBackend(problem)
+        return NumbaBackend(problem)
+    from .triton.fallback import FallingBack, TritonBackend
+
+    if name == "triton":
+        return TritonBackend(problem)
+    return Backend(problem) if FallingBack.failed else FallingBack(problem)
+
+
+def _numba_obstacle(device: torch.device) -> str:
+    return "" if device.type == "cpu" else f"runs on the CPU, but the inputs are on {device}"
+
+
+@cache
+def _triton_obstacle(device: torch.device) -> str:
+    try:
+        from .triton.compiler import INTERPRETED
+    except (ImportError, AttributeError) as error:  # the second from a Triton that is too old
+        return f"needs the package triton, 3.7 or later, which could not be imported ({error})"
+    if device.type == "cuda" or (device.type == "cpu" and INTERPRETED):
+        return ""
+    return f"runs on CUDA devices, but the inputs are on {device}"

@@ -1,0 +1,83 @@
+"""Turn plain functions into Triton kernels, each for just the formulas that it is used with, and run them."""
+
+from collections.abc import Callable
+from functools import cache
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+
+from ...costs import Metric
+from ...divergences import Divergence
+from ...formulas import bind
+from . import elementary
+
+INTERPRETED = bool(triton.knobs.runtime.interpret)
+VOCABULARY = (
+    {
+        name: getattr(elementary, name)
+        for name in ("where", "maximum", "minimum", "sqrt", "exp", "expm1", "log", "log1p")
+    }
+    | {"abs": elementary.absolute, "tl": tl}
+    | dict.fromkeys(("Tensor", "Values", "Divergence"), tl.tensor)  # Triton evaluates annotations
+)
+# What kernels may ask of a divergence or a metric.
+FORMULAS = ("exponent", "density", "slope", "conjugate", "has_pole", "term", "finish", "gradient")
+OPTIONS = {
+    "num_warps": 8,  # four pairs of a tile to a thread, which its registers can hold
+    "maxnreg": 255,  # left to itself, ptxas spills a few registers to fit more programs at once
+    "num_stages": 1,
+    "enable_fp_fusion": False,  # all kernels must round an exponent alike: next to a pole, its last bit counts
+}
+
+
+class KernelError(RuntimeError):
+    """A kernel could not be built or started."""
+
+
+@cache
+def kernel(function: Callable[..., None], phi: Divergence, metric: Metric | None, by_column: bool) -> Any:
+    """`function` and all that it calls, with these choices in place of the globals of `tiles`."""
+    choices = {
+        "phi": _formulas(phi),
+        "metric": metric and _formulas(metric),
+        "MATRIX": metric is None,
+        "SKIPPING": phi.tail != "power",
+        "BY_COLUMN": by_column,
+    }
+    return _jit(bind(function, VOCABULARY | choices, _jit))
+
+
+def launch(compiled: Any, programs: int, device: torch.device, *arguments: Any) -> None:
+    """Queue a kernel on the device's current stream. Its first launch builds it."""
+    # The interpreter computes with NumPy, which would warn of the infinities that stand for absent pairs.
+    with np.errstate(all="ignore") if INTERPRETED else torch.cuda.device(device):
+        try:
+            compiled[(programs,)](*arguments, **OPTIONS)
+        except Exception as error:  # from Triton, ptxas, the C compiler or the driver
+            reason = (str(error).strip().splitlines() or [""])[-1]
+            raise KernelError(
+                f"The Triton kernel {compiled.__name__!r} failed to build ({type(error).__name__}: {reason}). "
+                "Use backend='torch'."
+            ) from error
+
+
+@cache
+def _formulas(owner: Divergence | Metric) -> ModuleType:
+    namespace = ModuleType(getattr(owner, "__name__", repr(owner)))
+    for name in FORMULAS:
+        value = getattr(owner, name, None)
+        setattr(namespace, name, _jit(bind(value, VOCABULARY, _jit)) if callable(value) else value)
+    return namespace
+
+
+def _jit(function: FunctionType) -> Any:
+    """Triton takes global numbers only as constants. Arguments are the opposite: one build serves any value."""
+    scope, code = function.__globals__, function.__code__
+    for name in code.co_names:
+        if isinstance(scope.get(name), int | float):
+            scope[name] = tl.constexpr(scope[name])
+    return triton.jit(function, do_not_specialize=code.co_varnames[: code.co_argcount])

@@ -1,0 +1,55 @@
+"""The vocabulary of `formulas` on tiles. None of it needs libdevice, which Triton's interpreter lacks."""
+
+import triton
+import triton.language as tl
+
+
+@triton.jit
+def where(condition: tl.tensor, one: tl.tensor, other: tl.tensor) -> tl.tensor:
+    return tl.where(condition, one, other)
+
+
+@triton.jit
+def maximum(value: tl.tensor, bound: tl.tensor) -> tl.tensor:
+    """NaN gives `bound`, here and in `minimum`."""
+    return tl.where(value > bound, value, bound)
+
+
+@triton.jit
+def minimum(value: tl.tensor, bound: tl.tensor) -> tl.tensor:
+    return tl.where(value < bound, value, bound)
+
+
+@triton.jit
+def absolute(x: tl.tensor) -> tl.tensor:
+    return tl.abs(x)
+
+
+@triton.jit
+def sqrt(x: tl.tensor) -> tl.tensor:
+    return tl.sqrt(x)
+
+
+@triton.jit
+def exp(x: tl.tensor) -> tl.tensor:
+    return tl.exp(x)
+
+
+@triton.jit
+def log(x: tl.tensor) -> tl.tensor:
+    return tl.log(x)
+
+
+@triton.jit
+def expm1(x: tl.tensor) -> tl.tensor:
+    """Kahan's way: near zero, the rounding of e^x cancels in (e^x - 1) / log e^x."""
+    power = tl.exp(x)
+    near = tl.where(power == 1, x, (power - 1) * (x / tl.log(power)))
+    return tl.where(tl.abs(x) < 1, near, power - 1)
+
+
+@triton.jit
+def log1p(x: tl.tensor) -> tl.tensor:
+    """Likewise, the rounding of 1 + x cancels in log(1 + x) / (1 + x - 1)."""
+    total = 1 + x
+    return tl.where(total == 1, x, tl.log(total) * tl.where(x < 1, x / (total - 1), 1.0))

@@ -1,0 +1,98 @@
+"""Build the kernels for GPUs that are not there, through the calls that the backend really makes.
+
+`python -m tests.backends.triton_build` builds every kernel for every divergence, cost and architecture.
+"""
+
+import itertools
+import re
+import subprocess
+import tempfile
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import NamedTuple
+from unittest import mock
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from fdiv_ot.backends.triton import compiler
+from fdiv_ot.backends.triton.backend import TritonBackend
+from fdiv_ot.costs import NAMED_COSTS, Matrix
+from fdiv_ot.divergences import BUILT_IN
+from fdiv_ot.problem import Aim, Field, Problem
+
+ARCHITECTURES = (80, 90)
+COSTS = ("half_sqeuclidean", "euclidean", "cityblock", "matrix")
+
+
+class Usage(NamedTuple):
+    registers: int
+    spilled: int  # bytes of stack and local memory
+
+
+@contextmanager
+def building_for(architecture):
+    """Launches build their kernel and run nothing. Yields the builds, with whether each is in float32."""
+    built = {}
+
+    def build(compiled, programs, device, *arguments):
+        binary = compiled.run(*arguments, grid=(programs,), warmup=True, **compiler.OPTIONS)
+        built[binary.hash] = binary, arguments[0].g.dtype == torch.float32
+
+    driver = SimpleNamespace(
+        get_current_device=lambda: f"sm_{architecture}",
+        get_current_stream=lambda device: None,
+        get_current_target=lambda: GPUTarget("cuda", architecture, 32),
+    )
+    with (
+        mock.patch.object(triton.runtime.driver, "_active", driver),
+        mock.patch.object(compiler, "launch", build),
+    ):
+        yield built
+
+
+def builds(divergence, cost, architecture, shape=(2, 37, 41, 3)):
+    """All the kernels that one kind of problem can need."""
+    items, n, m, d = shape
+    x, y, a, b = (torch.ones(items, *size, dtype=torch.float64) for size in ((n, d), (m, d), (n,), (m,)))
+    cost = Matrix(x @ y.mT) if cost == "matrix" else NAMED_COSTS[cost](x, y)
+    backend, one = TritonBackend(Problem(cost, a, b, BUILT_IN[divergence], 1e-3)), a[:, :1].clone()
+    with building_for(architecture) as built:
+        iterate, _ = backend.head_start(b, one, Aim(one, 1e-3, one.long()))
+        backend.round_trip(iterate, b, a, a, backend.everyone)
+        backend.all_entries(iterate, 0.1)
+        backend.apply(iterate, y, False)
+        backend.apply(iterate, x, True)
+        backend.pull(iterate, Field(one, one, a, b))
+    return built
+
+
+def usage(binary):
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(binary.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    registers, stack, local = (
+        int(re.search(rf"{name}:(\d+)", report)[1]) for name in ("REG", "STACK", "LOCAL")
+    )
+    return Usage(registers, stack + local)
+
+
+def main():
+    seen = {}
+    for case in itertools.product(BUILT_IN, COSTS, ARCHITECTURES):
+        built = builds(*case)
+        seen |= {key: usage(binary) for key, (binary, _) in built.items() if key not in seen}
+        spilling = [binary.name for key, (binary, _) in built.items() if seen[key].spilled]
+        print(
+            *case, f"registers: {max(seen[key].registers for key in built)}, spilling: {spilling}", flush=True
+        )
+    spills = sum(each.spilled > 0 for each in seen.values())
+    print(f"{len(seen)} kernels, {spills} spilling, at most {max(seen.values()).registers} registers")
+    raise SystemExit(spills > 0)
+
+
+if __name__ == "__main__":
+    main()
