@@ -13,7 +13,7 @@ from fdiv_ot import backends
 
 triton = pytest.importorskip("triton")
 
-from tests.backends.triton_build import builds, usage  # noqa: E402
+from tests.backends.triton_build import builds, has_float32, usage  # noqa: E402
 
 ROOT = Path(__file__).parents[2]
 not_interpreted = pytest.mark.skipif(triton.knobs.runtime.interpret, reason="TRITON_INTERPRET is set")
@@ -53,9 +53,7 @@ def test_kernels_build_without_spilling(divergence, cost, architecture):
     assert len(built) == (16 if divergence in ("jeffreys", "chi2", "kl") else 11)
     for binary, single in built.values():
         assert usage(binary).spilled == 0, binary.name
-        # The interpreter would not show a constant or a function that is rounded to float32.
-        assert ("f32" in binary.asm["ttir"].split("#loc1 ")[0]) == single, binary.name
-        assert single or "sqrt.approx" not in binary.asm["ptx"].replace("rsqrt.approx", ""), binary.name
+        assert has_float32(binary) == single, binary.name
 
 
 @not_interpreted

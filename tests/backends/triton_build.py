@@ -80,11 +80,19 @@ def usage(binary):
     return Usage(registers, stack + local)
 
 
+def has_float32(binary):
+    """Whether it has a float32 value or an approximate square root. The interpreter would hide those."""
+    return bool(
+        re.search(r"[ <x]f32\b", binary.asm["ttir"]) or re.search(r"\bsqrt\.approx", binary.asm["ptx"])
+    )
+
+
 def main():
     seen = {}
     for case in itertools.product(BUILT_IN, COSTS, ARCHITECTURES):
         built = builds(*case)
         seen |= {key: usage(binary) for key, (binary, _) in built.items() if key not in seen}
+        assert all(has_float32(binary) == single for binary, single in built.values()), case
         spilling = [binary.name for key, (binary, _) in built.items() if seen[key].spilled]
         print(
             *case, f"registers: {max(seen[key].registers for key in built)}, spilling: {spilling}", flush=True

@@ -1,4 +1,4 @@
-"""The Triton backend: allocates results and launches the kernels. Only `entries` and `count` wait for them."""
+"""The Triton backend: allocates results and launches kernels. Only `entries` and `count` wait for them."""
 
 import math
 from collections.abc import Callable, Iterator

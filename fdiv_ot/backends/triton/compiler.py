@@ -10,7 +10,6 @@ import torch
 import triton
 import triton.language as tl
 
-from ...costs import Metric
 from ...divergences import Divergence
 from ...formulas import bind
 from . import elementary
@@ -30,7 +29,7 @@ OPTIONS = {
     "num_warps": 8,  # four pairs of a tile to a thread, which its registers can hold
     "maxnreg": 255,  # left to itself, ptxas spills a few registers to fit more programs at once
     "num_stages": 1,
-    "enable_fp_fusion": False,  # all kernels must round an exponent alike: next to a pole, its last bit counts
+    "enable_fp_fusion": False,  # all kernels must round an exponent alike: near a pole, its last bit counts
 }
 
 
@@ -39,7 +38,7 @@ class KernelError(RuntimeError):
 
 
 @cache
-def kernel(function: Callable[..., None], phi: Divergence, metric: Metric | None, by_column: bool) -> Any:
+def kernel(function: Callable[..., None], phi: Divergence, metric: type | None, by_column: bool) -> Any:
     """`function` and all that it calls, with these choices in place of the globals of `tiles`."""
     choices = {
         "phi": _formulas(phi),
@@ -58,15 +57,13 @@ def launch(compiled: Any, programs: int, device: torch.device, *arguments: Any) 
         try:
             compiled[(programs,)](*arguments, **OPTIONS)
         except Exception as error:  # from Triton, ptxas, the C compiler or the driver
-            reason = (str(error).strip().splitlines() or [""])[-1]
-            raise KernelError(
-                f"The Triton kernel {compiled.__name__!r} failed to build ({type(error).__name__}: {reason}). "
-                "Use backend='torch'."
-            ) from error
+            reason = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
+            failure = f"The Triton kernel {compiled.__name__!r} failed to build"
+            raise KernelError(f"{failure} ({reason}). Use backend='torch'.") from error
 
 
 @cache
-def _formulas(owner: Divergence | Metric) -> ModuleType:
+def _formulas(owner: Divergence | type) -> ModuleType:
     namespace = ModuleType(getattr(owner, "__name__", repr(owner)))
     for name in FORMULAS:
         value = getattr(owner, name, None)
@@ -75,7 +72,7 @@ def _formulas(owner: Divergence | Metric) -> ModuleType:
 
 
 def _jit(function: FunctionType) -> Any:
-    """Triton takes global numbers only as constants. Arguments are the opposite: one build serves any value."""
+    """Global numbers become constants, as Triton demands. Arguments never do, so one build serves all."""
     scope, code = function.__globals__, function.__code__
     for name in code.co_names:
         if isinstance(scope.get(name), int | float):

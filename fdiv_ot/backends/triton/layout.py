@@ -57,7 +57,7 @@ class Layout:
     def run(self, function: Callable[..., None], *arguments: Any, by_column: bool = False) -> None:
         """Launch a kernel with one program for each tile of rows, or of columns, of each item."""
         cost = self.problem.cost
-        metric = cost.metric if isinstance(cost, Points) else None
+        metric: type | None = cost.metric if isinstance(cost, Points) else None
         compiled = compiler.kernel(function, self.problem.divergence, metric, by_column)
         programs = cost.shape[0] * tiles_of(cost.shape[2 if by_column else 1])
         compiler.launch(compiled, programs, self.device, *arguments)

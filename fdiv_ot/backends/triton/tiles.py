@@ -25,7 +25,7 @@ F, TOP, Z, MASS, SLOPE, CONJUGATE, COST = range(7)
 
 
 class Pairs(NamedTuple):
-    """What every kernel is given. It computes in the dtype of `g`, which `a`, `b`, `rows` and points share."""
+    """What every kernel is given. It computes in the dtype of `g`, shared by `a`, `b`, `rows` and points."""
 
     x: Values  # (B, d, n); or the costs (B, n, m), in float64
     y: Values  # (B, d, m)
