@@ -12,15 +12,16 @@ from .autograd.functions import opaque
 from .autograd.implicit import Implicit
 from .autograd.model import Model, change
 from .backends import choose_backend
+from .backends.sharded import across_ranks
+from .batch import Batch
 from .checks import describe_item, refuse
 from .costs import Points
-from .inputs import Batch
 from .problem import Problem
 from .settings import Settings
 from .solver.diagnosis import infeasible, shortfall
-from .solver.driver import optimise
-from .solver.levels import Start
+from .solver.driver import Request, optimise
 from .solver.optimum import ConvergenceWarning, Optimum
+from .solver.warm import Restart, Start
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Transport:
     batch: Batch
     settings: Settings
     optimum: Optimum
+    start: Start  # for a later solve
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:
@@ -51,23 +53,12 @@ class Transport:
     def potentials(self) -> tuple[Tensor, ...]:
         return self._implicit[1:] if self.is_implicit else (self.optimum.iterate.f, self.optimum.iterate.g)
 
-    @property
-    def start(self) -> Start:
-        """What a later solve needs to start from this one."""
-        iterate, cost = self.optimum.iterate, self.optimum.problem.cost
-        points = cost if isinstance(cost, Points) else None
-        return Start(
-            points, self.optimum.problem.a, self.optimum.problem.b, iterate.f, iterate.g, iterate.epsilon
-        )
-
     def plan_values(self) -> Tensor:
         """The masses of `optimum.entries`."""
         optimum, entries = self.optimum, opaque(lambda: self.optimum.entries)
         if self.is_implicit:
             return Model.of(optimum, *self.inputs).plan(*map(change, self.potentials))
-        weights = (
-            optimum.problem.a[entries.item, entries.row] * optimum.problem.b[entries.item, entries.column]
-        )
+        weights = optimum.problem.a[entries.item, entries.row] * optimum.problem.b[entries.item, entries.column]
         return weights * optimum.problem.divergence.density(entries.t)
 
     def dense_plan(self) -> Tensor:
@@ -80,42 +71,39 @@ class Transport:
 
     @property
     def _zeros(self) -> bool:
-        return any(
-            side.weights.requires_grad and side.has_real_zeros() for side in (self.batch.x, self.batch.y)
-        )
+        return any(side.weights.requires_grad and side.has_real_zeros() for side in (self.batch.x, self.batch.y))
 
 
 def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Tensor) -> Problem:
     """The batch as the solver takes it, from plain copies of its tensors."""
-    return Problem(batch.cost.with_tensors(*cost), a, b, settings.phi, float(settings.tol), settings.rho)
+    tol = float(settings.tol)
+    return Problem(batch.cost.with_tensors(*cost), a, b, settings.phi, tol, settings.rho, settings.ranks)
 
 
-def transport(
-    batch: Batch, settings: Settings, start: Start | None = None, epsilon: Tensor | None = None
-) -> Transport:
+def transport(batch: Batch, settings: Settings, start: Start | None = None, epsilon: Tensor | None = None) -> Transport:
     """Solve, and warn of items that fall short. `epsilon` (B, 1) overrides the settings."""
-    inputs = batch.x.weights, batch.y.weights, *batch.cost.tensors
+    on_points, orders = isinstance(batch.cost, Points), (batch.x.order, batch.y.order)
     # Taken now, the points' gradient is a few numbers per point, and backward touches no pair at all.
-    eager = isinstance(batch.cost, Points) and any(tensor.requires_grad for tensor in inputs[2:])
+    eager = on_points and settings.gradient == "envelope" and any(side.requires_grad for side in batch.cost.tensors)
+    if epsilon is None and settings.epsilon is not None:
+        epsilon = batch.x.weights.new_full((batch.cost.shape[0], 1), float(settings.epsilon))
 
-    def run(*tensors: Tensor) -> Optimum:
+    def run(epsilon: Tensor | None, *tensors: Tensor) -> tuple[Optimum, Start]:
         problem = problem_of(batch, settings, *tensors)
-        given = epsilon
-        if given is None and settings.epsilon is not None:
-            given = problem.a.new_full((len(problem.a), 1), float(settings.epsilon))
-        backend = choose_backend(settings.backend, problem)
-        symmetric = batch.x is batch.y and isinstance(batch.cost, Points)
-        optimum = optimise(backend, given, settings.method, settings.max_iter, start, symmetric, eager)
+        backend = across_ranks(choose_backend(settings.backend, problem))
+        restart = Restart(start, problem, orders)
+        request = Request(epsilon, settings.method, settings.max_iter, eager)
+        optimum = optimise(backend, request, restart.potential(backend))
+        if eager:
+            _ = optimum.cost_gradients
         if settings.gradient == "envelope":
-            if eager:
-                _ = optimum.cost_gradients
             backend.release()
-        return optimum
+        return optimum, restart.following(optimum.iterate)
 
-    optimum = opaque(run, *inputs)
+    optimum, following = opaque(run, epsilon, batch.x.weights, batch.y.weights, *batch.cost.tensors)
     if not optimum.converged.all():
         _report(optimum, batch, settings)
-    return Transport(batch, settings, optimum)
+    return Transport(batch, settings, optimum, following)
 
 
 def _report(optimum: Optimum, batch: Batch, settings: Settings) -> None:

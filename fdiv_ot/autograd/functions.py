@@ -11,9 +11,9 @@ Result = TypeVar("Result")
 Tensors = tuple[Tensor, ...]
 
 
-def opaque(function: Callable[..., Result], *tensors: Tensor) -> Result:
+def opaque(function: Callable[..., Result], *tensors: Tensor | None) -> Result:
     """Call `function` on plain, detached tensors: `torch.func` wraps them in a way that kernels cannot read."""
-    return _Opaque.apply(function, *(tensor.detach() for tensor in tensors)).result
+    return _Opaque.apply(function, *(None if tensor is None else tensor.detach() for tensor in tensors)).result
 
 
 def linear(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
@@ -78,9 +78,7 @@ class _Opaque(torch.autograd.Function):
 
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(
-        forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor
-    ) -> Tensors:
+    def forward(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
         return forward(*(tensor.detach() for tensor in tensors))
 
     @staticmethod

@@ -19,6 +19,17 @@ FIRST_CAUTION = 0.1
 LEAST_DIAGONAL = 1e-6
 # Secant steps follow this many of each row's pairs, however light they are.
 LEADERS = 6
+# A symmetric problem first moves g towards f, for as long as each step leaves at most this share of the error.
+AVERAGING_GAIN = 0.8
+
+
+def relaxation(step: int) -> float:
+    """How far averaging step number `step` goes.
+
+    A length r leaves 1 - r (1 + λ) of each mode of the error, with λ about between 0 and 1. A half removes
+    the constant mode, and the other two lengths are Chebyshev's for that range.
+    """
+    return 0.5 if step == 0 else 0.87 if step % 2 else 0.55
 
 
 def cooled(epsilon: Values, last: Values) -> Values:
@@ -49,9 +60,7 @@ def is_ascent(gain: Values, size: Values) -> Values:
 
 def next_caution(caution: Values, length: Values, gain: Values, promise: Values) -> Values:
     """Less if the step gained nearly half of what its slope promised, as on a parabola; else more."""
-    return _between(
-        where(gain > 0.45 * promise, 0.45 * caution, 2.5 * caution) / (length + SHORTEST), 1e-3, 1e4
-    )
+    return _between(where(gain > 0.45 * promise, 0.45 * caution, 2.5 * caution) / (length + SHORTEST), 1e-3, 1e4)
 
 
 def _between(value: Values, low: float, high: float) -> Values:

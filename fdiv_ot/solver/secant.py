@@ -13,7 +13,7 @@ from ..problem import Iterate
 from .hessian import Edges
 
 # A pair is heavy if it is among its row's first few, or carries this share of the lighter of its points.
-HEAVY_SHARE = 0.05
+HEAVY_SHARE = 0.02
 # It is followed until it carries less than this share of `tol`, again relative to that point.
 FORGOTTEN_SHARE = 0.01
 # In one step q falls to no less than this share of itself, and it never lags p by more than the second.
@@ -67,7 +67,4 @@ class LaggedPlan:
         q = (p + slope * (u.take(row) + v.take(column))).maximum(LEAST_KEPT * q)
         mass = problem.a.take(row).maximum(problem.b.take(column))
         heavy = q * mass > FORGOTTEN_SHARE * problem.tol
-        self.keys, self.q = (
-            torch.cat([self._resting[0], keys[heavy]]),
-            torch.cat([self._resting[1], q[heavy]]),
-        )
+        self.keys, self.q = (torch.cat([self._resting[0], keys[heavy]]), torch.cat([self._resting[1], q[heavy]]))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..root import LOG_TARGET_LIMIT, row_target
 from ..rules import (
+    AVERAGING_GAIN,
     CUT,
     FIRST_CAUTION,
     LEAST_DIAGONAL,
@@ -22,6 +23,7 @@ from ..rules import (
     forcing,
     is_ascent,
     next_caution,
+    relaxation,
 )
 from .actions import Transform
 from .atomics import FINISHED, NEXT, STOP, add, claim, finish, post, read, wait
@@ -43,18 +45,18 @@ LIKELY_LAST = 15
 class Descent(NamedTuple):
     transform: Transform  # its rows, named above, are the result
     system: System
+    boards: np.ndarray  # (B, BOARD), for transforms
     columns: np.ndarray  # (4, B, m), named above: g to start from, and then the result
     aims: np.ndarray  # (B, 4), named above; STEPS counts down
-    tol: float
-    most_error: float
-    gradients: bool
     inverse_rho: float  # of the columns
-    boards: np.ndarray  # (B, BOARD), for transforms
+    # the rest of an `Aim`
+    tol: float = 0.0
+    most_error: float = 0.0
+    gradients: bool = False
+    symmetric: bool = False
 
 
-def descend(
-    thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, active: np.ndarray, job: Descent
-) -> None:
+def descend(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, active: np.ndarray, job: Descent) -> None:
     """Lead the items that this thread draws, and then help with the others."""
     while True:
         item = add(tickets, NEXT, 1)
@@ -73,6 +75,7 @@ def descend(
 def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Descent, item: int) -> None:
     aim, caution, strain = job.aims[item], FIRST_CAUTION, 0
     checked, length, dual, promise = False, 1.0, 0.0, 0.0
+    averaging, before = job.symmetric, math.inf
     _move(pairs, job, item, 0.0)
     while not read(tickets, STOP):
         job.transform.slopes.complete[item] = True
@@ -93,34 +96,33 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
 
         last = epsilon <= aim[LAST_EPSILON] or top_density > aim[MOST_DENSITY]
         if last and error <= job.tol and job.gradients and not job.transform.pulling[item]:
-            job.transform.pulling[item], checked = True, False
+            job.transform.pulling[item], checked = True, False  # once more, for the gradients
             continue
         stuck = length == 0 or strain == PATIENCE or not job.transform.slopes.complete[item]
         if (last and error <= job.tol) or aim[STEPS] <= 0 or stuck or not error <= job.most_error:
             return
-        _pose(pairs, job, item, slope, caution, error)
-        solve(tickets, job.system, item, forcing(job.tol, error), MOST_PRODUCTS)
-        checked, length, dual, promise = (
-            last or error > STAGE_TOL,
-            1.0,
-            reached,
-            epsilon * _rise(pairs, job, item),
-        )
+        averaging, before = averaging and error <= AVERAGING_GAIN * before, error
+        if averaging:
+            _average(job, item, relaxation(strain) / epsilon)
+        else:
+            _pose(pairs, job, item, slope, caution, error)
+            solve(tickets, job.system, item, forcing(job.tol, error), MOST_PRODUCTS)
+        cooling = not last and error <= STAGE_TOL
+        checked, length, dual = not (averaging or cooling), 1.0, reached
+        promise = epsilon * _rise(pairs, job, item)
         if not math.isfinite(promise):
             return
         _move(pairs, job, item, epsilon)
         aim[STEPS], strain = aim[STEPS] - 1, strain + 1
         job.transform.pulling[item] = job.gradients and last and error < LIKELY_LAST * job.tol
-        if not checked:
+        if cooling:
             pairs.scalars[item, 0], strain = cooled(epsilon, aim[LAST_EPSILON]), 0
             for group in range(pairs.last_group):
                 store(pairs.z[item], group, spread(math.inf))
 
 
 @built_with(inline="always")
-def _help_transform(
-    thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Descent, item: int
-) -> None:
+def _help_transform(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Descent, item: int) -> None:
     while True:
         part = claim(job.boards[item])
         if part < 0:
@@ -172,45 +174,37 @@ def _measure(pairs: Pairs, job: Descent, item: int) -> tuple[float, float, float
 
 def _pose(pairs: Pairs, job: Descent, item: int, slope: float, caution: float, error: float) -> None:
     """Fill in the Newton system."""
-    epsilon, rows, columns, vectors = (
-        pairs.scalars[item, 0],
-        job.transform.rows,
-        job.columns,
-        job.system.vectors,
-    )
+    epsilon, rows, columns, vectors = (pairs.scalars[item, 0], job.transform.rows, job.columns, job.system.vectors)
     for group in range(pairs.last_group):
-        pivot = load(rows[ROW_SLOPE, item], group) + epsilon * pairs.inverse_rho * load(
-            rows[ROW_MASS, item], group
-        )
+        pivot = load(rows[ROW_SLOPE, item], group) + epsilon * pairs.inverse_rho * load(rows[ROW_MASS, item], group)
         store(job.system.trip.scale[item], group, where(pivot > 0, load(pairs.a[item], group) / pivot, 0.0))
     for tile in range(columns.shape[2] // WIDTH):
         b, lack = load(pairs.b[item], tile), _lack(job, item, tile)
         softness = epsilon * job.inverse_rho * (lack + load(columns[COLUMN_MASS, item], tile))
-        diagonal = b * (
-            load(columns[COLUMN_SLOPE, item], tile) + softness + damping(slope, caution, error, lack)
-        )
+        diagonal = b * (load(columns[COLUMN_SLOPE, item], tile) + softness + damping(slope, caution, error, lack))
         reduced = diagonal - (1 - LEAST_DIAGONAL) * b * b * load(columns[COLUMN_ECHO, item], tile)
         store(vectors[DIAGONAL, item], tile, diagonal)
         store(vectors[INVERSE, item], tile, where(reduced > 0, 1 / reduced, 0.0))
         store(vectors[RESIDUAL, item], tile, b * lack)
 
 
+def _average(job: Descent, item: int, length: float) -> None:
+    """Put a step from g towards f in the solution's place."""
+    f, g = job.transform.rows[F, item], job.columns[G, item]
+    for tile in range(len(g) // WIDTH):
+        store(job.system.vectors[SOLUTION, item], tile, length * (load(f, tile) - load(g, tile)))
+
+
 def _rise(pairs: Pairs, job: Descent, item: int) -> float:
     """The dual's slope along the solution."""
     rise = spread(0.0)
     for tile in range(job.columns.shape[2] // WIDTH):
-        rise += (
-            load(pairs.b[item], tile)
-            * _lack(job, item, tile)
-            * load(job.system.vectors[SOLUTION, item], tile)
-        )
+        rise += load(pairs.b[item], tile) * _lack(job, item, tile) * load(job.system.vectors[SOLUTION, item], tile)
     return total(rise)
 
 
 def _lack(job: Descent, item: int, tile: int) -> Lanes:
-    return _target(load(job.columns[G, item], tile), job.inverse_rho) - load(
-        job.columns[COLUMN_MASS, item], tile
-    )
+    return _target(load(job.columns[G, item], tile), job.inverse_rho) - load(job.columns[COLUMN_MASS, item], tile)
 
 
 def _target(potential: Lanes, inverse_rho: float) -> Lanes:
@@ -218,8 +212,4 @@ def _target(potential: Lanes, inverse_rho: float) -> Lanes:
 
 
 def _payoff(potential: Lanes, inverse_rho: float) -> Lanes:
-    return (
-        -expm1(minimum(-potential * inverse_rho, LOG_TARGET_LIMIT)) / inverse_rho
-        if inverse_rho
-        else potential
-    )
+    return -expm1(minimum(-potential * inverse_rho, LOG_TARGET_LIMIT)) / inverse_rho if inverse_rho else potential
