@@ -33,9 +33,7 @@ def choose_backend(name: str, problem: Problem) -> Backend:
         return NumbaBackend(problem)
     from .triton.fallback import FallingBack, TritonBackend
 
-    if name == "triton":
-        return TritonBackend(problem)
-    return Backend(problem) if FallingBack.failed else FallingBack(problem)
+    return TritonBackend(problem) if name == "triton" else FallingBack(problem)
 
 
 def _numba_obstacle(device: torch.device) -> str:

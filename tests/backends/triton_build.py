@@ -45,10 +45,7 @@ def building_for(architecture):
         get_current_stream=lambda device: None,
         get_current_target=lambda: GPUTarget("cuda", architecture, 32),
     )
-    with (
-        mock.patch.object(triton.runtime.driver, "_active", driver),
-        mock.patch.object(compiler, "launch", build),
-    ):
+    with mock.patch.object(triton.runtime.driver, "_active", driver), mock.patch.object(compiler, "launch", build):
         yield built
 
 
@@ -74,17 +71,13 @@ def usage(binary):
         file.flush()
         command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
         report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    registers, stack, local = (
-        int(re.search(rf"{name}:(\d+)", report)[1]) for name in ("REG", "STACK", "LOCAL")
-    )
+    registers, stack, local = (int(re.search(rf"{name}:(\d+)", report)[1]) for name in ("REG", "STACK", "LOCAL"))
     return Usage(registers, stack + local)
 
 
 def has_float32(binary):
     """Whether it has a float32 value or an approximate square root. The interpreter would hide those."""
-    return bool(
-        re.search(r"[ <x]f32\b", binary.asm["ttir"]) or re.search(r"\bsqrt\.approx", binary.asm["ptx"])
-    )
+    return bool(re.search(r"[ <x]f32\b", binary.asm["ttir"]) or re.search(r"\bsqrt\.approx", binary.asm["ptx"]))
 
 
 def main():
@@ -94,9 +87,7 @@ def main():
         seen |= {key: usage(binary) for key, (binary, _) in built.items() if key not in seen}
         assert all(has_float32(binary) == single for binary, single in built.values()), case
         spilling = [binary.name for key, (binary, _) in built.items() if seen[key].spilled]
-        print(
-            *case, f"registers: {max(seen[key].registers for key in built)}, spilling: {spilling}", flush=True
-        )
+        print(*case, f"registers: {max(seen[key].registers for key in built)}, spilling: {spilling}", flush=True)
     spills = sum(each.spilled > 0 for each in seen.values())
     print(f"{len(seen)} kernels, {spills} spilling, at most {max(seen.values()).registers} registers")
     raise SystemExit(spills > 0)

@@ -44,11 +44,6 @@ def quick_interpreter():
         yield
 
 
-@pytest.fixture(autouse=True)
-def seed():
-    torch.manual_seed(0)
-
-
 def random(*shape):
     return torch.rand(shape, dtype=torch.float64).to(DEVICE)
 
@@ -140,9 +135,7 @@ def test_next_to_a_pole_rows_and_columns_see_one_plan():
 
 def test_empty_tiles_are_skipped_and_entries_come_in_pieces(monkeypatch):
     problem = problem_of("chi2", shape=(1, 70, 67, 1))
-    problem = replace(
-        problem, cost=problem.cost.with_tensors(*(x.sort(1).values for x in problem.cost.tensors))
-    )
+    problem = replace(problem, cost=problem.cost.with_tensors(*(x.sort(1).values for x in problem.cost.tensors)))
     monkeypatch.setattr(triton_backend, "BLOCK_PAIRS", 50)
     ours, mine, theirs, reference = compare_operations(problem, epsilon_of(problem, 1e-5))
     assert not ours._latest.double.live.all()
@@ -234,16 +227,13 @@ def test_an_item_that_is_slow_in_float32_leaves_it_for_good():
 def test_the_reported_error_is_the_true_one(divergence, epsilon, tol):
     problem = problem_of(divergence, shape=(1, 9, 8, 2), tol=tol)
     optimum = optimise(TritonBackend(problem), epsilon_of(problem, epsilon), "auto", 200)
-    again = measure(
-        problem, Backend(problem).transform(optimum.iterate.g, optimum.iterate.epsilon, optimum.iterate)
-    )
+    again = measure(problem, Backend(problem).transform(optimum.iterate.g, optimum.iterate.epsilon, optimum.iterate))
     assert optimum.converged.all()
     assert float(optimum.progress.error) == pytest.approx(float(again.error), abs=1e-5 * tol)
 
 
 @pytest.mark.parametrize(
-    ("divergence", "options"),
-    [("chi2", {}), ("reverse_kl", {}), ("kl", {"gradient": "implicit", "unbalanced": 1.0})],
+    ("divergence", "options"), [("chi2", {}), ("reverse_kl", {}), ("kl", {"gradient": "implicit", "unbalanced": 1.0})]
 )
 def test_solves_with_masks_and_zero_weights(divergence, options):
     x, y, b = random(2, 10, 2), random(2, 8, 2), weights(2, 8)
@@ -304,9 +294,6 @@ def test_auto_takes_triton_on_cuda_only(monkeypatch):
     problem = replace(problem, a=problem.a.as_subclass(OnCuda))
     assert type(choose_backend("auto", problem)) is FallingBack
     assert type(choose_backend("auto", replace(problem, divergence=fdiv_ot.Tsallis(1.5)))) is Backend
-    with monkeypatch.context() as patch:
-        patch.setattr(FallingBack, "failed", True)
-        assert type(choose_backend("auto", problem)) is Backend
     monkeypatch.setattr(backends, "_triton_obstacle", lambda device: "is missing")
     assert type(choose_backend("auto", problem)) is Backend
 

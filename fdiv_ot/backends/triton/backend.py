@@ -52,9 +52,7 @@ class TritonBackend(Backend):
         if latest is None or latest.iterate is not previous:
             return self._transform(g, epsilon, *self._blank(previous), self.everyone, None)
         active = self.everyone if active is None else active.contiguous()
-        precision = latest.precision and latest.precision.advanced(
-            (epsilon != previous.epsilon)[:, 0], active
-        )
+        precision = latest.precision and latest.precision.advanced((epsilon != previous.epsilon)[:, 0], active)
         rows, columns = latest.double.rows.clone(), latest.columns.clone()
         return self._transform(g, epsilon, rows, columns, latest.double.live, active, precision)
 
@@ -76,10 +74,7 @@ class TritonBackend(Backend):
             self._solve(self.single, single, tried, sums)
             rows, columns = single.rows.where(tried[:, None], rows), sums.where(tried[:, None], columns)
             stands = tried & single_suffices(self.problem, Iterate(epsilon, g, *rows, *columns))
-            precision, active = (
-                precision._replace(single=stands.where(active, precision.single)),
-                active & ~stands,
-            )
+            precision, active = (precision._replace(single=stands.where(active, precision.single)), active & ~stands)
         double = self.double.pairs(g, epsilon, rows, live)
         self._solve(self.double, double, active, columns)
         self._latest = Latest(Iterate(epsilon, g, *double.rows, *columns), columns, double, single, precision)
@@ -98,10 +93,7 @@ class TritonBackend(Backend):
         latest, runs = self._latest, [(self.double, self._pairs(iterate), active.contiguous())]
         if latest and latest.iterate is iterate and latest.single and latest.precision:
             single = latest.precision.single
-            runs = [
-                (self.double, latest.double, active & ~single),
-                (self.single, latest.single, active & single),
-            ]
+            runs = [(self.double, latest.double, active & ~single), (self.single, latest.single, active & single)]
         there, back = v.new_zeros(self.items, self.n), v.new_zeros(self.items, self.m)
         for layout, pairs, items in runs:
             layout.run(products.slope_product, pairs, items, layout.cast(v), there)
@@ -110,12 +102,8 @@ class TritonBackend(Backend):
             layout.run(products.slope_product, pairs, items, layout.cast(u), back, by_column=True)
         return there, back
 
-    def entries(
-        self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None
-    ) -> Iterator[Entries]:
-        collect, counts = self._screen(
-            iterate, share, self.everyone if active is None else active.contiguous()
-        )
+    def entries(self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None) -> Iterator[Entries]:
+        collect, counts = self._screen(iterate, share, self.everyone if active is None else active.contiguous())
         sizes = torch.nn.functional.pad(counts.sum(0), (0, -self.n % TILE)).view(-1, TILE).sum(1)
         # With a share, a point has few entries, and they all make one piece.
         return self._pieces(collect, counts, sizes.cumsum(0).tolist(), math.inf if share else BLOCK_PAIRS)
@@ -135,19 +123,13 @@ class TritonBackend(Backend):
         collect(0, tiles_of(self.n), counts, 0, counts, a)
         return collect, counts
 
-    def _pieces(
-        self, collect: Callable[..., None], counts: Tensor, ends: list[int], most: float
-    ) -> Iterator[Entries]:
+    def _pieces(self, collect: Callable[..., None], counts: Tensor, ends: list[int], most: float) -> Iterator[Entries]:
         """Runs of row tiles with about `most` entries each. `ends` counts the entries through each tile."""
         first = listed = 0
         for _, run in groupby(ends, lambda end: end // most):
             last = first + len(list(run))
             rows, size = slice(first * TILE, last * TILE), ends[last - 1] - listed
-            places, index, t = (
-                torch.zeros_like(counts),
-                counts.new_empty(3, size),
-                self.double.a.new_empty(size),
-            )
+            places, index, t = (torch.zeros_like(counts), counts.new_empty(3, size), self.double.a.new_empty(size))
             if size:
                 places[:, rows] = counts[:, rows].flatten().cumsum(0).view(self.items, -1) - counts[:, rows]
                 collect(first, last, places, size, index, t)

@@ -34,4 +34,3 @@ class FallingBack(TritonBackend):
     count = _or_torch("count")
     apply = _or_torch("apply")
     pull = _or_torch("pull")
-    resumed = _or_torch("resumed")

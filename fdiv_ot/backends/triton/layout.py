@@ -30,18 +30,12 @@ class Layout:
         self.a, self.b = self.cast(problem.a), self.cast(problem.b)
         if isinstance(cost, Points):
             # Centred, far clouds lose no digits to float32. In float64, centring is what would round.
-            centre = problem.b[:, None] @ cost.y / problem.masses[1][:, None, None] if single else 0.0
+            centre = problem.b[:, None] @ cost.y / problem.masses[1][..., None] if single else 0.0
             self.x, self.y = self.cast((cost.x - centre).mT), self.cast((cost.y - centre).mT)
         else:
             self.x = self.y = cost.values
         accuracy = max(problem.accuracy, SINGLE_ACCURACY) if single else problem.accuracy
-        constants = [
-            problem.floor,
-            problem.divergence.origin,
-            1 / problem.rho[0],
-            accuracy,
-            problem.empty_price,
-        ]
+        constants = [problem.floor, problem.divergence.origin, 1 / problem.rho[0], accuracy, problem.empty_price]
         self.constants = on_device(constants, torch.float64, self.device)
         self.sizes = on_device([*cost.shape, self.x.shape[1], *self.x.stride()], torch.int64, self.device)
 
@@ -50,9 +44,7 @@ class Layout:
 
     def pairs(self, g: Tensor, epsilon: Tensor, rows: Tensor, live: Tensor) -> Pairs:
         g, rows = self.cast(g.where(self.b > 0, -math.inf)), self.cast(rows)
-        return Pairs(
-            self.x, self.y, self.a, self.b, g, rows, epsilon.contiguous(), live, self.sizes, self.constants
-        )
+        return Pairs(self.x, self.y, self.a, self.b, g, rows, epsilon.contiguous(), live, self.sizes, self.constants)
 
     def run(self, function: Callable[..., None], *arguments: Any, by_column: bool = False) -> None:
         """Launch a kernel with one program for each tile of rows, or of columns, of each item."""

@@ -33,8 +33,11 @@ class Precision(NamedTuple):
 
 
 def first_precision(problem: Problem) -> Precision | None:
-    """None stands for float64 throughout, which a pole needs: its slopes outgrow float32."""
-    if problem.divergence.has_pole:
+    """None stands for float64 throughout, which a pole needs: its slopes outgrow float32.
+
+    So does a part of the rows, whose sums cannot tell how far the solution is.
+    """
+    if problem.divergence.has_pole or problem.ranks.count > 1:
         return None
     age = problem.a.new_zeros(len(problem.a), dtype=torch.int64)
     return Precision(age == 0, age)
@@ -46,12 +49,10 @@ def single_suffices(problem: Problem, iterate: Iterate) -> Tensor:
     Rounding g and the costs moves a share `blur` of the mass. A step gains about error² on the same scale,
     so below error = √blur the line search could not tell a gain from noise.
     """
-    a, b = problem.a / problem.unit[:, None], problem.b / problem.unit[:, None]
+    a, b = problem.a / problem.unit, problem.b / problem.unit
     rows = (a * (row_target(iterate.f, 0.0, 1 / problem.rho[0]) - iterate.row_mass).abs()).sum(1)
     error = (b * (row_target(iterate.g, 0.0, 1 / problem.rho[1]) - iterate.column_mass).abs()).sum(1)
-    size = (a * iterate.row_slope * iterate.top.abs()).sum(1) + (
-        b * iterate.column_slope * iterate.g.abs()
-    ).sum(1)
+    size = (a * iterate.row_slope * iterate.top.abs()).sum(1) + (b * iterate.column_slope * iterate.g.abs()).sum(1)
     blur = ROUNDING * (1 + size / iterate.epsilon[:, 0])
     finite = torch.cat(iterate[2:], 1).sum(1).isfinite()
     return finite & (rows + blur < MOST_BLUR) & (error > (rows + blur.sqrt()).clamp_min(2 * problem.tol))

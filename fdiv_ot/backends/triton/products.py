@@ -49,14 +49,7 @@ def apply(pairs: Pairs, channels: int, v: Values, result: Values) -> None:
 
 
 def pull(
-    pairs: Pairs,
-    plan: Values,
-    tilt: Values,
-    u: Values,
-    v: Values,
-    sums: Values,
-    wanted: int,
-    gradient: Values,
+    pairs: Pairs, plan: Values, tilt: Values, u: Values, v: Values, sums: Values, wanted: int, gradient: Values
 ) -> None:
     """One side of `Backend.pull`. If it is `wanted`, add to `gradient`, (B, d, points) or (B, n, m)."""
     at, totals = locate(pairs), filled(pairs, 0.0)

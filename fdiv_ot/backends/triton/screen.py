@@ -4,21 +4,7 @@ import triton.language as tl
 
 from ...formulas import Values, maximum
 from ..rules import LEADERS
-from .tiles import (
-    INFINITY,
-    TILE,
-    Pairs,
-    across,
-    filled,
-    highest,
-    indices,
-    is_live,
-    locate,
-    measure,
-    phi,
-    read,
-    write,
-)
+from .tiles import INFINITY, TILE, Pairs, across, filled, highest, indices, is_live, locate, measure, phi, read, write
 
 
 def last_leaders(pairs: Pairs, active: Values, cuts: Values, cut_columns: Values) -> None:
@@ -69,9 +55,7 @@ def collect(
                 rows, columns = indices(at, step)
                 t, b = measure(pairs, at, rows, columns)[1], read(pairs.b, at.item, at.m, columns, 0.0)
                 leading = (t > cut) | ((t == cut) & (columns <= cut_column))
-                heavy = (
-                    (t > at.floor) & (a > 0) & (leading | (phi.density(t) * maximum(a, b) > tl.load(share)))
-                )
+                heavy = (t > at.floor) & (a > 0) & (leading | (phi.density(t) * maximum(a, b) > tl.load(share)))
                 if size > 0:
                     spots = place + tl.cumsum(heavy.to(tl.int32), 1) - 1
                     tl.store(index + spots, at.item, heavy)

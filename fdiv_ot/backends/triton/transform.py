@@ -143,9 +143,7 @@ def column_sums(pairs: Pairs, active: Values, sums: Values) -> None:
                 rows, columns = indices(at, step)
                 p, w = densities(at, measure(pairs, at, rows, columns)[1])
                 a, pivot = read(pairs.a, at.item, at.n, rows, 0.0), row_field(pairs, at, SLOPE, rows, 0.0)
-                share = tl.where(
-                    pivot > 0, a / (pivot + softness * row_field(pairs, at, MASS, rows, 0.0)), 0.0
-                )
+                share = tl.where(pivot > 0, a / (pivot + softness * row_field(pairs, at, MASS, rows, 0.0)), 0.0)
                 mass += a * p
                 slope += a * w
                 echo += share * w * w
