@@ -19,7 +19,7 @@ from fdiv_ot.backends.triton.fallback import FallingBack
 from fdiv_ot.costs import NAMED_COSTS, Matrix
 from fdiv_ot.divergences import BUILT_IN
 from fdiv_ot.problem import Aim, Field, Iterate, Problem
-from fdiv_ot.solver.driver import optimise
+from fdiv_ot.solver.driver import Request, optimise
 from fdiv_ot.solver.measures import measure
 
 DEVICE = "cpu" if compiler.INTERPRETED else "cuda"
@@ -186,7 +186,7 @@ def test_float32_serves_far_from_the_solution_and_float64_near_it(divergence):
     problem = problem_of(divergence, tol=1e-3)
     problem = replace(problem, cost=problem.cost.with_tensors(*(x + 1000 for x in problem.cost.tensors)))
     ours, theirs, epsilon = TritonBackend(problem), Backend(problem), epsilon_of(problem, 0.01)
-    g = optimise(theirs, epsilon, "auto", 100).iterate.g.clone()
+    g = optimise(theirs, Request(epsilon, "auto", 100, False)).iterate.g.clone()
     g[0] = 0
     (mine, single), reference = start(ours, g, epsilon), theirs.transform(g, epsilon)
     assert single == [True, False]
@@ -226,7 +226,7 @@ def test_an_item_that_is_slow_in_float32_leaves_it_for_good():
 @pytest.mark.parametrize(("divergence", "epsilon", "tol"), [("kl", 0.02, 1e-9), ("chi2", 1e-6, 1e-3)])
 def test_the_reported_error_is_the_true_one(divergence, epsilon, tol):
     problem = problem_of(divergence, shape=(1, 9, 8, 2), tol=tol)
-    optimum = optimise(TritonBackend(problem), epsilon_of(problem, epsilon), "auto", 200)
+    optimum = optimise(TritonBackend(problem), Request(epsilon_of(problem, epsilon), "auto", 200, False))
     again = measure(problem, Backend(problem).transform(optimum.iterate.g, optimum.iterate.epsilon, optimum.iterate))
     assert optimum.converged.all()
     assert float(optimum.progress.error) == pytest.approx(float(again.error), abs=1e-5 * tol)
@@ -247,6 +247,17 @@ def test_solves_with_masks_and_zero_weights(divergence, options):
         gradients = torch.autograd.grad(solution.cost.sum(), points)
         results.append([solution.cost, solution.objective, solution.plan.to_dense(), *gradients])
     close(*results, 1e-5)
+
+
+def test_a_debiased_loss_with_warm_starts():
+    x, y, results = random(7, 2), random(6, 2), []
+    for backend in "triton", "torch":
+        loss = fdiv_ot.FDivSinkhornLoss("kl", 0.05, tol=1e-6, debias=True, warm_start=True, backend=backend)
+        loss(x, y)
+        moved = (x + 0.01).requires_grad_()
+        value = loss(moved, y)
+        results.append([value, *torch.autograd.grad(value, moved)])
+    close(*results, 1e-4)
 
 
 def test_a_cost_matrix_gets_the_plan_as_its_gradient():
@@ -271,7 +282,7 @@ def test_auto_falls_back_with_one_warning(broken, monkeypatch):
     problem = problem_of("js", shape=(1, 4, 5, 1), tol=1e-3)
 
     def solve(backend):
-        optimum = optimise(backend, epsilon_of(problem, 0.05), "auto", 100)
+        optimum = optimise(backend, Request(epsilon_of(problem, 0.05), "auto", 100, False))
         return optimum.cost, *optimum.cost_gradients
 
     with pytest.warns(RuntimeWarning, match="Falling back to the torch backend") as caught:
