@@ -50,17 +50,13 @@ class ExampleCLI(LightningCLI):
 
 
 def run(
-    model: type[LightningModule],
-    data: type[LightningDataModule] | None = None,
-    args: Sequence[str] | None = None,
+    model: type[LightningModule], data: type[LightningDataModule] | None = None, args: Sequence[str] | None = None
 ) -> LightningCLI:
     """Run the command line, or `args` in its place. `--ckpt_path last` resumes."""
     with warnings.catch_warnings():
         for message in EXPECTED_WARNINGS:
             warnings.filterwarnings("ignore", message)
-        warnings.filterwarnings(
-            "ignore", r"(?s).*(deprecated in v4|Jsonargparse)", module="pytorch_lightning"
-        )
+        warnings.filterwarnings("ignore", r"(?s).*(deprecated in v4|Jsonargparse)", module="pytorch_lightning")
         if args is not None:
             warnings.filterwarnings("ignore", "LightningCLI's args parameter is intended")
         return ExampleCLI(

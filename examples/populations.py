@@ -52,9 +52,7 @@ class Ring(Population):
 
     def picture(self, samples: Tensor) -> Figure:
         figure = Figure((4, 4), layout="constrained")
-        axes = panel(
-            figure, (1, 1, 1), frame_around([self.held_out, samples]), "generated, over real in grey"
-        )
+        axes = panel(figure, (1, 1, 1), frame_around([self.held_out, samples]), "generated, over real in grey")
         scatter(axes, self.held_out, GREY)
         scatter(axes, samples, "tab:blue")
         return figure

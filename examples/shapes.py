@@ -36,9 +36,7 @@ class Shapes(LightningDataModule):
         if not shapes or not 1 <= min_points <= max_points:
             raise ValueError("Give at least one shape, and 1 <= min_points <= max_points.")
         pools, generator = [_pool(name) for name in shapes], torch.Generator().manual_seed(0)
-        sizes = torch.randint(
-            min_points, max_points + 1, (held_out_clouds + training_clouds,), generator=generator
-        )
+        sizes = torch.randint(min_points, max_points + 1, (held_out_clouds + training_clouds,), generator=generator)
         clouds = [_variant(pools[i % len(pools)], n, generator) for i, n in enumerate(sizes.tolist())]
         self.held_out, self.training = clouds[:held_out_clouds], clouds[held_out_clouds:]
         self.batch_size = batch_size
