@@ -1,0 +1,1 @@
+"""Lightning trainers that use the loss. Each runs as `python -m examples.NAME fit --config FILE`."""
