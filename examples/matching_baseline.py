@@ -1,0 +1,33 @@
+"""The baseline of the matching example, with the `loss` and `matches` of `FDivMatching`."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+
+class DualSoftmax(nn.Module):
+    """A softmax over each row times one over each column, both with a learnable score for no match."""
+
+    def __init__(self, dustbin: float) -> None:
+        super().__init__()
+        self.dustbin = nn.Parameter(torch.tensor(dustbin))
+
+    def loss(self, scores: Tensor, target: Tensor) -> Tensor:
+        """The cross-entropy of every point's choice, rows and columns alike."""
+        rows, columns = self._log_choices(scores), self._log_choices(scores.mT)
+        truth = target[..., None] == torch.arange(scores.shape[-1], device=scores.device)
+        chosen = [
+            choices[torch.cat([matched, ~matched.any(-1, True)], -1)]
+            for choices, matched in ((rows, truth), (columns, truth.mT))
+        ]
+        return -torch.cat(chosen).mean()
+
+    def matches(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """The pairs that lead their row and their column in the product, and outscore the dustbin."""
+        product = (self._log_choices(scores)[..., :-1] + self._log_choices(scores.mT)[..., :-1].mT).exp()
+        leads = (product == product.amax(-1, True)) & (product == product.amax(-2, True))
+        kept = leads & (scores > self.dustbin)
+        return kept.nonzero(), product[kept]
+
+    def _log_choices(self, scores: Tensor) -> Tensor:
+        return pad(scores - self.dustbin, (0, 1)).log_softmax(-1)

@@ -1,0 +1,94 @@
+"""From matches to a rigid motion, and how good both are: in figures and in a picture."""
+
+from typing import NamedTuple
+
+import torch
+from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d.art3d import Line3DCollection
+from torch import Tensor
+
+from .matching_pairs import Pair
+
+# Refinement fits again this often, each time halving the weight of a match that misses by the median.
+REFITS = 10
+
+
+class Result(NamedTuple):
+    pair: Pair
+    rows: Tensor
+    columns: Tensor
+    confidence: Tensor
+
+    @property
+    def correct(self) -> Tensor:
+        return self.pair.target[self.rows] == self.columns
+
+    def motion(self, refits: int = REFITS) -> tuple[Tensor, Tensor]:
+        """The rotation and shift that best take the matched x to their y. With too few matches, no motion."""
+        x, y, weights = self.pair.x[self.rows], self.pair.y[self.columns], self.confidence
+        rotation, shift = torch.eye(3), torch.zeros(3)
+        for _ in range(1 + refits if len(x) >= 3 else 0):
+            rotation, shift = procrustes(x, y, weights)
+            miss = (x @ rotation.T + shift - y).square().sum(1) + 1e-12
+            weights = self.confidence / (1 + miss / miss.median())
+        return rotation, shift
+
+    def rotation_error(self, refits: int = REFITS) -> Tensor:
+        """In degrees. The chord keeps small angles accurate, where the trace would not."""
+        chord = (self.motion(refits)[0] - self.pair.rotation).norm() / 8**0.5
+        return (2 * chord.clamp_max(1).asin()).rad2deg()
+
+
+def procrustes(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The rotation R and shift t that minimise Σ weights_i |R x_i + t - y_i|²."""
+    weights = weights / weights.sum()
+    x_centre, y_centre = weights @ x, weights @ y
+    u, _, vh = torch.linalg.svd((y - y_centre).T * weights @ (x - x_centre))
+    u[:, -1] *= torch.det(u @ vh).sign()  # never a reflection
+    return u @ vh, y_centre - u @ vh @ x_centre
+
+
+def split(batch: Pair, pairs: Tensor, confidence: Tensor) -> list[Result]:
+    """One result per item, on the CPU, from the `matches` of a batch."""
+    item, rows, columns = pairs.cpu().T
+    return [
+        Result(
+            Pair(*(part[index].cpu() for part in batch)),
+            *(part[item == index] for part in (rows, columns, confidence.cpu())),
+        )
+        for index in range(len(batch.x))
+    ]
+
+
+def summary(results: list[Result]) -> dict[str, float]:
+    """Precision and recall over all matches, and the rotation's error over pairs."""
+    correct = torch.cat([result.correct for result in results])
+    true_matches = sum(int((result.pair.target >= 0).sum()) for result in results)
+    first, refined = (torch.stack([result.rotation_error(k) for result in results]) for k in (0, REFITS))
+    return {
+        "precision": int(correct.sum()) / max(len(correct), 1),
+        "recall": int(correct.sum()) / max(true_matches, 1),
+        "rotation_error": float(first.median()),
+        "refined_error": float(refined.median()),
+        "within_5_degrees": float((refined < 5).float().mean()),
+    }
+
+
+def picture(results: dict[str, list[Result]], count: int = 4) -> Figure:
+    """The first pairs as each matcher registers them. Wrong matches show as red lines."""
+    figure = Figure(figsize=(2.8 * count, 2.9 * len(results)), layout="constrained")
+    for line, (name, items) in enumerate(results.items()):
+        for index, result in enumerate(items[:count]):
+            ax = figure.add_subplot(len(results), count, line * count + index + 1, projection="3d")
+            rotation, shift = result.motion()
+            x, y, correct = result.pair.x @ rotation.T + shift, result.pair.y, result.correct
+            ax.scatter(*y.T, s=22, facecolors="none", edgecolors="tab:blue", depthshade=False, label="y")
+            ax.scatter(*x.T, s=5, color="tab:orange", depthshade=False, label="x, registered")
+            wrong = torch.stack([x[result.rows], y[result.columns]], 1)[~correct].numpy()
+            ax.add_collection(Line3DCollection(wrong, colors="tab:red", label="wrong match"), autolim=False)
+            title = f"{int(correct.sum())} of {len(correct)} right, {result.rotation_error():.1f}° off"
+            ax.set_title(f"{name}\n{title}", fontsize="medium")
+            ax.set_box_aspect((y.amax(0) - y.amin(0)).tolist(), zoom=1.3)
+            ax.set_axis_off()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
