@@ -60,8 +60,8 @@ def push(rows: list[Row], clouds: list[Tensor], target: Tensor) -> Figure:
     figure = Figure(figsize=(2.8 * columns, 2.8 * lines), layout="constrained")
     for index, (row, cloud) in enumerate(zip(rows, clouds, strict=True), 1):
         ax = figure.add_subplot(lines, columns, index)
-        ax.scatter(*target.T, s=7, color="tab:blue", alpha=0.5, linewidths=0, label="target")
-        ax.scatter(*cloud.T, s=7, color="tab:red", linewidths=0, label="pushed")
+        ax.scatter(target[:, 0], target[:, 1], s=7, color="tab:blue", alpha=0.5, linewidths=0, label="target")
+        ax.scatter(cloud[:, 0], cloud[:, 1], s=7, color="tab:red", linewidths=0, label="pushed")
         ax.set(aspect="equal", xticks=[], yticks=[], xlabel=f"bias {row['bias']:.3f}")
         ax.set_title(f"{row['divergence']}, ε = {row['epsilon']:.1e}", fontsize="medium")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
@@ -70,7 +70,10 @@ def push(rows: list[Row], clouds: list[Tensor], target: Tensor) -> Figure:
 
 def tolerance(rows: list[Row]) -> Figure:
     figure = Figure(figsize=(8, 3.2), layout="constrained")
-    panels = {"marginal error": _error, "CPU seconds": itemgetter("seconds")}
+    panels: dict[str, Callable[[Row], float]] = {
+        "marginal error": _error,
+        "CPU seconds": itemgetter("seconds"),
+    }
     for ax, (label, value) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         _curves(ax, rows, "tau", value)
         ax.set(xscale="log", yscale="log", xlabel="τ", title=label)
