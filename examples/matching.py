@@ -93,10 +93,8 @@ class Matching(LightningModule):
 
     @torch.no_grad()
     def log_assignment(self, scores: Tensor) -> None:
-        """Rows and columns may sum to less than 1, so the marginal error is the mass beyond 1, per point."""
-        assignment = self.layer(scores)
-        beyond = (torch.cat([assignment.sum(1), assignment.sum(2)], 1) - 1).relu().mean(1)
-        figures = {"marginal_error": beyond.max(), "sparsity": (assignment == 0).float().mean()}
+        error, assignment = self.layer.solve(scores).marginal_error.max(), self.layer(scores)
+        figures = {"marginal_error": error, "sparsity": (assignment == 0).float().mean()}
         self.log_dict(figures, prog_bar=True)
 
     def on_validation_epoch_start(self) -> None:

@@ -86,9 +86,7 @@ class Views(LightningDataModule):
         seen = whole[names] + self.noise * torch.randn(self.kept, 3, generator=generator)
         stray = seen.amin(0).lerp(seen.amax(0), torch.rand(self.outliers, 3, generator=generator))
         order = torch.randperm(self.kept + self.outliers, generator=generator)
-        return torch.cat([seen, stray])[order], torch.cat([names, names.new_full((self.outliers,), -1)])[
-            order
-        ]
+        return torch.cat([seen, stray])[order], torch.cat([names, names.new_full((self.outliers,), -1)])[order]
 
 
 class _Pairs(Dataset[Pair]):

@@ -13,7 +13,7 @@ RELEASED = ROOT / "tests" / "released_api.json"
 
 def parameters(function):
     return [
-        f"{'*' * (each.kind == each.KEYWORD_ONLY)}{each.name}{'' if each.default is each.empty else f'={each.default!r}'}"
+        "*" * (each.kind == each.KEYWORD_ONLY) + each.name + f"={each.default!r}" * (each.default is not each.empty)
         for each in inspect.signature(function).parameters.values()
     ]
 

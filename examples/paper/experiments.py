@@ -92,13 +92,7 @@ class Experiments:
         return best
 
     def _case(self, pair: str, size: int, seed: int, divergence: str) -> Row:
-        return {
-            "source": self.study.source,
-            "pair": pair,
-            "size": size,
-            "seed": seed,
-            "divergence": divergence,
-        }
+        return {"source": self.study.source, "pair": pair, "size": size, "seed": seed, "divergence": divergence}
 
     def _table(self, name: str) -> Path:
         return self.study.output / f"{name}.csv"

@@ -70,10 +70,7 @@ def push(rows: list[Row], clouds: list[Tensor], target: Tensor) -> Figure:
 
 def tolerance(rows: list[Row]) -> Figure:
     figure = Figure(figsize=(8, 3.2), layout="constrained")
-    panels: dict[str, Callable[[Row], float]] = {
-        "marginal error": _error,
-        "CPU seconds": itemgetter("seconds"),
-    }
+    panels: dict[str, Callable[[Row], float]] = {"marginal error": _error, "CPU seconds": itemgetter("seconds")}
     for ax, (label, value) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         _curves(ax, rows, "tau", value)
         ax.set(xscale="log", yscale="log", xlabel="τ", title=label)

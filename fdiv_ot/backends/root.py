@@ -56,6 +56,5 @@ def root_step(
     level = phi.exponent(mass)
     newton = z + (phi.exponent(target) - level) * phi.slope(level, mass) / (slope + softness * mass)
     middle = -sqrt(low * high) if phi.has_pole else 0.5 * (low + high)
-    if step > NEWTON_STEPS and step % 2 == 0:
-        return middle, low, high
-    return where(slope > 0, minimum(maximum(newton, low), high), middle), low, high
+    guide = 0 * slope if (step > NEWTON_STEPS) & (step % 2 == 0) else slope  # without one, it bisects
+    return where(guide > 0, minimum(maximum(newton, low), high), middle), low, high

@@ -15,7 +15,7 @@ from ..costs import Matrix
 from ..divergences import Divergence
 from ..inputs import Marginals, matrix_batch
 from ..settings import MAX_ITER, LossSettings, Settings
-from ..solution import Matches, solution_of
+from ..solution import Matches, Solution, solution_of
 from ..transport import Transport, transport
 
 # Where φ(0) is infinite no plan has zeros, so the loss spreads this share of the true plan over all pairs.
@@ -66,10 +66,15 @@ class FDivMatching(nn.Module):
         return solved.batch.result(assignment[:, : scores.shape[-2], : scores.shape[-1]])
 
     @outside_compile
+    def solve(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Solution:
+        """The `Solution` behind the assignment. Its plan has unit mass, and the dustbin as last row and column."""
+        return solution_of(self._solve(self._read(scores, x_mask, y_mask), "envelope")[0])
+
+    @outside_compile
     def matches(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Matches:
         """The pairs that lead both their row and their column, the dustbin included, and their confidence."""
         with torch.no_grad():
-            pairs, confidence = solution_of(self._solve(self._read(scores, x_mask, y_mask), "envelope")[0]).matches()
+            pairs, confidence = self.solve(scores, x_mask=x_mask, y_mask=y_mask).matches()
         real = (pairs[:, -2] < scores.shape[-2]) & (pairs[:, -1] < scores.shape[-1])
         return Matches(pairs[real], confidence[real])
 

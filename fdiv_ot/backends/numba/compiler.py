@@ -65,7 +65,7 @@ def kernel(function: Callable[..., Any], **choices: Any) -> Any:
 
 def prepare(compiled: Any, *arguments: Any) -> None:
     """Build a kernel before its first call. The garbage collector would add a tenth to that."""
-    if compiled.signatures:
+    if compiled.overloads:
         return
     collecting = gc.isenabled()
     gc.disable()

@@ -10,35 +10,47 @@ from .compiler import kernel
 
 # Runs of this many are left in any order: they are what a coarse level merges.
 SMALLEST_RUN = 4
+# Runs of this many fit in a core's cache, and are finished as tasks of their own.
+TASK_RUN = 2**14
 
 
 def kd_order(points: Tensor, weights: Tensor) -> Tensor:
     """The order (B, n) of `points` (B, n, d). Those without weight go last, as they come."""
-    order = np.empty(weights.shape, np.int64)
-    coordinates = np.array(points.numpy(force=True).transpose(0, 2, 1), order="C")  # sorted in place
-    present = np.ascontiguousarray((weights > 0).numpy(force=True))
-    threads.run(kernel(_order_items), len(order), order.size * 20, coordinates, present, order)
+    order = np.argsort(weights.numpy(force=True) == 0, 1, kind="stable")
+    counts = np.count_nonzero(weights.numpy(force=True), 1)
+    coordinates = points.numpy(force=True).swapaxes(1, 2)
+    if counts.min() < order.shape[1]:
+        coordinates = np.take_along_axis(coordinates, order[:, None], 2)
+    arrays = np.array(coordinates, order="C"), counts, order  # sorted in place
+    run = 1 << (order.shape[1] - 1).bit_length()
+    while run > SMALLEST_RUN:
+        shortest = run // 2 if run > TASK_RUN else SMALLEST_RUN
+        tasks = -(-order.shape[1] // run)
+        threads.run(kernel(_split_runs), len(order) * tasks, order.size * 20, *arrays, tasks, run, shortest)
+        run = shortest
     return torch.from_numpy(order).to(points.device)
 
 
-def _order_items(thread: int, tickets: np.ndarray, points: np.ndarray, present: np.ndarray, orders: np.ndarray) -> None:
-    while True:
-        item = add(tickets, NEXT, 1)
+def _split_runs(
+    thread: int,
+    tickets: np.ndarray,
+    points: np.ndarray,
+    counts: np.ndarray,
+    orders: np.ndarray,
+    tasks: int,
+    run: int,
+    shortest: int,
+) -> None:
+    """Halve each of an item's `tasks` runs along its widest axis, again and again, down to `shortest`."""
+    while not tickets[STOP]:
+        item, task = divmod(add(tickets, NEXT, 1), tasks)
         if item >= len(orders):
             return
-        x, order, count = points[item], orders[item], 0
-        for i in range(len(order)):
-            order[i] = i
-            if present[item, i]:
-                _swap(x, order, count, i)
-                count += 1
-        half = SMALLEST_RUN
-        while 2 * half < count:
-            half *= 2
-        while half >= SMALLEST_RUN and not tickets[STOP]:
-            for start in range(0, count - half, 2 * half):
-                stop = min(start + 2 * half, count)
-                _select(x, order, x[_widest_axis(x, start, stop)], start, stop, start + half)
+        x, end, half = points[item], min((task + 1) * run, counts[item]), run // 2
+        while half >= shortest:
+            for start in range(task * run, end - half, 2 * half):
+                stop = min(start + 2 * half, end)
+                _select(x, orders[item], x[_widest_axis(x, start, stop)], start, stop, start + half)
             half //= 2
 
 

@@ -3,7 +3,7 @@
 import triton.language as tl
 
 from ...formulas import Values, maximum, minimum
-from ..root import MOST_STEPS, NEWTON_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from ..root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
 from .tiles import (
     CONJUGATE,
     COST,
@@ -95,9 +95,7 @@ def offsets(pairs: Pairs, active: Values, mass_of_b: Values, bracket: Values) ->
         while going:
             mass, slope, conjugate, cost = _row_sums(pairs, at, top, real(pairs, z))
             target = row_target(z, lift, softness)
-            # Triton cannot inline an early return on a variable step. Without a slope, step 0 bisects too.
-            guide = tl.where((step > NEWTON_STEPS) & (step % 2 == 0), 0.0, slope)
-            moved, low, high = root_step(phi, 0, z, low, high, mass, guide, target, softness)
+            moved, low, high = root_step(phi, step, z, low, high, mass, slope, target, softness)
             done = is_solved(mass, target, accuracy) | (moved == z) | (at.own >= at.n) | (step == MOST_STEPS)
             z, step, going = tl.where(done, z, moved), step + 1, tl.min(done.to(tl.int32)) == 0
         f = tl.load(pairs.epsilon + at.item) * (z + tl.load(pairs.constants + 1)) - top
