@@ -11,8 +11,7 @@ from .batch import Batch
 from .divergences import Divergence
 from .inputs import Marginals, matrix_batch, point_batch
 from .loss import loss_of
-from .ranks import ranks_of
-from .settings import MAX_ITER, CostOption, LossSettings, Settings, Unbalanced
+from .settings import MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
 from .solution import Solution, solution_of
 from .solver.warm import Start
 from .transport import transport
@@ -78,10 +77,7 @@ def solve(
         group: A `torch.distributed` group whose ranks each pass their share of the points of one problem.
             All get its values, and the gradients of their own points.
     """
-    with ranks_of(group).together():
-        settings = Settings(
-            divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient, group
-        )
+    settings, _ = agree_on_options(locals())
     return _solve(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, init)
 
 
@@ -109,20 +105,7 @@ def solve_cost(
 
     With `group`, each rank passes its own rows of C, a and x_mask, and the whole of b and y_mask.
     """
-    with ranks_of(group).together():
-        settings = Settings(
-            divergence,
-            epsilon,
-            Settings.cost,
-            tol,
-            max_iter,
-            method,
-            backend,
-            check_finite,
-            unbalanced,
-            gradient,
-            group,
-        )
+    settings, _ = agree_on_options(locals())
     return _solve(matrix_batch(C, Marginals(a, b, x_mask, y_mask), settings), settings, init)
 
 
@@ -162,11 +145,7 @@ def fdiv_sinkhorn_loss(
 
     The other arguments are those of `solve`.
     """
-    with ranks_of(group).together():
-        settings = Settings(
-            divergence, epsilon, cost, tol, max_iter, method, backend, check_finite, unbalanced, gradient, group
-        )
-        options = LossSettings(value, debias, reduction)
+    settings, options = agree_on_options(locals())
     return loss_of(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options)
 
 

@@ -53,7 +53,9 @@ class Batch:
 
     def spoiled(self, values: Tensor) -> Tensor:
         """Unflattened, and NaN for the items with non-finite input."""
-        return self.unflattened(values if self.poison is None else values + along(self.poison, values))
+        if self.poison is not None:  # the factor spoils every gradient, and the term that of the faulty input
+            values = values * along(1 + self.poison.detach(), values) + along(self.poison, values)
+        return self.unflattened(values)
 
     def result(self, values: Tensor) -> Tensor:
         return self.spoiled(values).to(self.dtype)

@@ -122,7 +122,8 @@ class Points:
     @cached_property
     def _factors(self) -> tuple[Tensor, Tensor]:
         """Two matrices whose product is the quadratic cost; centred first, so that little cancels."""
-        centre = self.y.detach().mean(1, keepdim=True)
+        centre = self.y.detach()[:, :: -(-self.y.shape[1] // 16)].sort(1).values  # a median, which outliers leave alone
+        centre = centre[:, None, (centre.shape[1] - 1) // 2]
         x, y = self.x - centre, centre - self.y
         half_x, half_y = (0.5 * side.square().sum(2, keepdim=True) for side in (x, y))
         return (torch.cat([x, half_x, torch.ones_like(half_x)], 2), torch.cat([y, torch.ones_like(half_y), half_y], 2))

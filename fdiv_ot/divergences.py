@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Literal
 
 import torch
 from torch import Tensor, xlogy
@@ -24,14 +23,13 @@ class Divergence(ABC):
     Attributes:
         name: What messages call it.
         pole: φ'(∞).
-        tail: How the density falls as t → -∞: "zero" when φ'(0) is finite, else "exponential" or "power".
-            Far pairs are skipped unless it is "power".
+        tail: How the density falls as t → -∞: "zero" when φ'(0) is finite, else "power". Set it to
+            "exponential" where that holds. Far pairs are skipped unless it is "power".
         multiplicative: Whether the density is e^t, so that the transform has a closed form.
     """
 
     name: str = "custom"
     pole: float = math.inf
-    tail: Literal["zero", "exponential", "power"] = "power"
     multiplicative = False
 
     @abstractmethod
@@ -53,6 +51,13 @@ class Divergence(ABC):
     def conjugate(self, t: Tensor, p: Tensor) -> Tensor:
         """φ*, given p = density(t). Override it where there is a cheaper form."""
         return (t + self.origin) * p - self.generator(p)
+
+    @cached_property
+    def tail(self) -> str:
+        return "zero" if self.exponent_of(0.0) > -math.inf else "power"
+
+    def exponent_of(self, p: float) -> float:
+        return float(self.exponent(torch.tensor(p, dtype=torch.float64, device="cpu")))
 
     @property
     def has_pole(self) -> bool:
@@ -121,7 +126,7 @@ class ReverseKullbackLeibler(Divergence):
 
 
 class ChiSquared(Divergence):
-    name, tail = "chi2", "zero"
+    name = "chi2"
 
     @staticmethod
     def generator(p: Tensor) -> Tensor:
@@ -251,7 +256,7 @@ class Jeffreys(Divergence):
 
 
 class Triangular(Divergence):
-    name, pole, tail = "triangular", 1.0, "zero"
+    name, pole = "triangular", 1.0
 
     @staticmethod
     def generator(p: Tensor) -> Tensor:
@@ -279,8 +284,6 @@ class Tsallis(Divergence):
 
     Like every divergence defined outside the package's eight, it runs on the torch backend.
     """
-
-    tail = "zero"
 
     def __init__(self, q: float) -> None:
         if not isinstance(q, int | float) or not 1 < q < math.inf:

@@ -17,6 +17,7 @@ from .settings import Settings
 
 # Clouds up to this size are not worth putting in spatial order.
 UNORDERED_POINTS = 32
+MASKS = {"a": "x_mask", "b": "y_mask"}
 
 
 class Marginals(NamedTuple):
@@ -37,7 +38,7 @@ def point_batch(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) 
                 f"x and y differ in their last dimension: {tuple(x.shape)} and {tuple(y.shape)}. "
                 "Pass points as rows, (..., n, d) and (..., m, d)."
             )
-        reader = _reader({"x": x, "y": y}, marginals, settings, facts)
+        reader = _reader({"x": x, "y": y}, (x.shape[-2], y.shape[-2]), marginals, settings, facts)
         rows = reader.with_points("x", x, reader.side("a", marginals.a, marginals.x_mask, x.shape[-2]))
         columns = reader.with_points("y", y, reader.side("b", marginals.b, marginals.y_mask, y.shape[-2]))
         facts["the points' dimension"] = x.shape[-1], y.shape[-1]
@@ -49,7 +50,7 @@ def point_batch(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) 
 def matrix_batch(matrix: Tensor, marginals: Marginals, settings: Settings, name: str = "C") -> Batch:
     with settings.ranks.together() as facts:
         check_tensor(name, matrix, "(..., n, m)")
-        reader = _reader({name: matrix}, marginals, settings, facts)
+        reader = _reader({name: matrix}, matrix.shape[-2:], marginals, settings, facts)
         rows = reader.side("a", marginals.a, marginals.x_mask, matrix.shape[-2])
         columns = reader.side("b", marginals.b, marginals.y_mask, matrix.shape[-1])
         columns = reader.normalised("b", columns, marginals.b is None, ALONE)
@@ -80,21 +81,22 @@ def source_batch(batch: Batch, points: Tensor | None, settings: Settings) -> Bat
     return reader.between(reader.ordered(side), batch.y)
 
 
-def _reader(main: dict[str, Tensor], marginals: Marginals, settings: Settings, facts: dict[str, Any]) -> "_Reader":
+def _reader(
+    main: dict[str, Tensor], sizes: tuple[int, ...], marginals: Marginals, settings: Settings, facts: dict[str, Any]
+) -> "_Reader":
     """For the points or the matrix in `main`. Notes in `facts` what all ranks must agree on."""
-    first, last = (list(main.values())[end] for end in (0, -1))
-    check_side(("a", marginals.a), ("x_mask", marginals.x_mask), first.shape[-2])
-    check_side(("b", marginals.b), ("y_mask", marginals.y_mask), last.shape[-2 if len(main) == 2 else -1])
+    check_side(("a", marginals.a), ("x_mask", marginals.x_mask), sizes[0])
+    check_side(("b", marginals.b), ("y_mask", marginals.y_mask), sizes[1])
     tensors = {name: (value, 2) for name, value in main.items()}
     shape = common_shape(tensors | {name: (value, 1) for name, value in marginals._asdict().items()})
     point_dtype = reduce(torch.promote_types, [value.dtype for value in main.values()])
     point_dtype = point_dtype if point_dtype.is_floating_point else torch.float32
     given = {name: value for name, value in (main | marginals._asdict()).items() if value is not None}
     dtype = torch.float64 if any(value.dtype == torch.float64 for value in given.values()) else torch.float32
-    facts["the leading dimensions"], facts["the options"] = shape, settings.described
+    facts["the leading dimensions"] = shape
     facts["the arguments given"] = tuple(given)
     facts["what requires grad"] = tuple(name for name, value in given.items() if value.requires_grad)
-    return _Reader(shape, dtype, point_dtype, first.device, settings, None)
+    return _Reader(shape, dtype, point_dtype, next(iter(main.values())).device, settings, None)
 
 
 @dataclass
@@ -125,7 +127,7 @@ class _Reader:
     def normalised(self, name: str, side: Side, uniform: bool, ranks: Ranks) -> Side:
         """With unit mass over all `ranks`, unless the user's weights count as they are."""
         if side.mask is not None:
-            empty, fault = (ranks.sum(side.mask.sum(1)) == 0, f"{'x' if name == 'a' else 'y'}_mask is all False")
+            empty, fault = (ranks.sum(side.mask.sum(1)) == 0, f"{MASKS[name]} is all False")
             refuse(empty, self.shape, fault, "Mark at least one real point with True.")
         mass = ranks.sum(side.weights.sum(1, True))
         if not uniform:
@@ -162,7 +164,7 @@ class _Reader:
             values = values.where(x.mask[:, :, None], 0)
         if y.mask is not None:
             values = values.where(y.mask[:, None], 0)
-        values = self._finite(name, values, 0.0, "NaN or -inf")
+        values = self._finite(name, values, 0.0, forbidding=True)
         if values.detach().max() >= FORBIDDEN:
             # A column's partners may all lie on other ranks.
             rho = self.settings.rho if self.settings.ranks is ALONE else (self.settings.rho[0], 0.0)
@@ -201,11 +203,11 @@ class _Reader:
         copy = value.to(dtype, copy=True, memory_format=torch.contiguous_format)
         return copy.expand(*self.shape, *tail).reshape(-1, *tail)
 
-    def _finite(self, name: str, values: Tensor, filler: float, fault: str = "NaN or inf") -> Tensor:
-        """`values`, with `filler` all over the items that have the fault."""
+    def _finite(self, name: str, values: Tensor, filler: float, forbidding: bool = False) -> Tensor:
+        """`values`, with `filler` all over the items that have NaN or inf. `forbidding` allows +inf."""
         if math.isfinite(values.detach().sum()):
             return values
-        sound = values.isfinite() if fault == "NaN or inf" else values > -math.inf
+        sound, fault = (values > -math.inf, "NaN or -inf") if forbidding else (values.isfinite(), "NaN or inf")
         faulty = ~sound.flatten(1).all(1)
         if not faulty.any():
             return values

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .autograd.functions import linear, opaque
 from .autograd.implicit import RowShares
+from .autograd.model import change
 from .backends import Backend
 from .inputs import source_batch
 from .problem import Entries, Iterate
@@ -21,8 +22,9 @@ def times_plan(transport: Transport, v: Tensor, transpose: bool) -> Tensor:
         item, row, column, _ = opaque(lambda: optimum.entries)
         lines = (column, row) if transpose else (row, column)
         return into.restored(_sparse_product(item, *lines, transport.plan_values(), v, into.weights.shape[1]))
-    product = _dense_product(optimum.backend, optimum.iterate, out_of.weights.detach()[..., None] * v, transpose)
-    product = transport.settings.ranks.sum(product) if transpose else product
+    product = _times_densities(optimum.backend, optimum.iterate, out_of.weights.detach()[..., None] * v, transpose)
+    if transpose:  # every rank gets the whole, and differentiates its own term
+        product = transport.settings.ranks.sum(product.detach()) + change(product)
     return into.restored(into.weights.detach()[..., None] * product)
 
 
@@ -41,19 +43,19 @@ def barycentres(transport: Transport, points: Tensor | None) -> Tensor:
 
     backend, iterate = opaque(extend, batch.x.weights, b, *batch.cost.tensors)
     sends = iterate.row_mass[..., None] > 0
-    if settings.gradient == "implicit" and (transport.is_implicit or x.requires_grad):
+    if transport.is_implicit:
         entries: Entries = opaque(lambda: backend.all_entries(iterate))
         (shares,) = RowShares(backend.problem, iterate, entries)(transport.potentials[1], b, *batch.cost.tensors)
         means = _sparse_product(*entries[:3], shares, y, x.shape[1])
     else:
-        means = _dense_product(backend, iterate, b.detach()[..., None] * y, False) / iterate.row_mass[..., None].where(
-            sends, 1
-        )
+        means = _times_densities(backend, iterate, b.detach()[..., None] * y, False) / iterate.row_mass[
+            ..., None
+        ].where(sends, 1)
     means = means.where(sends, x if x.shape[2] == y.shape[2] else 0)
     return batch.spoiled(batch.x.restored(means)).to(batch.dtype)
 
 
-def _dense_product(backend: Backend, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:
+def _times_densities(backend: Backend, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:
     """With the matrix of densities, which is held fixed."""
     return linear(
         lambda operand: (backend.apply(iterate, operand, transpose),),

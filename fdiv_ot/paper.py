@@ -56,7 +56,7 @@ def sinkhorn_iterates(
     epsilon: float,
     backend: str = "auto",
 ) -> Iterator[Potentials]:
-    """Algorithm 2 from f = 0, without end: (f, g) after each iteration, with g's first entry at 0.
+    """Algorithm 2 from f = 0, without end: (f, g) after each iteration, with g at 0 on the first weighted column.
 
     The paper stops when no entry of f has moved by τ, which can be long before the marginals are right.
     """
@@ -72,7 +72,7 @@ def _prepare(
 ) -> tuple[Batch, Backend, Tensor]:
     if epsilon is None:
         raise TypeError("epsilon must be a number here, got None. solve_cost(C).epsilon gives the default.")
-    settings = Settings(divergence, epsilon, tol=TOL, backend=backend)
+    settings = Settings(divergence=divergence, epsilon=epsilon, tol=TOL, backend=backend)
     batch = matrix_batch(C, Marginals(a, b), settings)
     tensors = (tensor.detach() for tensor in (batch.x.weights, batch.y.weights, *batch.cost.tensors))
     problem = problem_of(batch, settings, *tensors)

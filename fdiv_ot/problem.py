@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -58,8 +58,14 @@ class Problem:
 
     @cached_property
     def unit(self) -> Tensor:
-        """The mass that errors are measured against: 1 in a balanced problem."""
-        return (self.masses[0] + self.masses[1]) / 2
+        """The mass that errors are measured against, (B, 1): what the plan would weigh if all costs were 0.
+
+        That is 1 in a balanced problem, and the exact side's mass if there is one.
+        """
+        if self.rho[0] == math.inf or self.rho[1] == math.inf:
+            return self.masses[self.rho[0] < math.inf]
+        share = self.rho[0] / sum(self.rho)
+        return self.masses[0] ** share * self.masses[1] ** (1 - share)
 
     @property
     def counts(self) -> tuple[Tensor, Tensor]:
@@ -79,13 +85,15 @@ class Problem:
 
     @cached_property
     def least_density(self) -> float:
-        """Densities up to this count as zero. A pair's is about 1 / mass, hence the scaling."""
-        return self.dropped_share / (1.0 if self.balanced else max(1.0, float(self.unit.max())))
+        """Densities up to this count as zero. All pairs together weigh the product of the masses."""
+        if self.balanced:
+            return self.dropped_share
+        return self.dropped_share / max(1.0, float((self.masses[0] * self.masses[1] / self.unit).max()))
 
-    @property
+    @cached_property
     def floor(self) -> float:
         """Pairs with an exponent up to this are not in the plan."""
-        return _floor(self.divergence, self.least_density)
+        return -math.inf if self.divergence.tail == "power" else self.divergence.exponent_of(self.least_density)
 
     @property
     def empty_price(self) -> float:
@@ -97,13 +105,6 @@ class Problem:
         kept = t > self.floor
         p = self.divergence.density(t)
         return p.where(kept, 0), self.divergence.slope(t, p).where(kept, 0)
-
-
-@lru_cache(maxsize=64)
-def _floor(divergence: Divergence, density: float) -> float:
-    if divergence.tail == "power":
-        return -math.inf
-    return float(divergence.exponent(torch.tensor(density, dtype=torch.float64, device="cpu")))
 
 
 class Iterate(NamedTuple):
@@ -127,6 +128,10 @@ class Iterate(NamedTuple):
     column_mass: Tensor  # Σ_i a_i p_ij
     column_slope: Tensor  # Σ_i a_i φ*''_ij
     column_echo: Tensor  # Σ_i a_i φ*''_ij² / row_slope_i: times b_j, how much of the slope f undoes
+
+    @property
+    def column_sums(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.column_mass, self.column_slope, self.column_echo
 
 
 class Aim(NamedTuple):

@@ -1,8 +1,8 @@
 """The options of a solve, checked once and then passed around as one object."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
@@ -21,7 +21,7 @@ Unbalanced = float | tuple[float, float] | None
 MAX_ITER = 10_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """`solve` explains the fields."""
 
@@ -64,12 +64,6 @@ class Settings:
         return min(self.rho) == math.inf
 
     @property
-    def described(self) -> str:
-        """The options that decide the result."""
-        cost = "a callable" if callable(self.cost) else self.cost
-        return str((self.phi, self.epsilon, cost, self.tol, self.max_iter, self.method, self.check_finite, self.rho))
-
-    @property
     def phi(self) -> Divergence:
         return find_divergence(self.divergence)
 
@@ -78,21 +72,45 @@ class Settings:
         return _penalties(self.unbalanced)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LossSettings:
     """What a loss makes of its solves; `fdiv_sinkhorn_loss` explains the fields."""
 
     value: str = "cost"
     debias: bool = False
     reduction: str = "mean"
+    warm_start: bool = False
 
     def __post_init__(self) -> None:
         check_choice("value", self.value, ("cost", "objective"))
         check_flag("debias", self.debias)
+        check_flag("warm_start", self.warm_start)
         check_choice("reduction", self.reduction, ("mean", "sum", "none"))
 
     def reduced(self, values: Tensor) -> Tensor:
         return values if self.reduction == "none" else getattr(values, self.reduction)()
+
+
+OPTIONS = (*fields(Settings), *fields(LossSettings))
+
+
+def read_options(given: Mapping[str, Any]) -> tuple[Settings, LossSettings]:
+    """Check the options among `given`. The rest take their defaults."""
+    solver, loss = (
+        {each.name: given[each.name] for each in fields(kind) if each.name in given}
+        for kind in (Settings, LossSettings)
+    )
+    return Settings(**solver), LossSettings(**loss)
+
+
+def agree_on_options(given: Mapping[str, Any]) -> tuple[Settings, LossSettings]:
+    """`read_options` on all ranks of the group together."""
+    with ranks_of(given["group"]).together() as facts:
+        settings, loss = read_options(given)
+        cost = "a callable" if callable(settings.cost) else settings.cost
+        stopping = settings.tol, settings.max_iter, settings.method, settings.check_finite
+        facts["the options"] = repr(settings.phi), settings.epsilon, settings.rho, cost, *stopping, loss
+    return settings, loss
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str], otherwise: str = "") -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .autograd.functions import opaque
 from .checks import check_tensor
+from .costs import Matrix
 from .couplings import Coupling, draw, mutual_best, with_exact_marginals
 from .operators import barycentres, times_plan
 from .solver.measures import duality_gap
@@ -33,7 +34,7 @@ class Solution:
             balanced. They are defined at zero weights too, and are 0 on padding.
         epsilon: The ε that was used, in float64.
         marginal_error: The L1 error of both marginals together; if unbalanced, their distance from the
-            marginals that are optimal for f and g, over the weights' mean mass.
+            marginals that are optimal for f and g, relative to the exact side's mass or a mean of both.
         duality_gap: The distance between the plan's primal value and `objective`.
         iterations: Steps taken, on all levels and stages together.
         converged: Whether `marginal_error` is at most `tol`.
@@ -57,7 +58,10 @@ class Solution:
         Its values carry derivatives with gradient="implicit", and are detached otherwise.
         """
         batch = self._transport.batch
-        with torch.enable_grad():  # it is kept, so it must not depend on where it is first read
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+        ):  # it is kept, so it must not depend on where it is first read
             return self._coupling.to_sparse(batch.shape, batch.dtype)
 
     def apply(self, v: Tensor, transpose: bool = False) -> Tensor:
@@ -109,8 +113,8 @@ class Solution:
         if not problem.balanced:
             raise ValueError("rounded() needs marginals to round to, but unbalanced is set. Use .plan.")
         plan = with_exact_marginals(self._whole("rounded"), *(weights.detach() for weights in self._weights))
-        if batch.x.order is None is batch.y.order and (problem.cost.at(*plan[:3]) == math.inf).any():
-            raise ValueError("rounded() would put mass on a forbidden pair. Use .plan, with a smaller tol.")
+        if isinstance(problem.cost, Matrix) and (problem.cost.at(*plan[:3]) == math.inf).any():
+            raise ValueError("rounded() would put mass on a forbidden pair. Use .plan, with a small tol.")
         return plan.to_sparse(batch.shape, batch.dtype)
 
     def to_torch_sparse(self) -> Any:
@@ -132,8 +136,8 @@ class Solution:
     def _coupling(self) -> Coupling:
         transport = self._transport
         batch, optimum = transport.batch, transport.optimum
-        item, row, column, _ = opaque(lambda: optimum.entries)
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
+            item, row, column, _ = opaque(lambda: optimum.entries)
             mass = transport.plan_values()
             if batch.poison is not None:  # items with non-finite input get no entries
                 item, row, column, mass = (part[batch.poison[item] == 0] for part in (item, row, column, mass))
@@ -155,7 +159,7 @@ class Solution:
 def solution_of(transport: Transport) -> Solution:
     batch, optimum = transport.batch, transport.optimum
     a, b = (side.weights if transport.is_implicit else side.weights.detach() for side in (batch.x, batch.y))
-    f, g = transport.potentials
+    f, g = (potential.clone() for potential in transport.potentials)
     if batch.y.has_real_zeros():  # the solver leaves such columns out
         g = g + (opaque(lambda: optimum.columns.f) - optimum.iterate.g).where(b == 0, 0)
     if optimum.problem.balanced:

@@ -1,6 +1,5 @@
 """Solve a batch and join the result to autograd: the one way from inputs to values."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,7 +19,7 @@ from .problem import Problem
 from .settings import Settings
 from .solver.diagnosis import infeasible, shortfall
 from .solver.driver import Request, optimise
-from .solver.optimum import ConvergenceWarning, Optimum
+from .solver.optimum import Optimum, warn
 from .solver.warm import Restart, Start
 
 
@@ -39,7 +38,7 @@ class Transport:
 
     @property
     def is_implicit(self) -> bool:
-        return self.settings.gradient == "implicit" and any(tensor.requires_grad for tensor in self.inputs)
+        return self.settings.gradient == "implicit"
 
     @cached_property
     def objective(self) -> Tensor:
@@ -85,6 +84,7 @@ def transport(batch: Batch, settings: Settings, start: Start | None = None, epsi
     on_points, orders = isinstance(batch.cost, Points), (batch.x.order, batch.y.order)
     # Taken now, the points' gradient is a few numbers per point, and backward touches no pair at all.
     eager = on_points and settings.gradient == "envelope" and any(side.requires_grad for side in batch.cost.tensors)
+    linear_solve_follows = settings.gradient == "implicit" and any(part.requires_grad for part in batch.cost.tensors)
     if epsilon is None and settings.epsilon is not None:
         epsilon = batch.x.weights.new_full((batch.cost.shape[0], 1), float(settings.epsilon))
 
@@ -96,7 +96,7 @@ def transport(batch: Batch, settings: Settings, start: Start | None = None, epsi
         optimum = optimise(backend, request, restart.potential(backend))
         if eager:
             _ = optimum.cost_gradients
-        if settings.gradient == "envelope":
+        if not linear_solve_follows:
             backend.release()
         return optimum, restart.following(optimum.iterate)
 
@@ -118,4 +118,4 @@ def _report(optimum: Optimum, batch: Batch, settings: Settings) -> None:
     where = describe_item(torch.arange(len(errors), device=errors.device) == worst, batch.shape)
     count = f" for {int((~optimum.converged).sum())} of {len(errors)} items; the worst is" if where else ""
     reason = shortfall(optimum, worst, settings.method, settings.max_iter)
-    warnings.warn(f"The solver did not converge{count}{where}: {reason}", ConvergenceWarning, stacklevel=4)
+    warn(f"The solver did not converge{count}{where}: {reason}")

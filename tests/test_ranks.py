@@ -1,5 +1,6 @@
 """`group=` with gloo over loopback, against one process that has all the points."""
 
+import copy
 import datetime
 import os
 
@@ -52,7 +53,10 @@ def check_the_solution(rank, count, group):
     own = solve(share(x, rank, count), share(y, rank, count), tol=1e-9, group=group)
     assert_close(own.plan.to_dense(), share(whole.plan.to_dense(), rank, count))
     assert_close((own.f, own.g, own.epsilon), (share(whole.f, rank, count), whole.g, whole.epsilon))
-    assert_close(own.apply(share(a, rank, count), transpose=True), whole.apply(a, transpose=True))
+    v = share(a, rank, count).requires_grad_()
+    product = own.apply(v, transpose=True)
+    assert_close(product, whole.apply(a, transpose=True))
+    assert_close(torch.autograd.grad(product.sum(), v)[0], own.plan.to_dense().sum(2))
     assert_close(own.barycentric_map(), share(whole.barycentric_map(), rank, count), rtol=0, atol=1e-6)
     with pytest.raises(NotImplementedError, match="group"):
         own.rounded()
@@ -68,6 +72,7 @@ def check_warm_starts_under_ddp(rank, count, group):
         nn.parallel.DistributedDataParallel(model),
         FDivSinkhornLoss(tol=1e-9, warm_start=True, group=group),
     )
+    loss = copy.deepcopy(loss)
     for _ in range(3):
         (expected,) = torch.autograd.grad(
             fdiv_sinkhorn_loss(x @ model.weight.T + model.bias, y, tol=1e-9), model.weight
@@ -94,6 +99,7 @@ def check_bad_input(rank, count, group):
         ((x[:0] if bad else x, x), {}, "x is empty"),
         ((x, x), {"epsilon": -1.0 if bad else 1.0}, "epsilon must be positive"),
         ((x, x), {"epsilon": 2.0 if bad else 1.0}, "differ in the options"),
+        ((x, x), {"value": "objective" if bad else "cost"}, "differ in the options"),
         ((x[None] if bad else x, x), {}, "differ in the leading dimensions"),
         ((x, x), {"cost": lambda x, y: torch.cdist(x, y)[bad:]}, "cost.*shape"),
         ((x, x, torch.zeros(5)), {}, "a is all zero"),

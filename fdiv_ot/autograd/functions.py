@@ -27,7 +27,11 @@ def sparse(indices: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
 
 
 class Smooth:
-    """A function with a quick way to its value and a slow model of it, from which any derivative follows."""
+    """A function with a quick way to its value and a slow model of it, from which any derivative follows.
+
+    Its backward pass is again a `Smooth`, its `pullback`. So `Objective` hands on to `ObjectiveGradient`, whose
+    value is quick too. That hands on to a plain `Pullback`, which differentiates its model, and so on to any order.
+    """
 
     def __call__(self, *inputs: Tensor) -> Tensors:
         return _Smooth.apply(self, *inputs)

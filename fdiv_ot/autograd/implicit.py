@@ -48,7 +48,9 @@ class ImplicitGradient(Pullback):
             sums = backend.pull(iterate, tilted, gradients=False)
             rows, columns = rows - sums.rows, columns - sums.columns
         field = Field(scale, scale, *optimum.respond(rows, columns))
-        return chosen(backend.pull(iterate, field).gradients, self.wanted[2:])
+        gradients = backend.pull(iterate, field).gradients
+        backend.release()
+        return chosen(gradients, self.wanted[2:])
 
 
 def _drift(weights: Tensor, potential: Tensor, origin: Tensor | float, rho: float) -> Tensor:

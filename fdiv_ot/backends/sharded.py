@@ -15,10 +15,10 @@ class Sharded(Backend):
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
     ) -> Iterate:
         iterate = super().transform(g, epsilon, previous, active)
-        totals = self.problem.ranks.sum(torch.stack(iterate[-3:]))
+        totals = self.problem.ranks.sum(torch.stack(iterate.column_sums))
         if previous is not None and active is not None:  # a skipped item has its totals already
-            totals = totals.where(active[:, None], torch.stack(previous[-3:]))
-        for field, total in zip(iterate[-3:], totals, strict=True):
+            totals = totals.where(active[:, None], torch.stack(previous.column_sums))
+        for field, total in zip(iterate.column_sums, totals, strict=True):
             field.copy_(total)
         return iterate
 

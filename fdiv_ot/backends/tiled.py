@@ -6,7 +6,8 @@ It also defines what a backend is. The others subclass it and replace operations
 import math
 import os
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
 from typing import TypeVar
 
 import torch
@@ -204,10 +205,14 @@ class Backend:
             yield rows, heights.add_(iterate.z[:, rows, None])
 
 
+@cache
 def _memory(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**34
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**34
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if container.is_file() else ""
+    return min(installed, int(limit)) if limit.isdigit() else installed
 
 
 def _dot(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The loss as a module."""
 
-from dataclasses import fields
+from copy import deepcopy
 from typing import Any
 
 from torch import Tensor, nn
@@ -9,8 +9,7 @@ from ..api import outside_compile
 from ..divergences import Divergence
 from ..inputs import Marginals, point_batch
 from ..loss import Memory, loss_of, remembered
-from ..ranks import ranks_of
-from ..settings import MAX_ITER, CostOption, LossSettings, Settings, Unbalanced, check_flag
+from ..settings import MAX_ITER, OPTIONS, CostOption, Unbalanced, agree_on_options, read_options
 from ..solution import Solution, solution_of
 
 
@@ -53,7 +52,7 @@ class FDivSinkhornLoss(nn.Module):
         self.check_finite, self.unbalanced, self.gradient, self.group = (check_finite, unbalanced, gradient, group)
         self.value, self.debias, self.warm_start, self.reduction = value, debias, warm_start, reduction
         self._memory: Memory = {}
-        self._checked()
+        read_options(self._given)
 
     @outside_compile
     def forward(
@@ -66,7 +65,8 @@ class FDivSinkhornLoss(nn.Module):
         x_mask: Tensor | None = None,
         y_mask: Tensor | None = None,
     ) -> Tensor:
-        settings, options, memory = self._options()
+        settings, options = agree_on_options(self._given)
+        memory = self._memory if self.warm_start else None
         return loss_of(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options, memory)
 
     @outside_compile
@@ -81,30 +81,31 @@ class FDivSinkhornLoss(nn.Module):
         y_mask: Tensor | None = None,
     ) -> Solution:
         """The `Solution` between x and y under this module's options."""
-        settings, _, memory = self._options()
+        settings, _ = agree_on_options(self._given)
         batch = point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings)
-        return solution_of(remembered(batch, settings, memory))
+        return solution_of(remembered(batch, settings, self._memory if self.warm_start else None))
 
     def extra_repr(self) -> str:
-        shown = {"divergence": self.divergence, "epsilon": self.epsilon}
-        for option in (*fields(Settings), *fields(LossSettings)):
-            value = getattr(self, option.name)
-            if value != option.default and not isinstance(value, nn.Module):
-                shown[option.name] = value
-        shown |= {"warm_start": True} if self.warm_start else {}
-        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        defaults = {option.name: option.default for option in OPTIONS[2:]}
+        shown = {name: value for name, value in self._given.items() if value != defaults.get(name, ...)}
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items() if not isinstance(value, nn.Module))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "cost":  # or torch would let only another module replace a module
+            self._modules.pop(name, None)
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict:
         """Copies and pickles start cold, so that what is saved holds none of the solver's insides."""
         return {**self.__dict__, "_memory": {}}
 
-    def _options(self) -> tuple[Settings, LossSettings, Memory | None]:
-        with ranks_of(self.group).together() as facts:
-            settings, options = self._checked()
-            facts["debias or warm_start"] = self.debias, self.warm_start
-        return settings, options, self._memory if self.warm_start else None
+    def __deepcopy__(self, memo: dict) -> "FDivSinkhornLoss":
+        """A copy shares the process group, which cannot be copied."""
+        clone = memo[id(self)] = type(self).__new__(type(self))
+        memo[id(self.group)] = self.group
+        clone.__setstate__(deepcopy(self.__getstate__(), memo))
+        return clone
 
-    def _checked(self) -> tuple[Settings, LossSettings]:
-        check_flag("warm_start", self.warm_start)
-        settings = Settings(*(getattr(self, option.name) for option in fields(Settings)))
-        return settings, LossSettings(self.value, self.debias, self.reduction)
+    @property
+    def _given(self) -> dict[str, Any]:
+        return {option.name: getattr(self, option.name) for option in OPTIONS}

@@ -35,7 +35,7 @@ class FDivMatching(nn.Module):
 
     Shape:
         - scores (..., n, m), where -inf forbids a pair; x_mask (..., n); y_mask (..., m).
-        - Output (..., n, m). No row or column sums to more than 1, and what is missing went to the dustbin.
+        - Output (..., n, m). Rows and columns sum to 1 less what went to the dustbin, on average within `tol`.
     """
 
     def __init__(
@@ -99,6 +99,7 @@ class FDivMatching(nn.Module):
         problem, (cost,) = solved.optimum.problem, solved.batch.cost.tensors
         plan, independent = truth / mass[..., None], problem.a[..., None] * problem.b[:, None]
         if problem.divergence.at_zero == math.inf:
+            independent = independent.where(cost < math.inf, 0)
             plan = plan.lerp(independent, SMOOTHING)
         penalty = (independent * problem.divergence.generator(plan / independent)).where(independent > 0, 0)
         value = plan * cost.where(plan > 0, 0) + solved.optimum.iterate.epsilon[..., None] * penalty
@@ -108,8 +109,8 @@ class FDivMatching(nn.Module):
         return f"divergence={self.divergence!r}, epsilon={self.epsilon!r}, dustbin={self.dustbin is not None}"
 
     def _settings(self) -> Settings:
-        options = {name: getattr(self, name) for name in ("tol", "max_iter", "backend", "check_finite")}
-        return Settings(self.divergence, self.epsilon, **options)
+        names = "divergence", "epsilon", "tol", "max_iter", "backend", "check_finite"
+        return Settings(**{name: getattr(self, name) for name in names})
 
     def _read(self, scores: Tensor, x_mask: Tensor | None, y_mask: Tensor | None) -> Batch:
         check_tensor("scores", scores, "(..., n, m)")

@@ -50,19 +50,23 @@ def optimise(backend: Backend, request: Request, g: Tensor | None = None) -> Opt
     if request.method == "sinkhorn":
         return Optimum(backend, *_sweep(backend, g, epsilon, request.max_iter), scales.spread)
     steps = torch.full_like(epsilon, request.max_iter, dtype=torch.int64)
-    aim, state = Aim(epsilon.maximum(LEAST_EPSILON * scales.spread), problem.tol, steps, request.gradients), None
-    if problem.symmetric:
-        brief = aim._replace(steps=steps.clamp_max(2 * WARM_STEPS), symmetric=True)
-        g = _symmetric_start(backend, brief, scales) if g is None else g
-        state = _descend(backend, g, aim.epsilon, brief, scales.spread)
-    elif g is not None:
-        brief = aim._replace(steps=steps.clamp_max(WARM_STEPS), most_error=WARM_ERROR)
-        state = _descend(backend, g, aim.epsilon, brief, scales.spread)
+    aim = Aim(epsilon.maximum(LEAST_EPSILON * scales.spread), problem.tol, steps, request.gradients)
+    state = _shortcut(backend, g, aim, scales)
     if state is None or not (state.progress.error <= problem.tol).all():
         state = _from_cold(backend, aim, scales, state)
     if (state.iterate.epsilon > epsilon).any():  # stopped early; the result must still be for the ε asked
         state = _begin(backend, backend.transform(state.iterate.g, epsilon), state.iterations)
     return Optimum(backend, *state, scales.spread)
+
+
+def _shortcut(backend: Backend, g: Tensor | None, aim: Aim, scales: Scales) -> State | None:
+    """A few steps right at the last ε, if the problem is symmetric or a g is given."""
+    if backend.problem.symmetric:
+        aim = aim._replace(steps=aim.steps.clamp_max(2 * WARM_STEPS), symmetric=True)
+        g = _symmetric_start(backend, aim, scales) if g is None else g
+    else:
+        aim = aim._replace(steps=aim.steps.clamp_max(WARM_STEPS), most_error=WARM_ERROR)
+    return None if g is None else _descend(backend, g, aim.epsilon, aim, scales.spread)
 
 
 def _symmetric_start(backend: Backend, aim: Aim, scales: Scales) -> Tensor:

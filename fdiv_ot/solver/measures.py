@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..backends.root import LOG_TARGET_LIMIT
 from ..problem import Iterate, Problem
 
 
@@ -17,12 +18,12 @@ class Progress(NamedTuple):
 
 def target(potential: Tensor, rho: float) -> Tensor | float:
     """The mass that a point should carry, over its weight."""
-    return 1.0 if rho == math.inf else (-potential / rho).clamp_max(300).exp()
+    return 1.0 if rho == math.inf else (-potential / rho).clamp_max(LOG_TARGET_LIMIT).exp()
 
 
 def payoff(potential: Tensor, rho: float) -> Tensor:
     """A point's term in the dual, over its weight. Its derivative is `target`."""
-    return potential if rho == math.inf else -rho * (-potential / rho).clamp_max(300).expm1()
+    return potential if rho == math.inf else -rho * (-potential / rho).clamp_max(LOG_TARGET_LIMIT).expm1()
 
 
 def measure(problem: Problem, iterate: Iterate) -> Progress:

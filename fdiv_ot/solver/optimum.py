@@ -1,13 +1,18 @@
 """A solved batch, and what can be computed from it afterwards."""
 
+import inspect
+import os
+import traceback
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from ..backends import Backend
+from ..costs import Points
 from ..problem import Entries, Iterate, Problem
 from .hessian import Hessian
 from .measures import Progress
@@ -23,6 +28,14 @@ RESPONSE_PRODUCTS = 400
 
 class ConvergenceWarning(UserWarning):
     """The solver stopped short of `tol`. The result is its last iterate, and the message gives a remedy."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ConvergenceWarning` at the line that called into the package."""
+    inside = tuple(str(Path(file).parents[depth]) + os.sep for file, depth in ((__file__, 1), (torch.__file__, 0)))
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    level = next((level for level, file in enumerate(files, 1) if not file.startswith(inside)), 2)
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 @dataclass(frozen=True)
@@ -45,8 +58,17 @@ class Optimum:
     def cost(self) -> Tensor:
         return self.problem.over_rows(self.iterate.row_cost)[:, 0]
 
-    @cached_property
+    @property
     def cost_gradients(self) -> tuple[Tensor, ...]:
+        """Those of points are kept. That of a matrix is as large as it, so it is computed each time."""
+        if isinstance(self.problem.cost, Points):
+            return self._point_gradients
+        gradients = self.backend.cost_gradients(self.iterate)
+        self.backend.release()
+        return gradients
+
+    @cached_property
+    def _point_gradients(self) -> tuple[Tensor, ...]:
         return self.backend.cost_gradients(self.iterate)
 
     @cached_property
@@ -83,5 +105,5 @@ class Optimum:
             v = again.where(unsolved[:, None], v)
             if not (solved | ~size[:, 0].isfinite()).all():
                 message = "The linear solve for a derivative did not converge, so it is inexact. Raise epsilon."
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                warn(message)
         return alone + hessian.follow(v, everyone), v

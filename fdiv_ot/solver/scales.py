@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..costs import Points, Quadratic, row_blocks
+from ..costs import Cityblock, Points, Quadratic, row_blocks
 from ..problem import Problem
 from ..ranks import Ranks
 
 # Where the costs have no spread, their size stands in for it at this weight.
-SIZE_WEIGHT = 1e-4
+SIZE_WEIGHT = 1e-6
 # The default ε aims at plans that lie on one pair in CONCENTRATION, and for divergences with exact zeros
 # at rows of about ROW_ENTRIES, if that is sharper.
 CONCENTRATION = 12.0
@@ -32,7 +32,7 @@ class Scales(NamedTuple):
 def measure_scales(problem: Problem) -> Scales:
     cost = problem.cost
     a, b = problem.a / problem.masses[0], problem.b / problem.masses[1]
-    if isinstance(cost, Points) and cost.metric is Quadratic and cost.x.shape[2] <= max(cost.shape[2], 8):
+    if isinstance(cost, Points) and cost.x.shape[2] <= max(cost.shape[2], 8):
         variance, column_means = _from_moments(cost, a, b, problem.ranks)
     else:
         variance, column_means = _from_blocks(problem, a, b)
@@ -46,7 +46,12 @@ def _from_moments(cost: Points, a: Tensor, b: Tensor, ranks: Ranks) -> tuple[Ten
     x, y = cost.x - centre, cost.y - b[:, None] @ cost.y
     of_x, of_y = ranks.sum((x * a[..., None]).mT @ x), (y * b[..., None]).mT @ y
     column_means = 0.5 * ((cost.y - centre).square().sum(2) + of_x.diagonal(0, 1, 2).sum(1, True))
-    return (of_x * of_y).sum((1, 2)), column_means
+    variance = (of_x * of_y).sum((1, 2))
+    if cost.metric is Quadratic:
+        return variance, column_means
+    # A distance is about the root of twice that cost, and a cityblock distance √d times as much.
+    stretch, square = cost.x.shape[2] if cost.metric is Cityblock else 1, 2 * (b * column_means).sum(1)
+    return stretch * (variance / square).where(square > 0, 0), (2 * stretch * column_means).sqrt()
 
 
 def _from_blocks(problem: Problem, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

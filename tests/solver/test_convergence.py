@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -20,13 +22,14 @@ def test_the_torch_backend_at_small_epsilon(divergence):
 
 
 @every_solver
-@pytest.mark.parametrize("rho", [1e-3, (1.0, float("inf")), 100.0])
+@pytest.mark.parametrize("rho", [1e-3, (1.0, math.inf), 100.0])
 def test_the_unbalanced_residual_is_honest(options, rho):
     (x, y), a, b = clouds(70, 50), 3 * weights(70), weights(50)
     solution = solve(x, y, a, b, epsilon=1e-4, unbalanced=rho, **options)
     plan, (rho_a, rho_b) = solution.plan.to_dense(), rho if isinstance(rho, tuple) else (rho, rho)
     rows, columns = plan.sum(1) - a * (-solution.f / rho_a).exp(), plan.sum(0) - b * (-solution.g / rho_b).exp()
-    assert (rows.abs().sum() + columns.abs().sum()) / 2 <= solution.marginal_error + 1e-7 <= 1e-3
+    unit = 1 if rho_b == math.inf else 3**0.5
+    assert (rows.abs().sum() + columns.abs().sum()) / unit <= solution.marginal_error + 1e-7 <= 1e-3
 
 
 @some_solvers

@@ -55,7 +55,7 @@ class Transform(NamedTuple):
 
 def transform(pairs: Pairs, group: Group, job: Transform) -> None:
     """Add the rows to all sums, and store their slopes."""
-    item, number, epsilon = group.item, group.number, pairs.scalars[group.item, 0]
+    item, number, epsilon = group.item, group.number, pairs.epsilon[group.item]
     a, b, g, columns = (load(pairs.a[item], number), pairs.b[item], pairs.g[item], job.columns[item, group.part])
     stored_columns, stored_slopes, spans = (job.slopes.columns[item], job.slopes.values[item], job.slopes.spans[item])
     # A part's groups are stored one after another, in the room that their number earns them.
@@ -81,7 +81,7 @@ def transform(pairs: Pairs, group: Group, job: Transform) -> None:
     spans[number, 0], spans[number, 1] = first, place
     if not fits:
         job.slopes.complete[item] = False
-    conjugate = (mass if phi.multiplicative else conjugate) - job.empty_price * pairs.scalars[item, 1]
+    conjugate = (mass if phi.multiplicative else conjugate) - job.empty_price * pairs.mass[item]
     fields = epsilon * (group.z + phi.origin) - group.top, group.top, group.z, mass, slope, conjugate, cost
     for k in range(len(fields)):
         store(job.rows[k, item], number, fields[k])

@@ -23,7 +23,7 @@ def whole(count: int) -> int:
 def aligned(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     """An empty array that starts on a cache line, as vector loads like it."""
     raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, raw, -addressof(c_char.from_buffer(raw)) % CACHE_LINE)
+    return np.ndarray(shape, dtype, raw, -addressof(c_char.from_buffer(raw.data)) % CACHE_LINE)
 
 
 def zeros(*shape: int) -> np.ndarray:

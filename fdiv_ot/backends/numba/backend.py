@@ -27,7 +27,7 @@ class NumbaBackend(Backend):
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
     ) -> Iterate:
         wanted = self.layout.everyone if active is None or previous is None else plain(active)
-        iterate = self._descend(self._job(g, None if previous is None else previous.z), epsilon, wanted, 1)
+        iterate = self._descend(self._job(g, None if previous is None else previous.z), epsilon, wanted, passes=1)
         if previous is not None and not wanted.all():
             for new, old in zip(iterate[2:], previous[2:], strict=True):
                 np.copyto(new.numpy(), old.numpy(), where=~wanted[:, None])
@@ -43,9 +43,9 @@ class NumbaBackend(Backend):
             gradients=aim.gradients and layout.dimension > 0,
             symmetric=aim.symmetric,
         )
-        for k, values in enumerate((aim.epsilon, aim.most_density, aim.steps, problem.unit)):
-            job.aims[:, k : k + 1] = values
-        iterate = self._descend(job, epsilon, layout.everyone, 5)
+        job.aims[:, [descent.LAST_EPSILON]], job.aims[:, [descent.MOST_DENSITY]] = aim.epsilon, aim.most_density
+        job.aims[:, [descent.STEPS]], job.aims[:, [descent.UNIT]] = aim.steps, problem.unit
+        iterate = self._descend(job, epsilon, layout.everyone, passes=5)
         return iterate, aim.steps - from_numpy(job.aims[:, [descent.STEPS]].astype(np.int64))
 
     def _job(self, g: Tensor, guess: Tensor | None) -> descent.Descent:
@@ -63,12 +63,13 @@ class NumbaBackend(Backend):
     def _descend(self, job: descent.Descent, epsilon: Tensor, active: np.ndarray, passes: float) -> Iterate:
         layout, rows, stepping = self.layout, job.transform.rows, not self.problem.divergence.has_pole
         compiled = layout.kernel(descent.descend, action=actions.transform, SOLVING=True, STEPPING=stepping)
-        scalars, sums, complete = layout.scalars(epsilon), np.zeros(1), layout.everyone
-        for pairs in layout.pairs(aligned(*layout.b.shape), rows[descent.Z], scalars):
+        cooling = epsilon.numpy().copy()  # the kernel lowers it
+        sums, complete = np.zeros_like(job.columns[descent.COLUMN_MASS :]), layout.everyone
+        for pairs in layout.pairs(aligned(*layout.b.shape), rows[descent.Z], cooling[:, 0]):
             layout.run(compiled, passes, pairs, layout.scratch(), active, job)
             sums, complete = sums + job.columns[descent.COLUMN_MASS :], complete & layout.slopes.complete
         layout.slopes.complete[:] = complete
-        fields = scalars[:, :1], job.columns[descent.G, :, : layout.m], *rows[..., : layout.n], *sums[..., : layout.m]
+        fields = cooling, job.columns[descent.G, :, : layout.m], *rows[..., : layout.n], *sums[..., : layout.m]
         self._stored = Iterate(*map(from_numpy, fields))
         self._pulled = self._gathered(job.transform.flows) if job.transform.pulling.all() else None
         return self._stored

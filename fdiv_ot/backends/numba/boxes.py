@@ -90,7 +90,7 @@ def _look_from_centre(
     if not phi.has_pole and pairs.inverse_rho == 0:  # the best column cannot more than fill a row
         reach = min(reach, largest(phi.exponent(spread(1 / pairs.b[item, best]))))
     # The last term covers rounding in the heights.
-    return best, top - pairs.scalars[item, 0] * (reach - pairs.floor) - 1e-14 * (abs(top) + abs(g[best]))
+    return best, top - pairs.epsilon[item] * (reach - pairs.floor) - 1e-14 * (abs(top) + abs(g[best]))
 
 
 def _gain(y: np.ndarray, box: np.ndarray, tile: int, best: int) -> Any:

@@ -73,11 +73,12 @@ def descend(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, ac
 
 @built_with(inline="always")
 def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Descent, item: int) -> None:
-    aim, caution, strain = job.aims[item], FIRST_CAUTION, 0
-    checked, length, dual, promise = False, 1.0, 0.0, 0.0
-    averaging, before = job.symmetric, math.inf
+    aim, caution, strain = job.aims[item], FIRST_CAUTION, 0  # `strain` counts the steps at this ε
+    checked, length, dual, promise = False, 1.0, 0.0, 0.0  # of the last step; the dual and its slope before it
+    averaging, before = job.symmetric, math.inf  # with the error before that step
     _move(pairs, job, item, 0.0)
     while not read(tickets, STOP):
+        # Transform, with whoever helps.
         job.transform.slopes.complete[item] = True
         post(job.boards[item], pairs.parts)
         _help_transform(thread, tickets, pairs, scratch, job, item)
@@ -85,7 +86,9 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
         error, reached, slope, top_density = _measure(pairs, job, item)
         if not STEPPING:
             return
-        epsilon = pairs.scalars[item, 0]
+
+        # Cut the last step if it was to be checked and the dual fell.
+        epsilon = pairs.epsilon[item]
         if checked and length > 0 and not is_ascent(reached - dual, abs(dual) + epsilon):
             shorter = CUT * length if length > SHORTEST else 0.0
             _move(pairs, job, item, epsilon * (shorter - length))
@@ -94,6 +97,7 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
         if checked:
             caution = next_caution(caution, length, reached - dual, length * promise)
 
+        # Stop if solved, or if the driver must take over.
         last = epsilon <= aim[LAST_EPSILON] or top_density > aim[MOST_DENSITY]
         if last and error <= job.tol and job.gradients and not job.transform.pulling[item]:
             job.transform.pulling[item], checked = True, False  # once more, for the gradients
@@ -101,6 +105,8 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
         stuck = length == 0 or strain == PATIENCE or not job.transform.slopes.complete[item]
         if (last and error <= job.tol) or aim[STEPS] <= 0 or stuck or not error <= job.most_error:
             return
+
+        # Take the next step, and perhaps cool.
         averaging, before = averaging and error <= AVERAGING_GAIN * before, error
         if averaging:
             _average(job, item, relaxation(strain) / epsilon)
@@ -116,7 +122,7 @@ def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job:
         aim[STEPS], strain = aim[STEPS] - 1, strain + 1
         job.transform.pulling[item] = job.gradients and last and error < LIKELY_LAST * job.tol
         if cooling:
-            pairs.scalars[item, 0], strain = cooled(epsilon, aim[LAST_EPSILON]), 0
+            pairs.epsilon[item], strain = cooled(epsilon, aim[LAST_EPSILON]), 0
             for group in range(pairs.last_group):
                 store(pairs.z[item], group, spread(math.inf))
 
@@ -159,7 +165,7 @@ def _measure(pairs: Pairs, job: Descent, item: int) -> tuple[float, float, float
     error = dual = slope = mass = top = spread(0.0)
     for group in range(pairs.first_group, pairs.last_group):
         a, f = load(pairs.a[item], group), load(rows[F, item], group)
-        conjugate = pairs.scalars[item, 0] * load(rows[ROW_CONJUGATE, item], group)
+        conjugate = pairs.epsilon[item] * load(rows[ROW_CONJUGATE, item], group)
         error += a * abs(_target(f, pairs.inverse_rho) - load(rows[ROW_MASS, item], group))
         dual += a * (_payoff(f, pairs.inverse_rho) - conjugate)
         slope += a * load(rows[ROW_SLOPE, item], group)
@@ -174,7 +180,7 @@ def _measure(pairs: Pairs, job: Descent, item: int) -> tuple[float, float, float
 
 def _pose(pairs: Pairs, job: Descent, item: int, slope: float, caution: float, error: float) -> None:
     """Fill in the Newton system."""
-    epsilon, rows, columns, vectors = (pairs.scalars[item, 0], job.transform.rows, job.columns, job.system.vectors)
+    epsilon, rows, columns, vectors = (pairs.epsilon[item], job.transform.rows, job.columns, job.system.vectors)
     for group in range(pairs.last_group):
         pivot = load(rows[ROW_SLOPE, item], group) + epsilon * pairs.inverse_rho * load(rows[ROW_MASS, item], group)
         store(job.system.trip.scale[item], group, where(pivot > 0, load(pairs.a[item], group) / pivot, 0.0))

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ...costs import BLOCK_PAIRS, Points, Quadratic
 from ...problem import Iterate, Problem
 from . import actions, boxes, threads
-from .arrays import aligned, padded, panels, whole, zeros
+from .arrays import aligned, padded, panels, plain, whole, zeros
 from .atomics import BOARD
 from .compiler import kernel
 from .lanes import WIDTH
@@ -37,7 +36,7 @@ class Layout:
         self.problem = problem
         self.items, self.n, self.m = cost.shape
         self.groups, self.width = whole(self.n) // WIDTH, whole(self.m)
-        self.a, self.b = padded(problem.a), padded(problem.b)
+        self.a, self.b, self.mass = padded(problem.a), padded(problem.b), plain(problem.masses[1])[:, 0]
         self.everyone = np.ones(self.items, np.bool_)
         self.parts = 1 if self.items >= 2 * cores else max(1, min(cores, self.n // ROWS_PER_PART))
         self.single = problem.tol >= SINGLE_TOL
@@ -71,10 +70,10 @@ class Layout:
     ) -> None:
         """Run `action` on some groups of rows, or all, of the active items."""
         g, z = np.where(self.b > 0, padded(iterate.g), -math.inf), padded(iterate.z, repeat=True)
-        for pairs in self.pairs(g, z, self.scalars(iterate.epsilon), groups):
+        for pairs in self.pairs(g, z, plain(iterate.epsilon[:, 0]), groups):
             self.run(self.kernel(walk, action=action), 1, pairs, self.scratch(), active, job)
 
-    def pairs(self, g: np.ndarray, z: np.ndarray, scalars: np.ndarray, groups: range | None = None) -> Iterator[Pairs]:
+    def pairs(self, g: np.ndarray, z: np.ndarray, epsilon: np.ndarray, groups: range | None = None) -> Iterator[Pairs]:
         """One for all the groups, unless their costs must be computed block by block."""
         problem, groups = self.problem, groups or range(self.groups)
         limits = problem.floor, problem.least_density, 1 / problem.rho[0], problem.accuracy
@@ -85,7 +84,7 @@ class Layout:
                 x = panels(problem.cost.block(slice(start * WIDTH, stop * WIDTH)), self.width)
             else:
                 x = self.held if self.dimension else np.ascontiguousarray(self.held[:, start:stop])
-            yield Pairs(x, self.y, self.a, self.b, g, z, scalars, *limits, start, stop, self.parts)
+            yield Pairs(x, self.y, self.a, self.b, g, z, epsilon, self.mass, *limits, start, stop, self.parts)
 
     @cached_property
     def held(self) -> np.ndarray | None:
@@ -111,9 +110,6 @@ class Layout:
         """Drop what takes memory by the pair."""
         for name in ("held", "slopes"):
             self.__dict__.pop(name, None)
-
-    def scalars(self, epsilon: Tensor) -> np.ndarray:
-        return np.concatenate([epsilon.numpy(), self.problem.masses[1].numpy()], 1)
 
     def scratch(self) -> Scratch:
         cores, depth = torch.get_num_threads(), boxes.depth_for(self.groups)

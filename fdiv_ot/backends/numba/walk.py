@@ -37,7 +37,8 @@ class Pairs(NamedTuple):
     b: np.ndarray  # (B, m)
     g: np.ndarray  # (B, m); -inf where b is zero
     z: np.ndarray  # (B, n): the offsets; if they are to be found, a guess or +inf
-    scalars: np.ndarray  # (B, 2): ε and Σ b
+    epsilon: np.ndarray  # (B,)
+    mass: np.ndarray  # (B,): Σ b
     floor: float
     least_density: float
     inverse_rho: float
@@ -92,7 +93,7 @@ def groups_of(pairs: Pairs, part: int) -> tuple[int, int]:
 def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Any, item: int, part: int) -> None:
     """Call `action(pairs, group, job)` for the groups of one task."""
     heights, densities, listed = scratch.lanes[thread, 0], scratch.lanes[thread, 1], scratch.columns[thread]
-    (start, stop), inverse = groups_of(pairs, part), 1 / pairs.scalars[item, 0]
+    (start, stop), inverse = groups_of(pairs, part), 1 / pairs.epsilon[item]
     number, z, again = start, spread(math.inf), False
     while number < stop and not read(tickets, STOP):
         if not again:  # without a guess, the last group's offsets serve
@@ -108,7 +109,7 @@ def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, 
                 listed[j] = j
         top, top_weight = _measure(pairs, item, number, listed[:count], heights)
         if pairs.floor > -math.inf:
-            lowest = top - pairs.scalars[item, 0] * ((spread(reach) if SOLVING else z) - pairs.floor)
+            lowest = top - pairs.epsilon[item] * ((spread(reach) if SOLVING else z) - pairs.floor)
             count = _keep(listed[:count], heights, lowest)
         group = Group(item, part, number, inverse, top, z, z, listed[:count], heights, densities, spread(1.0))
         z, slope, factor = _offsets(pairs, group, top_weight)
@@ -148,7 +149,7 @@ def _measure(pairs: Pairs, item: int, number: int, columns: np.ndarray, heights:
     """Fill in a group's heights. Returns their tops, and the weights of the columns that attain them."""
     x, y = pairs.x[item, number - (0 if DIMENSION else pairs.first_group)], pairs.y[item]
     g, b = pairs.g[item], pairs.b[item]
-    top, weight = spread(-math.inf), spread(pairs.scalars[item, 1])
+    top, weight = spread(-math.inf), spread(pairs.mass[item])
     for k, j in enumerate(columns):
         height = g[j] - costs(x, y, j)
         store(heights, k, height)
@@ -169,11 +170,11 @@ def _keep(columns: np.ndarray, heights: np.ndarray, lowest: Lanes) -> int:
 
 def _offsets(pairs: Pairs, group: Group, top_weight: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """Algorithm 1. Fills in the densities, and returns z, the slope there and the densities' factor."""
-    epsilon, b, z = pairs.scalars[group.item, 0], pairs.b[group.item], group.z
+    epsilon, b, z = pairs.epsilon[group.item], pairs.b[group.item], group.z
     softness, lift = epsilon * pairs.inverse_rho, (group.top - epsilon * phi.origin) * pairs.inverse_rho
     low = high = z
     if SOLVING:
-        low, high = phi.exponent(spread(1 / pairs.scalars[group.item, 1])), phi.exponent(1 / top_weight)
+        low, high = phi.exponent(spread(1 / pairs.mass[group.item])), phi.exponent(1 / top_weight)
         if softness > 0:
             low, high = soft_bracket(phi, low, high, top_weight, lift, softness)
         z = high if phi.multiplicative else maximum(minimum(z, high), low)
