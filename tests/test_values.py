@@ -95,6 +95,15 @@ def test_debiased_kl_agrees_with_geomloss(backend):
     assert fdiv_sinkhorn_loss(x, y, value="objective", debias=True, **options).item() == approx(peer.item(), rel=1e-5)
 
 
+def test_debiased_chi2_can_be_negative():
+    x, y = torch.tensor([[-2.25], [0], [2.25]]).double(), torch.tensor([[-1.125], [1.125]]).double()
+    a, b = torch.tensor([1, 4, 1]).double() / 6, torch.tensor([0.5, 0.5]).double()
+    terms = (x, y, a, b), (x, x, a, a), (y, y, b, b)
+    across, own, other = (conic(half_squared(u, v), p, q, CONIC["chi2"], 1.0)[0] for u, v, p, q in terms)
+    found = fdiv_sinkhorn_loss(x, y, a, b, epsilon=1.0, tol=1e-9, value="objective", debias=True).item()
+    assert found == approx(across - own / 2 - other / 2, abs=1e-6) and found < -0.04
+
+
 @every_divergence
 @pytest.mark.parametrize("pair", data.PAIRS)
 def test_default_epsilon_is_near_exact_transport(divergence, pair):

@@ -13,6 +13,7 @@ from .newton import Newton
 from .optimum import Optimum
 from .scales import Scales, default_epsilon, epsilon_for, measure_scales
 from .sinkhorn import sweeps
+from .watch import Watch
 
 # Continuation starts where the plan lies on one pair in FIRST_CONCENTRATION.
 FIRST_CONCENTRATION = 3.0
@@ -25,8 +26,8 @@ WARM_ERROR = 0.7
 WARM_STEPS = 15
 # Stages go no lower than this share of the costs' spread, which is far past what float64 resolves.
 LEAST_EPSILON = 1e-30
-# An item has stalled when this many steps in a row have not taken a tenth off its error.
-STALL_STEPS = 60
+# An item that has cooled too hastily goes back up by this factor in ε.
+REHEATING = 200.0
 
 
 class Request(NamedTuple):
@@ -113,24 +114,26 @@ def _descend(backend: Backend, g: Tensor, epsilon: Tensor, aim: Aim, spread: Ten
     """Step and cool every item until it is at its aim, out of steps, or stalled."""
     problem = backend.problem
     iterate, progress, iterations = _begin(backend, *backend.head_start(g, epsilon, aim))
-    newton, best, idle = None, progress.error, torch.zeros_like(iterations)
+    newton, watch = None, Watch(progress.error, iterations >= rules.PATIENCE)
     while True:
         last = iterate.epsilon <= aim.epsilon
         if isinstance(aim.most_density, Tensor) and not last.all():
             last = last | (top_density(problem, iterate) > aim.most_density)
         moving = ~(last & (progress.error <= aim.tol)) & (iterations < aim.steps) & (progress.error <= aim.most_error)
-        if newton and (idle > STALL_STEPS // 10).any():
-            unresolved = progress.error < resolution(problem, iterate)
-            moving = moving & (idle < torch.where(unresolved, STALL_STEPS // 4, STALL_STEPS))
+        epsilon = iterate.epsilon
+        if watch.is_worried():
+            stalled, reheating = watch.verdicts(progress.error < resolution(problem, iterate))
+            moving = moving & ~stalled
+            epsilon = (REHEATING * epsilon).where(moving & reheating, epsilon)
         if not moving.any():
             return State(iterate, progress, iterations)
         # An item whose head start took steps, and yet left it here, is stuck on plain ones.
         newton = newton or Newton(backend, spread, iterations > 0, aim.symmetric)
-        cooling = moving & ~last & (progress.error <= newton.stage_tol)
-        epsilon = rules.cooled(iterate.epsilon, aim.epsilon).where(cooling, iterate.epsilon)
+        cooling = moving & ~last & (progress.error <= newton.stage_tol.minimum(watch.stage_tol))
+        epsilon = rules.cooled(iterate.epsilon, aim.epsilon).where(cooling, epsilon)
+        new_stage = epsilon != iterate.epsilon
         iterate, progress = newton.step(iterate, progress, epsilon, moving)
-        improved = cooling | (progress.error < 0.9 * best)
-        best, idle = progress.error.where(improved, best), (idle + moving).masked_fill(improved, 0)
+        watch.note(progress.error, moving, new_stage)
         iterations = iterations + moving
 
 

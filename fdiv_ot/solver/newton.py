@@ -34,17 +34,22 @@ class Newton:
         self.averaging, self.averages = ~stiff & symmetric, 0
         self.lagged = LaggedPlan(backend)
         self.caution = torch.full_like(spread, rules.FIRST_CAUTION)
+        self.length = torch.ones_like(spread)  # of the last step
         self.strain = torch.zeros_like(spread)  # steps at the present ε
 
     @property
     def stage_tol(self) -> Tensor:
-        """The error below which an item may cool."""
-        return torch.where(self.stiff, STIFF_STAGE_TOL, rules.STAGE_TOL)
+        """The error below which an item may cool. Near a pole, cooling hardly shows in it, so each ε gets a step."""
+        stiff = torch.where(self.strain > 0, STIFF_STAGE_TOL, self.problem.tol)
+        return stiff.where(self.stiff, rules.STAGE_TOL)
 
     def step(self, iterate: Iterate, progress: Progress, epsilon: Tensor, moving: Tensor) -> tuple[Iterate, Progress]:
         """Step the `moving` items and put them at `epsilon`. Where that stays, the dual must not fall."""
         checked = moving & (epsilon == iterate.epsilon) & ~self.averaging
-        direction = (self._direction(iterate, progress, moving) * iterate.epsilon).nan_to_num(0, 0, 0)
+        self.stiff = self.stiff | (self.strain >= rules.PATIENCE)
+        # A stiff step may throw g far, so it is never taken unchecked.
+        stepping = checked | (moving & (self.averaging | ~self.stiff))
+        direction = (self._direction(iterate, progress, stepping) * iterate.epsilon).nan_to_num(0, 0, 0)
         self.strain = (self.strain + 1).where(checked, 0)
         length, trial = torch.ones_like(epsilon), iterate
         while moving.any():
@@ -56,11 +61,12 @@ class Newton:
         # A secant step is not meant to fit a parabola, so it promises nothing.
         promise = (length * (direction * progress.residual).sum(1, True)).masked_fill(self.stiff, -math.inf)
         self.caution = rules.next_caution(self.caution, length, gain, promise).where(checked, self.caution)
+        self.caution = self.caution.masked_fill(epsilon > iterate.epsilon, rules.FIRST_CAUTION)
+        self.length = length
         self.averaging = self.averaging & (reached.error <= rules.AVERAGING_GAIN * progress.error)
         return trial, reached
 
     def _direction(self, iterate: Iterate, progress: Progress, moving: Tensor) -> Tensor:
-        self.stiff = self.stiff | (self.strain >= rules.PATIENCE)
         kinds = torch.stack([self.averaging, ~self.averaging & ~self.stiff, ~self.averaging & self.stiff]) & moving
         v = torch.zeros_like(iterate.g)
         for kind in kinds.any(1).nonzero()[:, 0].tolist():
@@ -86,5 +92,5 @@ class Newton:
         hessian = Hessian(self.backend, iterate, damping, self.lagged.edges(iterate, active))
         accuracy = (STIFF_SHARE * self.problem.tol / error).clamp(*STIFF_BOUNDS)
         v, _ = hessian.solve_columns(progress.residual, accuracy, STIFF_PRODUCTS, active)
-        self.lagged.advance(hessian.follow(v, active), v)
+        self.lagged.advance(hessian.follow(v, active), v, self.length)
         return v

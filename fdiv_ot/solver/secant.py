@@ -60,11 +60,14 @@ class LaggedPlan:
         self._moving = keys, edges, p, q
         return edges
 
-    def advance(self, u: Tensor, v: Tensor) -> None:
-        """Move q by the full Newton step, and forget the pairs that it leaves light."""
+    def advance(self, u: Tensor, v: Tensor, length: Tensor) -> None:
+        """Move q by the full Newton step, and forget the pairs that it leaves light.
+
+        After a step that was cut to `length`, q falls more slowly, or a stuck item would lose all its edges.
+        """
         problem = self.backend.problem
         keys, (row, column, slope, _), p, q = self._moving
-        q = (p + slope * (u.take(row) + v.take(column))).maximum(LEAST_KEPT * q)
+        q = (p + slope * (u.take(row) + v.take(column))).maximum(LEAST_KEPT ** length.take(row // u.shape[1]) * q)
         mass = problem.a.take(row).maximum(problem.b.take(column))
         heavy = q * mass > FORGOTTEN_SHARE * problem.tol
         self.keys, self.q = (torch.cat([self._resting[0], keys[heavy]]), torch.cat([self._resting[1], q[heavy]]))

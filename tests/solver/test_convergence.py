@@ -15,6 +15,12 @@ def test_the_papers_range(divergence, pair, epsilon):
     assert marginal_error(solution.plan, a, b) <= solution.marginal_error + 1e-6 <= 1e-3
 
 
+@pytest.mark.parametrize("divergence", ["kl", "js", "triangular"])
+@pytest.mark.parametrize("pair", data.PAIRS)
+def test_where_the_plan_is_all_but_a_permutation(divergence, pair):
+    assert marginal_error(solve(*data.sample_pair(pair, 2000), divergence=divergence, epsilon=1e-8).plan) <= 1e-3
+
+
 @every_divergence
 def test_the_torch_backend_at_small_epsilon(divergence):
     x, y = data.sample_pair("moons", 210)
