@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from . import ours, peers, report
-from .check import SAMPLED_POINTS, TOLERANCE, plan_error, sampled_error
+from .check import SAMPLED_POINTS, TOLERANCE, plan_error, potential_error, sampled_error
 from .problems import Options, Problem, sphere_and_torus
 from .timing import best_of, in_subprocess, peak_memory
 from .tuning import best_result
@@ -21,16 +21,16 @@ CAPTION = (
 class LargeRun:
     title: str
     seconds: float
-    error: float | None  # None where the plan is too dense to store.
+    error: float  # From the potentials where the plan is too dense to store.
     sampled_error: float
     memory: int
 
     def row(self, *targets: tuple[str, bool]) -> list[str]:
-        passed = (self.sampled_error if self.error is None else self.error) <= TOLERANCE
+        passed = self.error <= TOLERANCE
         return [
             self.title,
             report.duration(self.seconds),
-            "plan not built" if self.error is None else report.error(self.error),
+            report.error(self.error),
             f"{self.sampled_error:.1e}",
             report.gigabytes(self.memory),
             "; ".join(report.verdict(target, passed and met) for target, met in targets),
@@ -89,11 +89,12 @@ def _measure(options: Options, n: int, divergence: str, epsilon: float | None) -
     ours.loss_and_gradient(replace(problem, x=x[:WARM_UP_POINTS], y=y[:WARM_UP_POINTS], epsilon=None))
     seconds, solution = best_of(lambda: ours.loss_and_gradient(problem))
     memory = peak_memory()  # Before the checks, whose memory is not the solver's.
+    f, g = solution.f, solution.g
     used = float(solution.epsilon) if epsilon is None else epsilon
     return LargeRun(
         f"{n:,} points, {divergence}, ε = {used:.1e}" + (" (default)" if epsilon is None else ""),
         seconds,
-        plan_error(solution.plan) if divergence == "chi2" else None,
-        sampled_error(x, y, solution.f, solution.g, divergence, used),
+        plan_error(solution.plan) if divergence == "chi2" else potential_error(x, y, f, g, divergence, used),
+        sampled_error(x, y, f, g, divergence, used),
         memory,
     )

@@ -54,10 +54,7 @@ class Divergence(ABC):
 
     @cached_property
     def tail(self) -> str:
-        return "zero" if self.exponent_of(0.0) > -math.inf else "power"
-
-    def exponent_of(self, p: float) -> float:
-        return float(self.exponent(torch.tensor(p, dtype=torch.float64, device="cpu")))
+        return "zero" if exponent_of(self, 0.0) > -math.inf else "power"
 
     @property
     def has_pole(self) -> bool:
@@ -331,6 +328,10 @@ def find_divergence(divergence: str | Divergence) -> Divergence:
     if name not in BUILT_IN:
         raise ValueError(f"divergence {divergence!r} is unknown. {remedy}")
     return BUILT_IN[name]
+
+
+def exponent_of(divergence: Divergence, p: float) -> float:
+    return float(divergence.exponent(torch.tensor(p, dtype=torch.float64, device="cpu")))
 
 
 def is_built_in(divergence: Divergence) -> bool:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .costs import Cost, Points
-from .divergences import Divergence
+from .divergences import Divergence, exponent_of
 from .ranks import ALONE, Ranks
 
 # Of the tolerance, the shares left to the mass dropped from an exponential tail and to the transform.
@@ -93,7 +93,7 @@ class Problem:
     @cached_property
     def floor(self) -> float:
         """Pairs with an exponent up to this are not in the plan."""
-        return -math.inf if self.divergence.tail == "power" else self.divergence.exponent_of(self.least_density)
+        return -math.inf if self.divergence.tail == "power" else exponent_of(self.divergence, self.least_density)
 
     @property
     def empty_price(self) -> float:
