@@ -26,7 +26,7 @@ WARM_ERROR = 0.7
 WARM_STEPS = 15
 # Stages go no lower than this share of the costs' spread, which is far past what float64 resolves.
 LEAST_EPSILON = 1e-30
-# An item that has cooled too hastily goes back up by this factor in ε.
+# An item that has cooled too hastily goes back up by this factor in ε, but not past the costs' spread.
 REHEATING = 200.0
 
 
@@ -124,7 +124,7 @@ def _descend(backend: Backend, g: Tensor, epsilon: Tensor, aim: Aim, spread: Ten
         if watch.is_worried():
             stalled, reheating = watch.verdicts(progress.error < resolution(problem, iterate))
             moving = moving & ~stalled
-            epsilon = (REHEATING * epsilon).where(moving & reheating, epsilon)
+            epsilon = (REHEATING * epsilon).minimum(spread).maximum(epsilon).where(moving & reheating, epsilon)
         if not moving.any():
             return State(iterate, progress, iterations)
         # An item whose head start took steps, and yet left it here, is stuck on plain ones.

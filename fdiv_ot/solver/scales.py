@@ -23,10 +23,14 @@ class Scales(NamedTuple):
     column_means: Tensor  # (B, m): the optimal g for an infinite ε
 
     def start(self, problem: Problem) -> Tensor:
-        """A first g. A soft marginal ties g to zero, since its target is exp(-g / ρ)."""
+        """A first g. A soft marginal ties g to the level at which both sides' targets weigh the same."""
         if problem.rho[1] < math.inf:
-            return torch.zeros_like(problem.b)
-        return self.column_means if self.column_means.shape == problem.b.shape else measure_scales(problem).column_means
+            g = torch.zeros_like(problem.b)
+        else:
+            g = (self if self.column_means.shape == problem.b.shape else measure_scales(problem)).column_means
+        if problem.balanced:
+            return g
+        return g + (problem.masses[1] / problem.masses[0]).log() / (1 / problem.rho[0] + 1 / problem.rho[1])
 
 
 def measure_scales(problem: Problem) -> Scales:
