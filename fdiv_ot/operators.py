@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from .autograd.functions import linear, opaque
@@ -19,7 +20,8 @@ def times_plan(transport: Transport, v: Tensor, transpose: bool) -> Tensor:
     into, out_of = (batch.y, batch.x) if transpose else (batch.x, batch.y)
     v = out_of.arranged(v if out_of.mask is None else v.where(out_of.mask[..., None], 0))
     if transport.is_implicit:
-        item, row, column, _ = opaque(lambda: optimum.entries)
+        with torch.inference_mode(False):  # they are kept, and a later product may be differentiated
+            item, row, column, _ = opaque(lambda: optimum.entries)
         lines = (column, row) if transpose else (row, column)
         return into.restored(_sparse_product(item, *lines, transport.plan_values(), v, into.weights.shape[1]))
     product = _times_densities(optimum.backend, optimum.iterate, out_of.weights.detach()[..., None] * v, transpose)
