@@ -7,6 +7,7 @@ from .nn.matching import FDivMatching
 from .paper import c_transform, sinkhorn_iterates
 from .solution import Solution
 from .solver.optimum import ConvergenceWarning
+from .stored import paths as _paths
 
 __all__ = [
     "ConvergenceWarning",
@@ -21,3 +22,5 @@ __all__ = [
     "solve",
     "solve_cost",
 ]
+
+_paths.keep_importable()

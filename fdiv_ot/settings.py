@@ -1,7 +1,7 @@
 """The options of a solve, checked once and then passed around as one object."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from numbers import Integral, Real
@@ -101,6 +101,13 @@ def read_options(given: Mapping[str, Any]) -> tuple[Settings, LossSettings]:
         for kind in (Settings, LossSettings)
     )
     return Settings(**solver), LossSettings(**loss)
+
+
+def add_defaults(module: Any, names: Container[str] | None = None) -> None:
+    """Give a module that an earlier release pickled the options that it lacks, of all or of these `names`."""
+    for option in OPTIONS:
+        if (names is None or option.name in names) and not hasattr(module, option.name):
+            setattr(module, option.name, option.default)
 
 
 def agree_on_options(given: Mapping[str, Any]) -> tuple[Settings, LossSettings]:

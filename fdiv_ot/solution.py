@@ -1,7 +1,8 @@
 """The result of a solve."""
 
 import math
-from dataclasses import dataclass, field, replace
+from copy import deepcopy
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from .costs import Matrix
 from .couplings import Coupling, draw, mutual_best, with_exact_marginals
 from .operators import barycentres, times_plan
 from .solver.measures import duality_gap
+from .stored.state import Stored, packed, unpacked
 from .transport import Transport
 
 
@@ -49,7 +51,7 @@ class Solution:
     duality_gap: Tensor
     iterations: Tensor
     converged: Tensor
-    _transport: Transport = field(repr=False)
+    _origin: Transport | Stored = field(repr=False)
 
     @cached_property
     def plan(self) -> Tensor:
@@ -132,6 +134,29 @@ class Solution:
             row=row, col=column, value=values[values != 0], sparse_sizes=(items * n, items * m), is_sorted=True
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        results = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "_origin"}
+        return packed(results, self._origin)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        results, origin = unpacked(state)
+        vars(self).update(results, _origin=origin)
+
+    def __copy__(self) -> "Solution":
+        """Copies do not go through the stored form, which would cut them from the graph."""
+        clone = type(self).__new__(type(self))
+        vars(clone).update(vars(self))
+        return clone
+
+    def __deepcopy__(self, memo: dict) -> "Solution":
+        clone = memo[id(self)] = type(self).__new__(type(self))
+        vars(clone).update(deepcopy(vars(self), memo))
+        return clone
+
+    @cached_property
+    def _transport(self) -> Transport:
+        return self._origin.rebuilt() if isinstance(self._origin, Stored) else self._origin
+
     @cached_property
     def _coupling(self) -> Coupling:
         transport = self._transport
@@ -177,5 +202,5 @@ def solution_of(transport: Transport) -> Solution:
         duality_gap=plain.result(duality_gap(optimum.problem, optimum.iterate)),
         iterations=batch.unflattened(optimum.iterations[:, 0]),
         converged=error <= optimum.problem.tol,
-        _transport=transport,
+        _origin=transport,
     )

@@ -9,7 +9,7 @@ from ..api import outside_compile
 from ..divergences import Divergence
 from ..inputs import Marginals, point_batch
 from ..loss import Memory, loss_of, remembered
-from ..settings import MAX_ITER, OPTIONS, CostOption, Unbalanced, agree_on_options, read_options
+from ..settings import MAX_ITER, OPTIONS, CostOption, Unbalanced, add_defaults, agree_on_options, read_options
 from ..solution import Solution, solution_of
 
 
@@ -98,6 +98,10 @@ class FDivSinkhornLoss(nn.Module):
     def __getstate__(self) -> dict:
         """Copies and pickles start cold, so that what is saved holds none of the solver's insides."""
         return {**self.__dict__, "_memory": {}}
+
+    def __setstate__(self, state: dict) -> None:
+        super().__setstate__({**state, "_memory": {}})
+        add_defaults(self)
 
     def __deepcopy__(self, memo: dict) -> "FDivSinkhornLoss":
         """A copy shares the process group, which cannot be copied."""

@@ -14,12 +14,14 @@ from ..checks import check_tensor, refuse
 from ..costs import Matrix
 from ..divergences import Divergence
 from ..inputs import Marginals, matrix_batch
-from ..settings import MAX_ITER, LossSettings, Settings
+from ..settings import MAX_ITER, LossSettings, Settings, add_defaults
 from ..solution import Matches, Solution, solution_of
 from ..transport import Transport, transport
 
 # Where φ(0) is infinite no plan has zeros, so the loss spreads this share of the true plan over all pairs.
 SMOOTHING = 0.01
+# The options of a solve that the layer has as attributes.
+OWN_OPTIONS = "divergence", "epsilon", "tol", "max_iter", "backend", "check_finite"
 
 
 class FDivMatching(nn.Module):
@@ -108,9 +110,12 @@ class FDivMatching(nn.Module):
     def extra_repr(self) -> str:
         return f"divergence={self.divergence!r}, epsilon={self.epsilon!r}, dustbin={self.dustbin is not None}"
 
+    def __setstate__(self, state: dict) -> None:
+        super().__setstate__(state)
+        add_defaults(self, OWN_OPTIONS)
+
     def _settings(self) -> Settings:
-        names = "divergence", "epsilon", "tol", "max_iter", "backend", "check_finite"
-        return Settings(**{name: getattr(self, name) for name in names})
+        return Settings(**{name: getattr(self, name) for name in OWN_OPTIONS})
 
     def _read(self, scores: Tensor, x_mask: Tensor | None, y_mask: Tensor | None) -> Batch:
         check_tensor("scores", scores, "(..., n, m)")

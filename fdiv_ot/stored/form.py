@@ -1,0 +1,96 @@
+"""The stored form of a solved problem, and the two ways between it and the solver's insides."""
+
+from dataclasses import fields, replace
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor
+
+from ..backends import choose_backend
+from ..batch import Side
+from ..checks import FORBIDDEN
+from ..costs import Matrix
+from ..inputs import Marginals, matrix_batch, point_batch
+from ..settings import read_options
+from ..solver.measures import measure
+from ..solver.optimum import Optimum
+from ..solver.scales import measure_scales
+from ..solver.warm import Restart
+from ..transport import Transport, problem_of
+
+
+class Form(TypedDict):
+    """A plain dict. Tensors are detached, in the user's order and leading dimensions, and float64 or bool."""
+
+    options: dict[str, Any]  # as passed to `solve`; those that are missing take their defaults
+    x: Tensor | None
+    y: Tensor | None
+    C: Tensor | None  # also that of a callable cost, which may not give the same again
+    a: Tensor
+    b: Tensor
+    x_mask: Tensor | None
+    y_mask: Tensor | None
+    faulty: Tensor | None  # (...): the items whose non-finite input was replaced
+    dtype: str  # of the results
+    point_dtype: str  # what a callable cost is given
+    epsilon: Tensor  # (...)
+    g: Tensor  # (..., m), before it is centred: near a pole, the rounding in a shift would change the plan
+    z: Tensor  # (..., n): each row's largest exponent, which a new transform would find only to within `tol`
+
+
+def form_of(transport: Transport) -> Form:
+    batch, settings, iterate = transport.batch, transport.settings, transport.optimum.iterate
+
+    def plain(values: Tensor) -> Tensor:
+        return batch.unflattened(values.detach()).contiguous()
+
+    def unsorted(side: Side, values: Tensor) -> Tensor:
+        return plain(side.unsorted(values))
+
+    return Form(
+        options={option.name: getattr(settings, option.name) for option in fields(settings)},
+        x=None if batch.x.points is None else unsorted(batch.x, batch.x.points),
+        y=None if batch.y.points is None else unsorted(batch.y, batch.y.points),
+        C=plain(batch.cost.values) if isinstance(batch.cost, Matrix) else None,
+        a=unsorted(batch.x, batch.x.weights),
+        b=unsorted(batch.y, batch.y.weights),
+        x_mask=None if batch.x.mask is None else plain(batch.x.mask),
+        y_mask=None if batch.y.mask is None else plain(batch.y.mask),
+        faulty=None if batch.poison is None else plain(batch.poison.isnan()),
+        dtype=str(batch.dtype).removeprefix("torch."),
+        point_dtype=str(batch.point_dtype).removeprefix("torch."),
+        epsilon=plain(iterate.epsilon[:, 0]),
+        g=unsorted(batch.y, iterate.g),
+        z=unsorted(batch.x, iterate.z),
+    )
+
+
+def transport_of(form: Form) -> Transport:
+    """The insides again, by one transform. A compiled backend is chosen anew, as the device may have changed."""
+    settings, _ = read_options(form["options"])
+    settings = replace(settings, backend="torch" if settings.backend == "torch" else "auto")
+    marginals = Marginals(form["a"], form["b"], form["x_mask"], form["y_mask"])
+    # Some divergences refuse +inf, but take a finite cost that forbids.
+    matrix = None if form["C"] is None else form["C"].clamp_max(FORBIDDEN)
+    if form["x"] is not None and form["y"] is not None:
+        cost = settings.cost if matrix is None else lambda x, y: matrix
+        batch = point_batch(form["x"], form["y"], marginals, replace(settings, cost=cost))
+    else:
+        assert matrix is not None
+        batch = matrix_batch(matrix, marginals, settings)
+    epsilon = form["epsilon"].reshape(-1, 1)
+    poison = None if form["faulty"] is None else (0 * epsilon[:, 0]).masked_fill(form["faulty"].flatten(), torch.nan)
+    dtype, point_dtype = getattr(torch, form["dtype"]), getattr(torch, form["point_dtype"])
+    batch = replace(batch, dtype=dtype, point_dtype=point_dtype, poison=poison)
+
+    problem = problem_of(batch, settings, batch.x.weights, batch.y.weights, *batch.cost.tensors)
+    backend = choose_backend(settings.backend, problem)
+    g = batch.y.arranged(form["g"].reshape(problem.b.shape))
+    z = batch.x.arranged(form["z"].reshape(problem.a.shape))
+    iterate = backend.transform(g, epsilon)._replace(z=z)
+    backend.release()
+
+    steps = torch.zeros_like(epsilon, dtype=torch.int64)
+    optimum = Optimum(backend, iterate, measure(problem, iterate), steps, measure_scales(problem).spread)
+    start = Restart(None, problem, (batch.x.order, batch.y.order)).following(iterate)
+    return Transport(batch, settings, optimum, start)

@@ -1,0 +1,110 @@
+"""Keeps every class path that a format-1 pickle may name importable, with stand-ins for those that are gone.
+
+A class that lives at one of these paths is loaded in place of a stand-in, so it must take the old contents. A
+`Record` must stay a class with a `__dict__` and no `__setstate__`, and a `Row` a NamedTuple that takes as many
+fields as it did. Any other change needs a new name or file.
+"""
+
+import sys
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+PACKAGE = "fdiv_ot"
+
+
+class Record:
+    """Stands in for an object with attributes. Unpickling does not call `__init__`."""
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        raise TypeError(f"{type(self).__module__}.{type(self).__name__} remains only to open old pickles.")
+
+
+class Row(tuple):
+    """Stands in for a NamedTuple."""
+
+    def __new__(cls, *fields: Any) -> "Row":
+        return super().__new__(cls, fields)
+
+    def __getnewargs__(self) -> tuple:
+        return tuple(self)
+
+
+# By module and name: the kind of stand-in, or None for the public class of that name.
+PATHS: dict[str, dict[str, type | None]] = {
+    "backends": {},
+    "backends.numba": {},
+    "backends.numba.backend": {"NumbaBackend": Record},
+    "backends.numba.layout": {"Layout": Record},
+    "backends.numba.slopes": {"Slopes": Row},
+    "backends.tiled": {"Backend": Record},
+    "backends.triton": {},
+    "backends.triton.backend": {"Latest": Row, "TritonBackend": Record},
+    "backends.triton.fallback": {"FallingBack": Record},
+    "backends.triton.layout": {"Layout": Record},
+    "backends.triton.precision": {"Precision": Row},
+    "backends.triton.tiles": {"Pairs": Row},
+    "batch": {"Batch": Record, "Side": Record},
+    "costs": dict.fromkeys(("Cityblock", "Euclidean", "Matrix", "Points", "Quadratic"), Record),
+    "couplings": {"Coupling": Row},
+    "divergences": {
+        **dict.fromkeys(("ChiSquared", "Jeffreys", "JensenShannon", "KullbackLeibler", "Triangular"), Record),
+        **dict.fromkeys(("ReverseChiSquared", "ReverseKullbackLeibler", "SquaredHellinger"), Record),
+    },
+    "problem": {"Entries": Row, "Iterate": Row, "Problem": Record, "Pulled": Row},
+    "ranks": {"Ranks": Record},
+    "settings": {"Settings": Record},
+    "solver": {},
+    "solver.measures": {"Progress": Row},
+    "solver.optimum": {"ConvergenceWarning": None, "Optimum": Record},
+    "solver.warm": {"Start": Row},
+    "transport": {"Transport": Record},
+}
+MODULES = {f"{PACKAGE}.{module}": names for module, names in PATHS.items()}
+
+
+def keep_importable() -> None:
+    """Complete the modules that are loaded, and the others when they are imported."""
+    for name in MODULES.keys() & sys.modules.keys():
+        _complete(sys.modules[name])
+    sys.meta_path.insert(0, _Finder())
+
+
+def _complete(module: ModuleType) -> None:
+    for name, kind in MODULES[module.__name__].items():
+        if name in vars(module):
+            continue
+        if kind is None:
+            setattr(module, name, getattr(sys.modules[PACKAGE], name))
+        else:
+            setattr(module, name, type(name, (kind,), {"__module__": module.__name__}))
+
+
+class _Finder:
+    """Answers for the listed modules only: with what the finders after it have, or else with an empty package."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        if name not in MODULES:
+            return None
+        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        specs = (finder.find_spec(name, path, target) for finder in later if hasattr(finder, "find_spec"))
+        spec = next(filter(None, specs), None) or ModuleSpec(name, None, is_package=True)
+        spec.loader = _Loader(spec.loader)  # type: ignore[assignment]
+        return spec
+
+
+class _Loader:
+    """Runs the module's own loader, if it has one, and then completes it."""
+
+    def __init__(self, own: Any) -> None:
+        self.own = own
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType | None:
+        return self.own and self.own.create_module(spec)
+
+    def exec_module(self, module: Any) -> None:
+        if self.own:
+            module.__loader__ = module.__spec__.loader = self.own
+            self.own.exec_module(module)
+        _complete(module)

@@ -1,0 +1,48 @@
+"""The versioned state that a `Solution` is pickled as."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ..autograd.functions import opaque
+from ..transport import Transport
+from . import format1
+from .form import Form, form_of, transport_of
+
+# Raise it when an older release would misread the state, and give `Stored.form` the step up to it.
+FORMAT = 2
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A solved problem as it was loaded. It is read on first use: while a file loads, tensors may still be blank."""
+
+    format: int
+    content: Any
+
+    @property
+    def form(self) -> Form:
+        return format1.migrated(self.content) if self.format == 1 else self.content
+
+    def rebuilt(self) -> Transport:
+        with torch.inference_mode(False):  # it is kept, so it must not depend on where it is first used
+            return opaque(lambda: transport_of(self.form))
+
+
+def packed(results: dict[str, torch.Tensor], origin: Transport | Stored) -> dict[str, Any]:
+    """`results` are the public fields."""
+    form = origin.form if isinstance(origin, Stored) else form_of(origin)
+    return {"format": FORMAT, "results": results, "problem": form}
+
+
+def unpacked(state: Mapping[str, Any]) -> tuple[dict[str, torch.Tensor], Stored]:
+    if "format" not in state:
+        return {name: state[name] for name in format1.RESULTS}, Stored(1, state["_transport"])
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"This Solution was stored in format {state['format']} by a newer fdiv_ot, and this one reads "
+            f"up to format {FORMAT}. Upgrade fdiv_ot to open it."
+        )
+    return state["results"], Stored(state["format"], state["problem"])

@@ -1,0 +1,153 @@
+"""Files that a release wrote open whole, and give the values that it recorded."""
+
+import copy
+import io
+import pickle
+import zipfile
+from importlib.util import find_spec
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+import fdiv_ot
+from examples.common import run
+from examples.fit import Fit
+from fdiv_ot.stored.paths import MODULES
+from tests.stored import cases
+from tests.support import ROOT, output_of, python
+
+ARCHIVE = ROOT / "tests/stored/format1.zip"
+with zipfile.ZipFile(ARCHIVE) as archive:
+    FILES = {name: archive.read(name) for name in archive.namelist()}
+
+
+def every(folder):
+    return pytest.mark.parametrize("name", [name for name in FILES if name.startswith(folder)])
+
+
+def load(name, **options):
+    if "triton" in name and not find_spec("triton"):
+        pytest.skip("it names the Triton backend")
+    if name.endswith(".pickle"):
+        return options.get("pickle_module", pickle).Unpickler(io.BytesIO(FILES[name])).load()
+    return torch.load(io.BytesIO(FILES[name]), weights_only=False, **options)
+
+
+def recorded(name):
+    record = load(f"expected/{name.split('/')[1].split('.')[0]}.pt")
+    return record["problem"], record["members"]
+
+
+def check(solution, problem, members):
+    """The plan comes back to rounding. A map takes a new transform, which is exact only to a share of `tol`."""
+    found = cases.observed(solution, *problem)
+    assert found.keys() == members.keys()
+    for member, wanted in members.items():
+        tol = 1e-4 if member in ("map", "new") else 1e-6 if wanted.dtype == torch.float32 else 1e-9
+        close = {"rtol": tol, "atol": tol / 100, "equal_nan": True}
+        torch.testing.assert_close({member: found[member]}, {member: wanted}, **close)
+
+
+@every("solutions/")
+def test_solution(name):
+    check(load(name), *recorded(name))
+
+
+@every("solutions/")
+def test_solution_stored_again(name):
+    """Also on `map_location`, which must reach every tensor."""
+    file = io.BytesIO()
+    torch.save(load(name), file)
+    with torch.serialization.safe_globals([fdiv_ot.Solution, cases.Cubic, cases.Stretched, torch.nn.Linear]):
+        check(torch.load(io.BytesIO(file.getvalue()), weights_only=True), *recorded(name))
+        moved = torch.load(io.BytesIO(file.getvalue()), weights_only=True, map_location="meta").__getstate__()
+    values = *moved["results"].values(), *moved["problem"].values()
+    assert {value.device.type for value in values if torch.is_tensor(value)} == {"meta"}
+
+
+@pytest.mark.parametrize("case", ["numba", "masked", "matrix", "euclidean", "unbalanced", "module_cost"])
+def test_solution_as_init(case):
+    name = f"solutions/{case}.fresh.pt"
+    problem, members = recorded(name)
+    again = cases.solved(*problem, init=load(name))
+    assert again.converged.all() and again.iterations.sum() < cases.solved(*problem).iterations.sum()
+    torch.testing.assert_close(again.objective, members["objective"], rtol=1e-3, atol=0)
+
+
+def test_solution_of_a_matching():
+    record = load("matching.pt")
+    check(record["solution"], ([torch.zeros(())], {}), record["members"])
+
+
+class WithStandIns(pickle.Unpickler):
+    """As if every listed class were gone. Any other class of the package must be one that users hold."""
+
+    def find_class(self, module, name):
+        if kind := MODULES.get(module, {}).get(name):
+            return type(name, (kind,), {})
+        assert not module.startswith("fdiv_ot") or name in fdiv_ot.__all__, f"{module}.{name} is not listed"
+        return super().find_class(module, name)
+
+
+@every("solutions/")
+def test_solution_needs_none_of_the_solvers_classes(name):
+    solution = load(name, pickle_module=SimpleNamespace(__name__="stand_ins", Unpickler=WithStandIns, load=pickle.load))
+    check(solution if "tracked" in name or "implicit" in name else copy.deepcopy(solution), *recorded(name))
+
+
+def test_modules_and_names_that_are_gone_get_stand_ins(tmp_path):
+    (tmp_path / "kept.py").write_text("class Kept: pass")
+    code = f"""
+import fdiv_ot, pickle
+from fdiv_ot.stored.paths import MODULES, Record, Row
+fdiv_ot.__path__.append({str(tmp_path)!r})
+MODULES["fdiv_ot.gone"], MODULES["fdiv_ot.gone.file"] = {{}}, {{"Pair": Row, "Tsallis": None}}
+MODULES["fdiv_ot.kept"] = {{"Kept": Record, "Renamed": Record}}
+def found(module, name):
+    return pickle.loads(f"cfdiv_ot.{{module}}\\n{{name}}\\n.".encode())
+print(
+    pickle.loads(pickle.dumps(found("gone.file", "Pair")(1, 2))) == (1, 2),
+    found("gone.file", "Tsallis") is fdiv_ot.Tsallis,
+    issubclass(found("kept", "Renamed"), Record),
+    not issubclass(found("kept", "Kept"), Record),
+)
+"""
+    assert output_of(python(code)) == "True True True True"
+
+
+@every("modules/")
+def test_module(name):
+    record = load(name)
+    tol = 1e-2 if "default" in name else 1e-5  # the others were solved tightly
+    torch.testing.assert_close(
+        cases.used(record["module"], *record["points"]), record["expected"], rtol=tol, atol=tol / 10
+    )
+    assert repr(record["module"]) == repr(cases.modules()[name.removeprefix("modules/").removesuffix(".pt")])
+
+
+@every("states/")
+def test_state_dict(name):
+    record, module = load(name.replace("states", "modules")), cases.modules()[name[len("states/") : -len(".pt")]]
+    for parameter in module.parameters():
+        torch.nn.init.zeros_(parameter)
+    module.load_state_dict(torch.load(io.BytesIO(FILES[name]), weights_only=True))
+    torch.testing.assert_close(cases.used(module, *record["points"]), record["expected"], rtol=1e-5, atol=1e-6)
+
+
+def test_other_results():
+    others = load("others.pt")
+    assert {name: type(value) for name, value in others.items()} == {
+        name: type(value) for name, value in cases.others().items()
+    }
+    assert others["matches"].pairs.shape[1] == 2 and others["potentials"].g.shape == (3,)
+
+
+@pytest.mark.filterwarnings("ignore:The number of training batches")
+def test_a_trainer_resumes(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (tmp_path / "fit.ckpt").write_bytes(FILES["fit.ckpt"])
+    options = f"--trainer.default_root_dir={tmp_path}", "--trainer.max_epochs=2", f"--ckpt_path={tmp_path}/fit.ckpt"
+    model = run(Fit, args=[*cases.FIT, *options]).model
+    assert model.trainer.ckpt_path.endswith("fit.ckpt")
+    torch.testing.assert_close(model.cloud.detach(), load("expected/fit.pt"), rtol=1e-4, atol=1e-5)
