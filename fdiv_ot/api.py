@@ -11,7 +11,7 @@ from .batch import Batch
 from .divergences import Divergence
 from .inputs import Marginals, matrix_batch, point_batch
 from .loss import loss_of
-from .settings import MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
+from .settings import ACCURACY, MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
 from .solution import Solution, solution_of
 from .solver.warm import Start
 from .transport import transport
@@ -52,6 +52,7 @@ def solve(
     unbalanced: Unbalanced = None,
     gradient: str = "envelope",
     group: Any = None,
+    accuracy: float = ACCURACY,
 ) -> Solution:
     """Solve OT(a, b) = min over couplings π of <C, π> + ε Σ_ij a_i b_j φ(π_ij / (a_i b_j)).
 
@@ -100,6 +101,7 @@ def solve_cost(
     unbalanced: Unbalanced = None,
     gradient: str = "envelope",
     group: Any = None,
+    accuracy: float = ACCURACY,
 ) -> Solution:
     """`solve` for a cost matrix C (..., n, m), in which +inf, or 1e30 and more, forbids a pair.
 
@@ -129,6 +131,7 @@ def fdiv_sinkhorn_loss(
     unbalanced: Unbalanced = None,
     gradient: str = "envelope",
     group: Any = None,
+    accuracy: float = ACCURACY,
     value: str = "cost",
     debias: bool = False,
     reduction: str = "mean",

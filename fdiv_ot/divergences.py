@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor, xlogy
@@ -331,7 +331,14 @@ def find_divergence(divergence: str | Divergence) -> Divergence:
 
 
 def exponent_of(divergence: Divergence, p: float) -> float:
+    return (_known_exponent if is_built_in(divergence) else _exponent)(divergence, p)
+
+
+def _exponent(divergence: Divergence, p: float) -> float:
     return float(divergence.exponent(torch.tensor(p, dtype=torch.float64, device="cpu")))
+
+
+_known_exponent = lru_cache(_exponent)
 
 
 def is_built_in(divergence: Divergence) -> bool:

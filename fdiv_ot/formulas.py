@@ -8,7 +8,9 @@ from collections.abc import Callable, Mapping
 from types import FunctionType
 from typing import Any
 
-from torch import exp, expm1, log, log1p, maximum, minimum, sqrt, where
+from torch import clamp_max as minimum  # unlike torch.minimum, these take a plain number second
+from torch import clamp_min as maximum
+from torch import exp, expm1, log, log1p, sqrt, where
 
 __all__ = ["Values", "bind", "exp", "expm1", "log", "log1p", "maximum", "minimum", "sqrt", "where"]
 

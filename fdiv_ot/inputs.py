@@ -9,14 +9,17 @@ import torch
 from torch import Tensor
 
 from .autograd.functions import opaque
+from .backends import Backend
 from .batch import Batch, Side, along
 from .checks import FORBIDDEN, check_forbidden, check_side, check_tensor, common_shape, refuse
-from .costs import LOW_DIMENSION, NAMED_COSTS, Cost, Matrix
+from .costs import NAMED_COSTS, Cost, Matrix
 from .ranks import ALONE, Ranks
 from .settings import Settings
 
 # Clouds up to this size are not worth putting in spatial order.
 UNORDERED_POINTS = 32
+# Smaller shares of a side, other than 0, count as this one. Their powers would overflow.
+LEAST_WEIGHT = 1e-30
 MASKS = {"a": "x_mask", "b": "y_mask"}
 
 
@@ -132,6 +135,8 @@ class _Reader:
         mass = ranks.sum(side.weights.sum(1, True))
         if not uniform:
             refuse(mass[:, 0] == 0, self.shape, f"{name} is all zero", "Give some real point a weight.")
+            missing = (LEAST_WEIGHT * mass - side.weights).detach().clamp_min(0)
+            side = replace(side, weights=side.weights + missing.where(side.weights > 0, 0))
         return replace(side, weights=side.weights / mass) if uniform or self.settings.balanced else side
 
     def with_points(self, name: str, points: Tensor, side: Side) -> Side:
@@ -144,12 +149,9 @@ class _Reader:
 
     def ordered(self, side: Side) -> Side:
         assert side.points is not None
-        _, count, d = side.points.shape
-        if count <= UNORDERED_POINTS or d > LOW_DIMENSION or callable(self.settings.cost):
+        if side.points.shape[1] <= UNORDERED_POINTS or callable(self.settings.cost):
             return side
-        from .backends.numba.ordering import kd_order
-
-        ordered = replace(side, order=opaque(kd_order, side.points, side.weights))
+        ordered = replace(side, order=opaque(Backend.order, side.points, side.weights))
         return replace(ordered, weights=ordered.arranged(side.weights), points=ordered.arranged(side.points))
 
     def between(self, x: Side, y_share: Side) -> Batch:

@@ -11,12 +11,16 @@ from torch import Tensor
 from .costs import Cost, Points
 from .divergences import Divergence, exponent_of
 from .ranks import ALONE, Ranks
+from .rules.course import Course
+from .rules.measures import Findings
 
 # Of the tolerance, the shares left to the mass dropped from an exponential tail and to the transform.
 DROPPED_SHARE = 0.02
 TRANSFORM_SHARE = 0.02
-# Tolerances above this loosen neither of the two.
+# Tolerances above this do not loosen the first.
 LOOSEST_TOL = 1e-3
+# The second is never more than this, so that it cannot hide one misplaced point in a million.
+LOOSEST_ACCURACY = 5e-7
 
 
 @dataclass(frozen=True)
@@ -67,16 +71,16 @@ class Problem:
         share = self.rho[0] / sum(self.rho)
         return self.masses[0] ** share * self.masses[1] ** (1 - share)
 
-    @property
+    @cached_property
     def counts(self) -> tuple[Tensor, Tensor]:
-        """How many points each side has, in effect, given their weights; (B, 1)."""
-        squares = self.over_rows(self.a), self.b.square().sum(1, True)
-        return self.masses[0].square() / squares[0], self.masses[1].square() / squares[1]
+        """How many points each side has, in effect, given their weights; (B, 1). A few heavy ones hide no others."""
+        roots = self.ranks.sum(self.a.sqrt().sum(1, True)), self.b.sqrt().sum(1, True)
+        return roots[0].square() / self.masses[0], roots[1].square() / self.masses[1]
 
     @property
     def accuracy(self) -> float:
         """The relative error that the transform may leave in a row's mass."""
-        return max(TRANSFORM_SHARE * min(self.tol, LOOSEST_TOL), 4e-16)
+        return max(min(TRANSFORM_SHARE * self.tol, LOOSEST_ACCURACY), 4e-16)
 
     @property
     def dropped_share(self) -> float:
@@ -134,16 +138,30 @@ class Iterate(NamedTuple):
         return self.column_mass, self.column_slope, self.column_echo
 
 
-class Aim(NamedTuple):
-    """Where a descent is to end. The tensors are (B, 1)."""
+class Stakes(NamedTuple):
+    """What an error in each column's mass puts at stake, (B, m)."""
 
-    epsilon: Tensor
-    tol: float
-    steps: Tensor  # the most that it may take
-    gradients: bool = False  # whether `Backend.cost_gradients` will be asked of its result
-    symmetric: bool = False  # whether to begin by averaging g with f
-    most_density: Tensor | float = math.inf  # it cools no further once the rows' top densities average this
-    most_error: float = math.inf  # it gives up above this error
+    price: Tensor  # about what it costs to move a unit of mass between the column and a typical one
+    stride: Tensor  # and between it and the next column
+    far: Tensor  # 1 for a far column, whose own mass must be right, else 0
+
+
+class Outcome(NamedTuple):
+    """Where a descent ended."""
+
+    iterate: Iterate
+    found: Findings
+    course: Course
+    work: Tensor  # (B, 2): passes over the pairs, and Hessian products
+
+
+class Links(NamedTuple):
+    """Each row's links, as `rules.step` describes them. Those that look ahead come first."""
+
+    partners: Tensor  # (B, LINKS, n): their columns
+    weights: Tensor  # (B, LINKS, n): in a graph that, with the columns' links, stands for the Hessian
+    steeper: Tensor  # (B, AHEAD, n): what they add to φ*''
+    room: Tensor  # (B, AHEAD, n): how far their exponents may rise
 
 
 class Entries(NamedTuple):

@@ -19,6 +19,7 @@ Unbalanced = float | tuple[float, float] | None
 
 # Newton's method takes tens of iterations and stops by itself when it stalls; the plain loop may need all.
 MAX_ITER = 10_000
+ACCURACY = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +37,14 @@ class Settings:
     unbalanced: Unbalanced = None
     gradient: str = "envelope"
     group: Any = None
+    accuracy: float = ACCURACY
 
     def __post_init__(self) -> None:
         find_divergence(self.divergence)
         if self.epsilon is not None:
             _check_positive("epsilon", self.epsilon, "Give it in the units of the cost, or pass None.")
+        remedy = "It is the share by which the cost may exceed exact transport; math.inf asks for none."
+        _check_positive("accuracy", self.accuracy, remedy, finite=False)
         if not callable(self.cost):
             check_choice("cost", self.cost, NAMED_COSTS, " or a callable")
         _check_positive("tol", self.tol, "It bounds the marginal error; 1e-3 is the default.")
@@ -115,7 +119,7 @@ def agree_on_options(given: Mapping[str, Any]) -> tuple[Settings, LossSettings]:
     with ranks_of(given["group"]).together() as facts:
         settings, loss = read_options(given)
         cost = "a callable" if callable(settings.cost) else settings.cost
-        stopping = settings.tol, settings.max_iter, settings.method, settings.check_finite
+        stopping = settings.tol, settings.accuracy, settings.max_iter, settings.method, settings.check_finite
         facts["the options"] = repr(settings.phi), settings.epsilon, settings.rho, cost, *stopping, loss
     return settings, loss
 

@@ -191,7 +191,7 @@ def solution_of(transport: Transport) -> Solution:
         shift = ((b * g).sum(1, True) - transport.settings.ranks.sum((a * f).sum(1, True))) / 2
         f, g = f + shift, g - shift
     plain = batch if batch.poison is None else replace(batch, poison=batch.poison.detach())
-    error = plain.spoiled(optimum.progress.error[:, 0])
+    error = plain.spoiled(optimum.found.error[:, 0])
     return Solution(
         cost=batch.result(transport.cost),
         objective=batch.result(transport.objective),
@@ -201,6 +201,6 @@ def solution_of(transport: Transport) -> Solution:
         marginal_error=error.to(batch.dtype),
         duality_gap=plain.result(duality_gap(optimum.problem, optimum.iterate)),
         iterations=batch.unflattened(optimum.iterations[:, 0]),
-        converged=error <= optimum.problem.tol,
+        converged=batch.unflattened(optimum.converged) & ~error.isnan(),
         _origin=transport,
     )

@@ -11,14 +11,16 @@ from .autograd.functions import opaque
 from .autograd.implicit import Implicit
 from .autograd.model import Model, change
 from .backends import choose_backend
+from .backends.merged import merged
 from .backends.sharded import across_ranks
 from .batch import Batch
 from .checks import describe_item, refuse
 from .costs import Points
 from .problem import Problem
 from .settings import Settings
-from .solver.diagnosis import infeasible, shortfall
-from .solver.driver import Request, optimise
+from .solver.aims import Request
+from .solver.diagnosis import explanation, infeasible
+from .solver.driver import optimise
 from .solver.optimum import Optimum, warn
 from .solver.warm import Restart, Start
 
@@ -90,10 +92,10 @@ def transport(batch: Batch, settings: Settings, start: Start | None = None, epsi
 
     def run(epsilon: Tensor | None, *tensors: Tensor) -> tuple[Optimum, Start]:
         problem = problem_of(batch, settings, *tensors)
-        backend = across_ranks(choose_backend(settings.backend, problem))
+        backend = merged(across_ranks(choose_backend(settings.backend, problem)))
         restart = Restart(start, problem, orders)
-        request = Request(epsilon, settings.method, settings.max_iter, eager)
-        optimum = optimise(backend, request, restart.potential(backend))
+        request = Request(epsilon, settings.method, settings.max_iter, eager, settings.accuracy)
+        optimum = optimise(backend, request, restart.guess(backend))
         if eager:
             _ = optimum.cost_gradients
         if not linear_solve_follows:
@@ -113,9 +115,9 @@ def _report(optimum: Optimum, batch: Batch, settings: Settings) -> None:
         "The cost matrix is infeasible: its forbidden pairs leave no coupling with these marginals",
         "Allow more pairs, change the weights, or set unbalanced.",
     )
-    errors = optimum.progress.error[:, 0]
-    worst = int(errors.argmax())
+    errors = optimum.found.error[:, 0]
+    worst = int(errors.masked_fill(optimum.converged, -1).argmax())
     where = describe_item(torch.arange(len(errors), device=errors.device) == worst, batch.shape)
     count = f" for {int((~optimum.converged).sum())} of {len(errors)} items; the worst is" if where else ""
-    reason = shortfall(optimum, worst, settings.method, settings.max_iter)
+    reason = explanation(optimum, worst, settings.method, settings.max_iter)
     warn(f"The solver did not converge{count}{where}: {reason}")

@@ -4,7 +4,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from fdiv_ot import FDivSinkhornLoss, solve, solve_cost
-from fdiv_ot.backends.numba import layout
+from fdiv_ot.backends.numba import layout, workspace
 from tests.support import clouds, every_backend, half_squared, marginal_error
 
 COSTS = {
@@ -37,8 +37,11 @@ def test_named_costs_and_their_gradients(cost, d, backend):
 
 
 def test_high_dimensions_in_blocks_and_without_stored_slopes(monkeypatch):
-    for name, value in (("HELD_PAIRS", 0), ("BLOCK_PAIRS", 4000), ("STORED_LANES", 0), ("ROOM_PER_GROUP", 2)):
-        monkeypatch.setattr(layout, name, value)
+    monkeypatch.setattr(workspace, "STORED_LANES", 0)
+    monkeypatch.setattr(workspace, "ROOM_PER_GROUP", 2)
+    check_against_the_matrix("half_sqeuclidean", 11, "numba")
+    monkeypatch.setattr(layout, "HELD_PAIRS", 0)
+    monkeypatch.setattr(layout, "BLOCK_PAIRS", 4000)
     check_against_the_matrix("half_sqeuclidean", 11, "numba")
 
 

@@ -27,7 +27,7 @@ class OfOptimum(Smooth):
 
 class Objective(OfOptimum):
     def value(self, *inputs: Tensor) -> Tensors:
-        return (self.optimum.progress.dual[:, 0].clone(),)
+        return (self.optimum.found.dual[:, 0].clone(),)
 
     def pullback(self, wanted: tuple[bool, ...]) -> Smooth:
         return ObjectiveGradient(self.optimum, self.zeros, wanted)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problem import Aim, Iterate
+from ..problem import Iterate
 from .tiled import Backend
 
 
@@ -22,9 +22,9 @@ class Sharded(Backend):
             field.copy_(total)
         return iterate
 
-    def head_start(self, g: Tensor, epsilon: Tensor, aim: Aim) -> tuple[Iterate, Tensor]:
+    def fused_descent(self, *_: object, **__: object) -> None:
         """No kernel can step on a part of the rows."""
-        return Backend.head_start(self, g, epsilon, aim)
+        return
 
     def fused_solve(self, *_: object, **__: object) -> None:
         return None

@@ -5,7 +5,7 @@ It also defines what a backend is. The others subclass it and replace operations
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from pathlib import Path
 from typing import TypeVar
@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from ..costs import row_blocks
-from ..problem import Aim, Entries, Field, Iterate, Problem, Pulled
-from .root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
-from .rules import LEADERS
+from ..problem import Entries, Field, Iterate, Links, Outcome, Problem, Pulled, Stakes
+from ..rules.course import Aim, Course
+from ..rules.root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from .links import find_links
 
 # Up to this many pairs (128 MB), a transform keeps its slopes for the Hessian products that follow it.
 KEPT_PAIRS = 2**24
@@ -69,12 +70,15 @@ class Backend:
         self._stored, self._blocks_kept = iterate, slopes
         return iterate
 
-    def head_start(self, g: Tensor, epsilon: Tensor, aim: Aim) -> tuple[Iterate, Tensor]:
-        """The transform of g, after as many of the driver's steps towards `aim` as a kernel can take itself.
+    def first_transform(self, g: Tensor, epsilon: Tensor) -> Iterate:
+        """That of a descent. A backend may take those that follow from it more roughly, while far from the aim."""
+        return self.transform(g, epsilon)
 
-        Also returns their number, (B, 1).
-        """
-        return self.transform(g, epsilon), torch.zeros_like(aim.steps)
+    def fused_descent(
+        self, g: Tensor, course: Course, aim: Aim, stakes: Stakes | None, gradients: bool
+    ) -> Outcome | None:
+        """All of `solver.descent` in one call, or None if there is none. `gradients`: `cost_gradients` will follow."""
+        return None
 
     def _offsets(
         self, heights: Tensor, top: Tensor, top_weight: Tensor, epsilon: Tensor, guess: Tensor | None
@@ -117,35 +121,56 @@ class Backend:
         """A whole Jacobi-preconditioned solve of `solver.hessian` in one call, or None if there is none."""
         return None
 
-    def entries(self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None) -> Iterator[Entries]:
-        """The pairs with π_ij > share · min(a_i, b_j) and about the LEADERS densest of each row, in pieces."""
-        a, b = self.problem.a, self.problem.b
+    def links(self, f: Tensor, g: Tensor, epsilon: Tensor, urge: Tensor, partner_urge: Tensor) -> Links:
+        """The rows' links at any f and g. A link expects the sum of the urges of its row and its column."""
+        blocks = []
+        for rows, _, heights, top, best in self._heights(g, epsilon):
+            blocks.append(
+                find_links(self.problem, rows, heights, (top + f[:, rows]) / epsilon, best, urge, partner_urge)
+            )
+        return Links(*(torch.cat(field, 1).mT for field in zip(*blocks, strict=True)))
+
+    @staticmethod
+    def factored(ends: Tensor, weights: Tensor, ground: Tensor) -> Callable[[Tensor], Tensor]:
+        """A rough solver for B graph Laplacians: edges (B, E, 2) with `weights`, and a diagonal `ground` (B, N)."""
+        from .numba.elimination import factored
+
+        return factored(ends, weights, ground)
+
+    @staticmethod
+    def order(points: Tensor, weights: Tensor) -> Tensor | None:
+        """The order (B, n) for points (B, n, d): near ones together, and copies in a row. None if any will do."""
+        from .numba.ordering import spatial_order
+
+        return spatial_order(points, weights)
+
+    def entries(self, iterate: Iterate) -> Iterator[Entries]:
+        """The pairs in the plans, in pieces."""
         for rows, t in self._exponents(iterate):
-            weight = a[:, rows, None] if active is None else (a[:, rows] * active[:, None])[..., None]
-            heavy = t > self.problem.floor
-            if share:
-                leaders = torch.zeros_like(heavy).scatter_(2, t.topk(min(LEADERS, t.shape[2])).indices, True)
-                heavy &= leaders | (self.problem.divergence.density(t) * weight.maximum(b[:, None]) > share)
-            item, row, column = (heavy & (weight > 0)).nonzero(as_tuple=True)
+            item, row, column = self._in_plan(rows, t).nonzero(as_tuple=True)
             yield Entries(item, row + rows.start, column, t[item, row, column])
 
-    def count(self, iterate: Iterate) -> int:
-        """The number of entries in the plans."""
-        return sum(len(piece.t) for piece in self.entries(iterate))
+    def count(self, iterate: Iterate) -> Tensor:
+        """The number of entries in each plan, (B, 1)."""
+        counts = [self._in_plan(rows, t).sum((1, 2)) for rows, t in self._exponents(iterate)]
+        return torch.stack(counts, 1).sum(1, True).double()
 
-    def all_entries(self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None) -> Entries:
+    def _in_plan(self, rows: slice, t: Tensor) -> Tensor:
+        return (t > self.problem.floor) & (self.problem.a[:, rows, None] > 0)
+
+    def all_entries(self, iterate: Iterate) -> Entries:
         """`entries` in one piece, or a refusal if they would not fit in memory."""
         a, b = self.problem.a, self.problem.b
         room = _memory(a.device) // BYTES_PER_ENTRY
-        if not share and math.prod(self.problem.cost.shape) > room:
+        if math.prod(self.problem.cost.shape) > room:
             dense = self.problem.floor == -math.inf
-            count = int(((a > 0).sum(1) * (b > 0).sum(1)).sum()) if dense else self.count(iterate)
+            count = int(((a > 0).sum(1) * (b > 0).sum(1) if dense else self.count(iterate)).sum())
             if count > room:
                 raise MemoryError(
                     f"The plan has {count:,} entries, which would take {count * BYTES_PER_ENTRY / 1e9:,.1f} GB to "
                     "build. Use Solution.apply, a smaller epsilon, or divergence='chi2' for a sparse plan."
                 )
-        return Entries(*map(torch.cat, zip(*self.entries(iterate, share, active), strict=True)))
+        return Entries(*map(torch.cat, zip(*self.entries(iterate), strict=True)))
 
     def apply(self, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:
         """The matrix of densities, or its transpose, times `v` (B, points, k)."""

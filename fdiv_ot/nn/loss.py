@@ -9,7 +9,7 @@ from ..api import outside_compile
 from ..divergences import Divergence
 from ..inputs import Marginals, point_batch
 from ..loss import Memory, loss_of, remembered
-from ..settings import MAX_ITER, OPTIONS, CostOption, Unbalanced, add_defaults, agree_on_options, read_options
+from ..settings import ACCURACY, MAX_ITER, OPTIONS, CostOption, Unbalanced, add_defaults, agree_on_options, read_options
 from ..solution import Solution, solution_of
 
 
@@ -41,13 +41,14 @@ class FDivSinkhornLoss(nn.Module):
         unbalanced: Unbalanced = None,
         gradient: str = "envelope",
         group: Any = None,
+        accuracy: float = ACCURACY,
         value: str = "cost",
         debias: bool = False,
         warm_start: bool = False,
         reduction: str = "mean",
     ) -> None:
         super().__init__()
-        self.divergence, self.epsilon, self.cost = divergence, epsilon, cost
+        self.divergence, self.epsilon, self.accuracy, self.cost = divergence, epsilon, accuracy, cost
         self.tol, self.max_iter, self.method, self.backend = tol, max_iter, method, backend
         self.check_finite, self.unbalanced, self.gradient, self.group = (check_finite, unbalanced, gradient, group)
         self.value, self.debias, self.warm_start, self.reduction = value, debias, warm_start, reduction

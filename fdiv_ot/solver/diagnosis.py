@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..costs import Matrix
-from .measures import resolution
+from ..rules.course import NOTCH, shortfall
 from .optimum import Optimum
 
 
@@ -26,17 +26,22 @@ def infeasible(optimum: Optimum) -> Tensor:
     return (problem.b.gather(1, order).cumsum(1) - problem.ranks.sum(supply)).amax(1) > 1e-9
 
 
-def shortfall(optimum: Optimum, item: int, method: str, max_iter: int) -> str:
+def explanation(optimum: Optimum, item: int, method: str, max_iter: int) -> str:
     """The end of a warning about one item."""
-    error, tol = float(optimum.progress.error[item]), optimum.problem.tol
+    found, aim = optimum.found, optimum.aim
+    error, tol = float(found.error[item]), optimum.problem.tol
     epsilon, iterations = float(optimum.iterate.epsilon[item]), int(optimum.iterations[item])
-    reached = (
-        f"the marginal error is {error:.2g}, above tol={tol:g}, after {iterations} iterations at epsilon={epsilon:.3g}."
-    )
+    remedy = "epsilon or tol"
+    if not error <= tol:
+        fault = f"above tol={tol:g}"
+    elif shortfall(found, aim)[item] > 1:
+        fault = "but it lies where it could change the cost or a far point's gradient"
+    else:
+        fault, remedy = f"but the cost is not proven to be within accuracy={aim.accuracy:g}", "accuracy or tol"
+    reached = f"the marginal error is {error:.2g}, {fault}, after {iterations} iterations at epsilon={epsilon:.3g}."
     if iterations >= max_iter:
         faster = ", or use method='auto'" if method == "sinkhorn" else ""
-        return f"{reached} Raise max_iter, epsilon or tol{faster}."
-    step = float(resolution(optimum.problem, optimum.iterate)[item])
-    if step > tol or epsilon < 1e-14 * float(optimum.spread[item]):
-        return f"{reached} float64 cannot hold the potentials finely enough for that. Raise epsilon or tol."
-    return f"{reached} It has stopped improving. Raise epsilon or tol."
+        return f"{reached} Raise max_iter, {remedy}{faster}."
+    if NOTCH * float(found.resolution[item]) > tol or epsilon < 1e-14 * float(aim.spread[item]):
+        return f"{reached} float64 cannot hold the potentials finely enough for that. Raise {remedy}."
+    return f"{reached} It has stopped improving. Raise {remedy}."

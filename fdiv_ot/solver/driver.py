@@ -1,151 +1,123 @@
-"""The one loop behind every backend: starting points, stages of ε, steps and stopping, item by item."""
+"""The way to a solution, for every backend: which descents are made, and where each starts."""
 
-from typing import NamedTuple
+import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..backends import Backend, rules
-from ..problem import LOOSEST_TOL, Aim, Iterate
-from .levels import coarser, lift, lift_tol
-from .measures import Progress, measure, resolution, top_density
-from .newton import Newton
+from ..backends import Backend
+from ..backends.merged import Merged
+from ..problem import LOOSEST_TOL, Outcome, Stakes
+from ..rules.course import AVERAGING, NOTCH, Aim, Course
+from .aims import Request, aim_of, rough_aim
+from .descent import descend
+from .levels import coarser, lift, without_feathers
 from .optimum import Optimum
-from .scales import Scales, default_epsilon, epsilon_for, measure_scales
-from .sinkhorn import sweeps
-from .watch import Watch
+from .scales import Scales, epsilon_for, first_potential, measure_scales
+from .sinkhorn import sweep
+from .warm import Guess
 
 # Continuation starts where the plan lies on one pair in FIRST_CONCENTRATION.
 FIRST_CONCENTRATION = 3.0
-# A coarse level cools only until a row's heaviest pair holds this share of it.
-MOST_SHARE = 0.35
 # A symmetric problem has coarse levels if its rows hold about this many entries.
 BLURRED_ENTRIES = 60
-# A given start is tried if its error is below WARM_ERROR, and given up after WARM_STEPS.
+# A guess is tried if its error is below WARM_ERROR, and given up after WARM_STEPS.
 WARM_ERROR = 0.7
-WARM_STEPS = 15
-# Stages go no lower than this share of the costs' spread, which is far past what float64 resolves.
-LEAST_EPSILON = 1e-30
-# An item that has cooled too hastily goes back up by this factor in ε, but not past the costs' spread.
-REHEATING = 200.0
+WARM_STEPS = 25
+# With this many times more columns than rows, most columns have one partner, and the rows make better unknowns.
+LOPSIDED = 4
 
 
-class Request(NamedTuple):
-    epsilon: Tensor | None  # (B, 1); None for the default
-    method: str
-    max_iter: int
-    gradients: bool  # as in `Aim`
-
-
-class State(NamedTuple):
-    iterate: Iterate
-    progress: Progress
-    iterations: Tensor  # (B, 1)
-
-
-def optimise(backend: Backend, request: Request, g: Tensor | None = None) -> Optimum:
-    """Solve the backend's problem, from `g` where that helps."""
-    problem = backend.problem
-    scales = measure_scales(problem)
-    epsilon = default_epsilon(problem, scales) if request.epsilon is None else request.epsilon
+def optimise(backend: Backend, request: Request, guess: Guess | None = None) -> Optimum:
+    """Solve the backend's problem, from `guess` where that helps."""
+    if isinstance(backend, Merged):
+        optimum = optimise(backend.distinct, request, guess and guess._replace(g=backend.columns.one(guess.g)))
+        return replace(optimum, backend=backend, iterate=backend.widened(optimum.iterate))
+    scales = measure_scales(backend.problem)
+    aim = aim_of(backend.problem, request, scales)
+    asked = aim.epsilon if request.epsilon is None else request.epsilon
     if request.method == "sinkhorn":
-        return Optimum(backend, *_sweep(backend, g, epsilon, request.max_iter), scales.spread)
-    steps = torch.full_like(epsilon, request.max_iter, dtype=torch.int64)
-    aim = Aim(epsilon.maximum(LEAST_EPSILON * scales.spread), problem.tol, steps, request.gradients)
-    state = _shortcut(backend, g, aim, scales)
-    if state is None or not (state.progress.error <= problem.tol).all():
-        state = _from_cold(backend, aim, scales, state)
-    if (state.iterate.epsilon > epsilon).any():  # stopped early; the result must still be for the ε asked
-        state = _begin(backend, backend.transform(state.iterate.g, epsilon), state.iterations)
-    return Optimum(backend, *state, scales.spread)
-
-
-def _shortcut(backend: Backend, g: Tensor | None, aim: Aim, scales: Scales) -> State | None:
-    """A few steps right at the last ε, if the problem is symmetric or a g is given."""
-    if backend.problem.symmetric:
-        aim = aim._replace(steps=aim.steps.clamp_max(2 * WARM_STEPS), symmetric=True)
-        g = _symmetric_start(backend, aim, scales) if g is None else g
+        outcome = sweep(backend, guess and guess.g, aim._replace(epsilon=asked), scales.stakes)
     else:
-        aim = aim._replace(steps=aim.steps.clamp_max(WARM_STEPS), most_error=WARM_ERROR)
-    return None if g is None else _descend(backend, g, aim.epsilon, aim, scales.spread)
+        outcome = _shortcut(backend, aim, scales, request.gradients, _from_easier(backend, request, guess))
+        if outcome is None or not outcome.course.arrived.all():
+            outcome = _from_cold(backend, aim, scales, scales.stakes, request.gradients, outcome)
+    if (outcome.iterate.epsilon > asked).any():  # it stopped early, but the result must still be for the ε asked
+        course = Course(outcome.iterate.epsilon.minimum(asked), steps=outcome.course.steps)
+        last = descend(backend, outcome.iterate.g, course, aim._replace(steps=0), scales.stakes)
+        outcome = last._replace(work=last.work + outcome.work)
+    iterate, found, course, work = outcome
+    return Optimum(backend, iterate, found, aim, course.arrived[:, 0] > 0, course.steps.long(), work)
+
+
+def _from_easier(backend: Backend, request: Request, guess: Guess | None) -> Guess | None:
+    """The solution of an easier problem that has much the same, if there is one; else `guess`."""
+    problem, request = backend.problem, request._replace(gradients=False)
+    _, n, m = problem.cost.shape
+    if request.feathers and (sturdier := without_feathers(problem)) is not None:
+        solved = optimise(backend.on(sturdier), request._replace(feathers=False), guess)
+        g = solved.iterate.g.where(sturdier.b > 0, solved.columns.f)
+        return Guess(g, solved.iterate.epsilon, solved.iterations, solved.work)
+    if guess is None and problem.ranks.count == 1 and m > LOPSIDED * n:
+        solved = optimise(backend.transposed, request._replace(feathers=True))
+        return Guess(solved.iterate.f, solved.iterate.epsilon, solved.iterations, solved.work)
+    return guess
+
+
+def _shortcut(backend: Backend, aim: Aim, scales: Scales, gradients: bool, guess: Guess | None) -> Outcome | None:
+    """A few steps right at the last ε, if there is a guess or the problem is symmetric."""
+    symmetric = backend.problem.symmetric
+    if guess is None and not symmetric:
+        return None
+    guess = guess or Guess(_symmetric_start(backend, aim, scales), aim.epsilon)
+    course = Course(aim.epsilon, steps=guess.steps)
+    if aim.accuracy < math.inf:
+        notches = ((aim.epsilon / guess.epsilon).log() / math.log(NOTCH)).round().clamp_min(0)
+        course = course._replace(epsilon=aim.epsilon / NOTCH**notches)
+    if symmetric:
+        course = course._replace(manner=AVERAGING)
+    steps = (torch.zeros_like(aim.epsilon) + guess.steps + WARM_STEPS).clamp_max(aim.steps)
+    brief = aim._replace(steps=steps, most_error=math.inf if symmetric else WARM_ERROR)
+    outcome = descend(backend, guess.g, course, brief, scales.stakes, gradients)
+    return outcome._replace(work=outcome.work + guess.work)
 
 
 def _symmetric_start(backend: Backend, aim: Aim, scales: Scales) -> Tensor:
     """Zero; or, if the plan is blurred enough for a coarser level to resolve, that level's solution."""
     problem = backend.problem
     concentration = problem.counts[0] / BLURRED_ENTRIES
-    blurred = ((concentration > 2) & (aim.epsilon > epsilon_for(problem, scales, concentration))).all()
+    blurred = ((concentration > 2) & (aim.epsilon > epsilon_for(problem, scales.spread, concentration))).all()
     coarse = coarser(problem) if blurred else None
     if coarse is None:
         return torch.zeros_like(problem.b)
-    below, rough = backend.on(coarse), aim._replace(tol=LOOSEST_TOL, gradients=False)
-    iterate = _descend(below, _symmetric_start(below, rough, scales), aim.epsilon, rough, scales.spread).iterate
+    below, rough = backend.on(coarse), aim._replace(tol=LOOSEST_TOL, accuracy=math.inf, steps=WARM_STEPS)
+    iterate = descend(below, _symmetric_start(below, rough, scales), Course(aim.epsilon, AVERAGING), rough).iterate
     return lift(below, (iterate.f + iterate.g) / 2, aim.epsilon, problem)
 
 
-def _begin(backend: Backend, iterate: Iterate, iterations: Tensor | None = None) -> State:
-    iterations = torch.zeros_like(iterate.epsilon, dtype=torch.int64) if iterations is None else iterations
-    return State(iterate, measure(backend.problem, iterate), iterations)
-
-
-def _from_cold(backend: Backend, aim: Aim, scales: Scales, warm: State | None = None) -> State:
+def _from_cold(
+    backend: Backend,
+    aim: Aim,
+    scales: Scales,
+    stakes: Stakes | None = None,
+    gradients: bool = False,
+    warm: Outcome | None = None,
+) -> Outcome:
     """Start from a coarser level if there is one, else from a large ε. Items that `warm` solved are kept."""
     problem, coarse = backend.problem, coarser(backend.problem)
     if coarse is None:
-        first = epsilon_for(problem, scales, torch.full_like(aim.epsilon, FIRST_CONCENTRATION))
-        g, first, spent = scales.start(problem), first.maximum(aim.epsilon), torch.zeros_like(aim.steps)
+        first = epsilon_for(problem, scales.reach, torch.full_like(aim.epsilon, FIRST_CONCENTRATION))
+        start = Guess(first_potential(problem, scales), first.maximum(aim.epsilon))
     else:
         below = backend.on(coarse)
-        rough = aim._replace(
-            tol=lift_tol(coarse), gradients=False, most_density=MOST_SHARE * torch.minimum(*coarse.counts) / coarse.unit
-        )
-        iterate, _, spent = _from_cold(below, rough, scales)
-        g, first = lift(below, iterate.f, iterate.epsilon, problem), iterate.epsilon
+        iterate, _, course, work = _from_cold(below, rough_aim(aim, coarse), scales)
+        start = Guess(lift(below, iterate.f, iterate.epsilon, problem), iterate.epsilon, course.steps, work // 4)
     if warm is not None:
         # An item that used up all its steps on the warm start stays there too.
-        kept = (warm.progress.error <= problem.tol) | (warm.iterations >= aim.steps)
-        g, first = warm.iterate.g.where(kept, g), aim.epsilon.where(kept, first)
-        spent = (warm.iterations + spent * ~kept).minimum(aim.steps)
-    state = _descend(backend, g, first, aim._replace(steps=aim.steps - spent), scales.spread)
-    return state._replace(iterations=state.iterations + spent)
-
-
-def _descend(backend: Backend, g: Tensor, epsilon: Tensor, aim: Aim, spread: Tensor) -> State:
-    """Step and cool every item until it is at its aim, out of steps, or stalled."""
-    problem = backend.problem
-    iterate, progress, iterations = _begin(backend, *backend.head_start(g, epsilon, aim))
-    newton, watch = None, Watch(progress.error, iterations >= rules.PATIENCE)
-    while True:
-        last = iterate.epsilon <= aim.epsilon
-        if isinstance(aim.most_density, Tensor) and not last.all():
-            last = last | (top_density(problem, iterate) > aim.most_density)
-        moving = ~(last & (progress.error <= aim.tol)) & (iterations < aim.steps) & (progress.error <= aim.most_error)
-        epsilon = iterate.epsilon
-        if watch.is_worried():
-            stalled, reheating = watch.verdicts(progress.error < resolution(problem, iterate))
-            moving = moving & ~stalled
-            epsilon = (REHEATING * epsilon).minimum(spread).maximum(epsilon).where(moving & reheating, epsilon)
-        if not moving.any():
-            return State(iterate, progress, iterations)
-        # An item whose head start took steps, and yet left it here, is stuck on plain ones.
-        newton = newton or Newton(backend, spread, iterations > 0, aim.symmetric)
-        cooling = moving & ~last & (progress.error <= newton.stage_tol.minimum(watch.stage_tol))
-        epsilon = rules.cooled(iterate.epsilon, aim.epsilon).where(cooling, epsilon)
-        new_stage = epsilon != iterate.epsilon
-        iterate, progress = newton.step(iterate, progress, epsilon, moving)
-        watch.note(progress.error, moving, new_stage)
-        iterations = iterations + moving
-
-
-def _sweep(backend: Backend, g: Tensor | None, epsilon: Tensor, max_iter: int) -> State:
-    """The paper's loop, stopped on the marginal error. Each item keeps the first g that meets `tol`."""
-    problem = backend.problem
-    f = torch.zeros_like(problem.a) if g is None else backend.transform(g, epsilon).f
-    kept, iterations = torch.zeros_like(problem.b), torch.zeros_like(epsilon, dtype=torch.int64)
-    moving = iterations == 0
-    for iterate in sweeps(backend, f, epsilon):
-        kept, iterations = iterate.g.where(moving, kept), iterations + moving
-        moving = moving & (measure(problem, iterate).error > problem.tol) & (iterations < max_iter)
-        if not moving.any():
-            break
-    return _begin(backend, backend.transform(kept, epsilon, iterate), iterations)
+        kept = (warm.course.arrived > 0) | (warm.course.steps >= aim.steps)
+        g, epsilon = warm.iterate.g.where(kept, start.g), warm.iterate.epsilon.where(kept, start.epsilon)
+        steps = (warm.course.steps + start.steps * ~kept).clamp_max(aim.steps)
+        start = Guess(g, epsilon, steps, start.work + warm.work)
+    outcome = descend(backend, start.g, Course(start.epsilon, steps=start.steps), aim, stakes, gradients)
+    return outcome._replace(work=outcome.work + start.work)

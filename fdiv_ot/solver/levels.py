@@ -1,4 +1,4 @@
-"""Coarse copies of a problem on points in k-d order, and the way from one copy's solution to the next."""
+"""Easier copies of a problem, coarse ones above all, and the way from one copy's solution to the next."""
 
 from dataclasses import replace
 
@@ -13,13 +13,14 @@ from ..problem import LOOSEST_TOL, Problem
 # Each level merges this many neighbours, on every side that has more than FEWEST_POINTS.
 MERGED = 4
 FEWEST_POINTS = 200
-# A small level is solved to LIFT_TOL. Past LIFT_POINTS it is solved more tightly, because a smooth error
-# takes far more Hessian products to remove on the next level.
-LIFT_TOL = 0.02
-LIFT_POINTS = 1000
+# Feathers are the lightest columns, up to this share of `tol` in all. They are left out at first if one of them
+# has less than FEATHER times the typical weight.
+FEATHERS_SHARE = 0.05
+FEATHER = 1e-5
 
 
 def coarser(problem: Problem) -> Problem | None:
+    """Its points are in k-d order, so that each run of them lies close together."""
     cost = problem.cost
     if not (isinstance(cost, Points) and cost.low_dimensional):
         return None
@@ -39,10 +40,19 @@ def _merge(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return (moments[..., :d] / mass).where(mass > 0, points[:, ::MERGED]), mass[..., 0].contiguous()
 
 
-def lift_tol(coarse: Problem) -> float:
-    if coarse.divergence.has_pole:  # the lift spoils more than a tighter solve would gain
-        return 5 * LIFT_TOL
-    return min(max(LIFT_TOL * LIFT_POINTS / coarse.cost.shape[2], LOOSEST_TOL), LIFT_TOL)
+def without_feathers(problem: Problem) -> Problem | None:
+    """With no weight on them, and a tolerance that leaves room for their return.
+
+    They hardly move the other potentials. But a step that misses one by a hair lets it take a whole row.
+    """
+    b, mass = problem.b, problem.masses[1]
+    light = (b > 0) & (b < FEATHER * mass / problem.counts[1])
+    if not light.any():
+        return None
+    weights, order = b.sort(1)
+    feathers = light.scatter(1, order, weights.cumsum(1) <= FEATHERS_SHARE * problem.tol * mass) & light.any(1, True)
+    b = b.masked_fill(feathers, 0)
+    return replace(problem, b=b * mass / b.sum(1, True), tol=problem.tol / 2)
 
 
 def lift(backend: Backend, f: Tensor, epsilon: Tensor, fine: Problem) -> Tensor:

@@ -1,41 +1,38 @@
-"""How good an iterate is. Every figure is per item and covers the whole problem."""
+"""The measures of `rules` on tensors. Every figure is per item and covers the whole problem."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..backends.root import LOG_TARGET_LIMIT
-from ..problem import Iterate, Problem
+from ..problem import Iterate, Problem, Stakes
+from ..rules import measures
+from ..rules.measures import ColumnSums, Findings, RowSums, column_terms, findings, row_terms
 
 
-class Progress(NamedTuple):
-    residual: Tensor  # (B, m): what each column lacks, the dual's gradient in g
-    error: Tensor  # (B, 1): the L1 error of both marginals
-    dual: Tensor  # (B, 1)
-
-
-def target(potential: Tensor, rho: float) -> Tensor | float:
-    """The mass that a point should carry, over its weight."""
-    return 1.0 if rho == math.inf else (-potential / rho).clamp_max(LOG_TARGET_LIMIT).exp()
+def target(potential: Tensor, rho: float) -> Tensor:
+    return measures.target(potential, 1 / rho)
 
 
 def payoff(potential: Tensor, rho: float) -> Tensor:
-    """A point's term in the dual, over its weight. Its derivative is `target`."""
-    return potential if rho == math.inf else -rho * (-potential / rho).clamp_max(LOG_TARGET_LIMIT).expm1()
+    return measures.payoff(potential, 1 / rho)
 
 
-def measure(problem: Problem, iterate: Iterate) -> Progress:
-    (f, g), (rho_a, rho_b) = (iterate.f, iterate.g), problem.rho
-    residual = problem.b * (target(g, rho_b) - iterate.column_mass)
-    error = problem.over_rows((iterate.row_mass - target(f, rho_a)).abs()) + residual.abs().sum(1, True)
-    if not problem.balanced:
-        error = error / problem.unit
-    if problem.least_density:  # the most that dropping a tail can hide, on both sides
-        error = error + 2 * problem.dropped_share
-    rows = torch.addcmul(payoff(f, rho_a), iterate.epsilon, iterate.row_conjugate, value=-1)
-    return Progress(residual, error, problem.over_rows(rows) + (problem.b * payoff(g, rho_b)).sum(1, True))
+def measure(
+    problem: Problem, iterate: Iterate, stakes: Stakes | None = None, entries: Tensor | None = None
+) -> Findings:
+    """Without `stakes` or the number of `entries`, the findings that need them are zero."""
+    epsilon, (rho_a, rho_b) = iterate.epsilon, problem.rho
+    fields = iterate.f, iterate.top, problem.divergence.density(iterate.z), *iterate[5:9]
+    terms = torch.stack(row_terms(problem.a, fields, epsilon, 1 / rho_a))
+    rows = RowSums(*problem.ranks.sum(terms.sum(2, True)))
+    lacking = (problem.b * (target(iterate.g, rho_b) - iterate.column_mass)).cumsum(1)
+    fields = iterate.g, *iterate.column_sums, lacking
+    terms = torch.stack(
+        column_terms(problem.b, fields, stakes or (0, 0, 0), rows, epsilon, 1 / rho_b, problem.accuracy)
+    )
+    entries = torch.zeros_like(epsilon) if entries is None else problem.ranks.sum(entries)
+    return findings(rows, ColumnSums(*terms.sum(2, True)), entries, problem.unit, problem.dropped_share)
 
 
 def duality_gap(problem: Problem, iterate: Iterate) -> Tensor:
@@ -48,15 +45,3 @@ def duality_gap(problem: Problem, iterate: Iterate) -> Tensor:
     rows = problem.over_rows(gaps(problem.a, iterate.f, iterate.row_mass, problem.rho[0]))
     columns = problem.b * gaps(problem.b, iterate.g, iterate.column_mass, problem.rho[1])
     return (rows[:, 0] + columns.sum(1)).abs()
-
-
-def top_density(problem: Problem, iterate: Iterate) -> Tensor:
-    """The mean density of the rows' heaviest pairs, (B, 1)."""
-    return problem.over_rows(problem.divergence.density(iterate.z)) / problem.over_rows(iterate.row_mass)
-
-
-def resolution(problem: Problem, iterate: Iterate) -> Tensor:
-    """How far the marginals move when g and the costs move by one unit in their last place, (B, 1)."""
-    last_place = 2.0**-52 * (iterate.g.abs() + problem.over_rows(iterate.top.abs()) / problem.masses[0])
-    slopes = problem.b * (iterate.column_slope - problem.b * iterate.column_echo).clamp_min(0)
-    return (slopes * last_place).sum(1, True) / (iterate.epsilon * problem.unit) + 1e-15

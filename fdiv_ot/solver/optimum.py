@@ -14,9 +14,9 @@ from torch import Tensor
 from ..backends import Backend
 from ..costs import Points
 from ..problem import Entries, Iterate, Problem
+from ..rules.course import Aim
+from ..rules.measures import Findings
 from .hessian import Hessian
-from .measures import Progress
-from .secant import heavy_edges
 
 # Derivatives solve the Newton system to this share of `tol`, within these bounds.
 RESPONSE_SHARE = 0.1
@@ -42,21 +42,19 @@ def warn(message: str) -> None:
 class Optimum:
     backend: Backend
     iterate: Iterate
-    progress: Progress
+    found: Findings
+    aim: Aim
+    converged: Tensor  # (B,)
     iterations: Tensor  # (B, 1)
-    spread: Tensor  # (B, 1): the scale of the costs
+    work: Tensor  # (B, 2): passes over the pairs and Hessian products, those on a coarser level at a quarter
 
     @property
     def problem(self) -> Problem:
         return self.backend.problem
 
     @property
-    def converged(self) -> Tensor:
-        return self.progress.error[:, 0] <= self.problem.tol
-
-    @cached_property
     def cost(self) -> Tensor:
-        return self.problem.over_rows(self.iterate.row_cost)[:, 0]
+        return self.found.cost[:, 0]
 
     @property
     def cost_gradients(self) -> tuple[Tensor, ...]:
@@ -88,7 +86,7 @@ class Optimum:
         if not unsolved.any():
             return torch.zeros_like(rows), torch.zeros_like(columns)
         iterate, everyone = self.backend.resumed(self.iterate), torch.ones_like(unsolved)
-        damping = RESPONSE_DAMPING * iterate.epsilon / self.spread
+        damping = RESPONSE_DAMPING * iterate.epsilon / self.aim.spread
         hessian = Hessian(self.backend, iterate, damping)
         alone = (rows / (self.problem.a * hessian.row_pivot)).where(hessian.scale > 0, 0)
         right = columns - hessian.spill(alone, everyone)
@@ -100,7 +98,7 @@ class Optimum:
             v, solved = hessian.solve_columns(right, accuracy, RESPONSE_PRODUCTS, unsolved)
             unsolved = ~solved
         if unsolved.any():
-            sharp = Hessian(self.backend, iterate, damping, heavy_edges(self.backend, iterate, unsolved))
+            sharp = Hessian(self.backend, iterate, damping, torch.zeros_like(columns))
             again, solved = sharp.solve_columns(right, accuracy, RESPONSE_PRODUCTS, unsolved)
             v = again.where(unsolved[:, None], v)
             if not (solved | ~size[:, 0].isfinite()).all():

@@ -1,4 +1,4 @@
-"""The size of a problem's costs, and the values of ε that follow from it."""
+"""The size of a problem's costs, and what follows from it: the first g and ε, and what errors put at stake."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..costs import Cityblock, Points, Quadratic, row_blocks
-from ..problem import Problem
-from ..ranks import Ranks
+from ..costs import Cityblock, Cost, Points, Quadratic, row_blocks
+from ..problem import Problem, Stakes
+from ..ranks import ALONE, Ranks
+from .outliers import drawn_in, sizes_drawn_in, squares, stand_in_level
 
 # Where the costs have no spread, their size stands in for it at this weight.
 SIZE_WEIGHT = 1e-6
@@ -16,84 +17,155 @@ SIZE_WEIGHT = 1e-6
 # at rows of about ROW_ENTRIES, if that is sharper.
 CONCENTRATION = 12.0
 ROW_ENTRIES = 8.0
+# A column is far from FAR times the typical distance on, unless it has less than LIGHT times the typical weight.
+FAR = 3.0
+LIGHT = 1e-4
 
 
 class Scales(NamedTuple):
-    spread: Tensor  # (B, 1), positive: the deviation of C once its row and column means are taken out
-    column_means: Tensor  # (B, m): the optimal g for an infinite ε
-
-    def start(self, problem: Problem) -> Tensor:
-        """A first g. A soft marginal ties g to the level at which both sides' targets weigh the same."""
-        if problem.rho[1] < math.inf:
-            g = torch.zeros_like(problem.b)
-        else:
-            g = (self if self.column_means.shape == problem.b.shape else measure_scales(problem)).column_means
-        if problem.balanced:
-            return g
-        return g + (problem.masses[1] / problem.masses[0]).log() / (1 / problem.rho[0] + 1 / problem.rho[1])
+    spread: Tensor  # (B, 1), positive: the deviation of C once its row and column means are out, outliers aside
+    reach: Tensor  # (B, 1): the same with the outliers
+    stakes: Stakes
+    column_means: Tensor | None  # (B, m), if they took a pass over all pairs
 
 
 def measure_scales(problem: Problem) -> Scales:
     cost = problem.cost
-    a, b = problem.a / problem.masses[0], problem.b / problem.masses[1]
-    if isinstance(cost, Points) and cost.x.shape[2] <= max(cost.shape[2], 8):
-        variance, column_means = _from_moments(cost, a, b, problem.ranks)
-    else:
-        variance, column_means = _from_blocks(problem, a, b)
-    spread = variance.clamp_min(0).sqrt() + SIZE_WEIGHT * (b * column_means).sum(1).abs()
-    return Scales(spread.where(spread > 0, 1)[:, None], column_means)
+    if not isinstance(cost, Points):
+        return _of_matrix(problem)
+    x, y = drawn_in(cost.x, problem.a, problem.ranks), drawn_in(cost.y, problem.b, ALONE)
+    reach, column_means = _of_points(problem, cost)
+    unchanged = x.points is cost.x and y.points is cost.y
+    spread = reach if unchanged else _of_points(problem, cost.with_tensors(x.points, y.points))[0]
+    price = spread + _moving(cost, y.distances.square())
+    stride = _moving(cost, squares(y.points.roll(-1, 1) - y.points)) if cost.low_dimensional else price
+    return Scales(
+        spread, reach.maximum(spread), _stakes(problem, price, stride, y.distances > FAR * y.radius), column_means
+    )
 
 
-def _from_moments(cost: Points, a: Tensor, b: Tensor, ranks: Ranks) -> tuple[Tensor, Tensor]:
-    """What is left of the quadratic cost is -<x - x̄, y - ȳ>, whose variance is tr(Cov x · Cov y)."""
-    centre = ranks.sum(a[:, None] @ cost.x)
-    x, y = cost.x - centre, cost.y - b[:, None] @ cost.y
-    of_x, of_y = ranks.sum((x * a[..., None]).mT @ x), (y * b[..., None]).mT @ y
-    column_means = 0.5 * ((cost.y - centre).square().sum(2) + of_x.diagonal(0, 1, 2).sum(1, True))
-    variance = (of_x * of_y).sum((1, 2))
-    if cost.metric is Quadratic:
-        return variance, column_means
-    # A distance is about the root of twice that cost, and a cityblock distance √d times as much.
-    stretch, square = cost.x.shape[2] if cost.metric is Cityblock else 1, 2 * (b * column_means).sum(1)
-    return stretch * (variance / square).where(square > 0, 0), (2 * stretch * column_means).sqrt()
+def first_potential(problem: Problem, scales: Scales) -> Tensor:
+    """The g that is optimal for an infinite ε. A soft marginal ties it to where both sides' targets weigh the same."""
+    cost, g = problem.cost, scales.column_means
+    if problem.rho[1] < math.inf:
+        g = torch.zeros_like(problem.b)
+    elif g is None:
+        assert isinstance(cost, Points)
+        shares = problem.a / problem.masses[0]
+        centre = problem.ranks.sum(shares[:, None] @ cost.x)
+        variance = problem.ranks.sum((shares * squares(cost.x - centre)).sum(1, True))
+        g = _moving(cost, squares(cost.y - centre) + variance)
+    if problem.balanced:  # a common offset would only take digits away
+        return g - g.where(problem.b > 0, math.inf).amin(1, True)
+    return g + (problem.masses[1] / problem.masses[0]).log() / (1 / problem.rho[0] + 1 / problem.rho[1])
 
 
-def _from_blocks(problem: Problem, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    def centred(rows: slice) -> tuple[Tensor, Tensor]:
-        """The costs less their row's mean, and the means. A forbidden pair counts as an average one."""
-        block = problem.cost.block(rows)
-        means = block @ b[..., None]
-        if means.isfinite().all():
-            return block - means, means
-        allowed = block < math.inf
-        means = ((block.where(allowed, 0) @ b[..., None]) / (allowed.to(b) @ b[..., None])).nan_to_num(0)
-        return (block - means).where(allowed, 0), means
-
-    columns, mean, variance = (torch.zeros_like(b[:, None]), a.new_zeros(len(a), 1, 1), a.new_zeros(len(a), 1, 1))
-    for rows in row_blocks(problem.cost):
-        block, means = centred(rows)
-        columns += a[:, None, rows] @ block
-        mean += a[:, None, rows] @ means
-    columns, mean = problem.ranks.sum(columns), problem.ranks.sum(mean)
-    for rows in row_blocks(problem.cost):
-        variance += a[:, None, rows] @ centred(rows)[0].sub_(columns).square_() @ b[..., None]
-    return problem.ranks.sum(variance)[:, 0, 0], (columns + mean)[:, 0]
-
-
-def epsilon_for(problem: Problem, scales: Scales, concentration: Tensor) -> Tensor:
+def epsilon_for(problem: Problem, spread: Tensor, concentration: Tensor) -> Tensor:
     """The ε at which the plan lies on about one pair in `concentration`.
 
     In the plane, the cheapest such share of a row spans costs of spread / concentration. Across that span,
     the density should fall from `concentration` to next to nothing.
     """
     phi = problem.divergence
-    return scales.spread / (concentration * (phi.exponent(concentration) - phi.exponent(1 / concentration)))
+    return spread / (concentration * (phi.exponent(concentration) - phi.exponent(1 / concentration)))
 
 
 def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
     concentration = torch.full_like(scales.spread, CONCENTRATION)
     if problem.divergence.tail != "zero":
-        return epsilon_for(problem, scales, concentration)
+        return epsilon_for(problem, scales.spread, concentration)
     concentration = concentration.maximum(torch.maximum(*problem.counts) / ROW_ENTRIES)
     on_a_line = isinstance(problem.cost, Points) and problem.cost.x.shape[2] == 1 and problem.cost.metric is Quadratic
-    return epsilon_for(problem, scales, concentration) / (concentration if on_a_line else 1)
+    return epsilon_for(problem, scales.spread, concentration) / (concentration if on_a_line else 1)
+
+
+def _of_points(problem: Problem, cost: Points) -> tuple[Tensor, Tensor | None]:
+    """The spread, and perhaps the column means.
+
+    What is left of the quadratic cost is -<x - x̄, y - ȳ>, whose variance is tr(Cov x · Cov y).
+    """
+    a, b = problem.a / problem.masses[0], problem.b / problem.masses[1]
+    if cost.x.shape[2] > max(cost.shape[2], 8):  # the covariances would be larger than the costs
+        means, _, variances = _of_blocks(cost, a, b, problem.ranks, None)
+        return _spread((b * variances).sum(1, True), (b * means).sum(1, True)), means
+    (x_mean, of_x), (y_mean, of_y) = _moments(cost.x, a, problem.ranks), _moments(cost.y, b, ALONE)
+    variance = (of_x * of_y).sum((1, 2))[:, None]
+    square = (x_mean - y_mean).square().sum(2) + _trace(of_x + of_y)
+    if cost.metric is not Quadratic:
+        variance = _stretch(cost) * (variance / square).where(square > 0, 0)
+    return _spread(variance, _moving(cost, square)), None
+
+
+def _of_matrix(problem: Problem) -> Scales:
+    a, b, ranks = problem.a / problem.masses[0], problem.b / problem.masses[1], problem.ranks
+    level = stand_in_level(problem)
+    means, of_rows, of_columns = _of_blocks(problem.cost, a, b, ranks, level)
+    variance, size = (b * of_columns).sum(1, True), (b * means).sum(1, True)
+    # A far row or column scales its own deviations, much as a far point does.
+    rows, columns = sizes_drawn_in(of_rows.sqrt(), a, ranks), sizes_drawn_in(of_columns.sqrt(), b, ALONE)
+    shrunk = ranks.sum((a * rows.square()).sum(1, True)) * (b * columns.square()).sum(1, True) / variance
+    spread, reach = _spread(shrunk.where(variance > 0, 0), size), _spread(variance, size)
+    middle = means.where(b > 0, math.nan).nanmedian(1, True).values
+    price = spread + (means - middle).abs()
+    far = price > FAR**2 * spread
+    # Whether any mass must take a stand-in shows only once the rest is placed exactly.
+    price = price + level.nan_to_num(posinf=0)
+    return Scales(spread, reach, _stakes(problem, price, price, far), means)
+
+
+def _of_blocks(cost: Cost, a: Tensor, b: Tensor, ranks: Ranks, level: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The column means; and with both kinds of mean out, the variance of each row and of each column."""
+    limited = level is not None and bool((level < math.inf).any())
+
+    def centred(rows: slice) -> tuple[Tensor, Tensor]:
+        """The costs less their row's mean, and the means. A forbidden pair or a stand-in counts as an average one."""
+        block = cost.block(rows)
+        means = block @ b[..., None]
+        if means.isfinite().all() and not limited:
+            return block - means, means
+        allowed = block < (math.inf if level is None else level[..., None])
+        means = ((block.where(allowed, 0) @ b[..., None]) / (allowed.to(b) @ b[..., None])).nan_to_num(0)
+        return (block - means).where(allowed, 0), means
+
+    columns, mean = torch.zeros_like(b[:, None]), a.new_zeros(len(a), 1, 1)
+    for rows in row_blocks(cost):
+        block, means = centred(rows)
+        columns += a[:, None, rows] @ block
+        mean += a[:, None, rows] @ means
+    columns, mean = ranks.sum(columns), ranks.sum(mean)
+    of_rows, of_columns = torch.empty_like(a), torch.zeros_like(b)
+    for rows in row_blocks(cost):
+        rest = centred(rows)[0].sub_(columns).square_()
+        of_rows[:, rows] = (rest @ b[..., None])[..., 0]
+        of_columns += (a[:, None, rows] @ rest)[:, 0]
+    return (columns + mean)[:, 0], of_rows, ranks.sum(of_columns)
+
+
+def _stakes(problem: Problem, price: Tensor, stride: Tensor, far: Tensor) -> Stakes:
+    weighted = problem.b > LIGHT * problem.masses[1] / problem.counts[1]
+    return Stakes(price.where(problem.b > 0, 0), stride, (far & weighted).double())
+
+
+def _spread(variance: Tensor, size: Tensor) -> Tensor:
+    spread = variance.clamp_min(0).sqrt() + SIZE_WEIGHT * size.abs()
+    return spread.where(spread > 0, 1)
+
+
+def _moments(points: Tensor, weights: Tensor, ranks: Ranks) -> tuple[Tensor, Tensor]:
+    mean = ranks.sum(weights[:, None] @ points)
+    centred = points - mean
+    return mean, ranks.sum((centred * weights[..., None]).mT @ centred)
+
+
+def _trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(0, 1, 2).sum(1, True)
+
+
+def _moving(cost: Points, square: Tensor) -> Tensor:
+    """About the cost of a move, from the square of its Euclidean length."""
+    return 0.5 * square if cost.metric is Quadratic else (_stretch(cost) * square).sqrt()
+
+
+def _stretch(cost: Points) -> int:
+    """The square of a distance, over that of the Euclidean one."""
+    return cost.x.shape[2] if cost.metric is Cityblock else 1

@@ -16,6 +16,14 @@ MOST_MOVEMENT = 0.2
 Orders = tuple[Tensor | None, Tensor | None]  # of x and of y: the user's index of each point, if reordered
 
 
+class Guess(NamedTuple):
+    g: Tensor
+    epsilon: Tensor  # that it is for
+    # what it took to find
+    steps: Tensor | int = 0
+    work: Tensor | int = 0
+
+
 class Start(NamedTuple):
     cost: Points | None
     orders: Orders
@@ -57,11 +65,11 @@ class Restart:
         elif stayed:
             self.step = steps[0]
 
-    def potential(self, backend: Backend) -> Tensor | None:
-        """A g for the new problem, or None if it had better start cold."""
-        start = self.start
-        if start is None:
-            return None
+    def guess(self, backend: Backend) -> Guess | None:
+        """For the new problem, or None if it had better start cold."""
+        return None if self.start is None else Guess(self._potential(backend, self.start), self.start.epsilon)
+
+    def _potential(self, backend: Backend, start: Start) -> Tensor:
         if start.cost is not None and self.points is not None and self.step is None:
             return transform_onto(backend, start.cost.x, start.a, start.f, start.epsilon, self.problem)
         if start.trend is None or self.step is None:

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from ..backends import choose_backend
+from ..backends.merged import merged
 from ..batch import Side
 from ..checks import FORBIDDEN
 from ..costs import Matrix
 from ..inputs import Marginals, matrix_batch, point_batch
 from ..settings import read_options
+from ..solver.aims import Request, aim_of
 from ..solver.measures import measure
 from ..solver.optimum import Optimum
 from ..solver.scales import measure_scales
@@ -84,13 +86,14 @@ def transport_of(form: Form) -> Transport:
     batch = replace(batch, dtype=dtype, point_dtype=point_dtype, poison=poison)
 
     problem = problem_of(batch, settings, batch.x.weights, batch.y.weights, *batch.cost.tensors)
-    backend = choose_backend(settings.backend, problem)
     g = batch.y.arranged(form["g"].reshape(problem.b.shape))
     z = batch.x.arranged(form["z"].reshape(problem.a.shape))
+    backend = merged(choose_backend(settings.backend, problem), g)
     iterate = backend.transform(g, epsilon)._replace(z=z)
     backend.release()
 
     steps = torch.zeros_like(epsilon, dtype=torch.int64)
-    optimum = Optimum(backend, iterate, measure(problem, iterate), steps, measure_scales(problem).spread)
+    aim = aim_of(problem, Request(epsilon, settings.method, settings.max_iter, False), measure_scales(problem))
+    optimum = Optimum(backend, iterate, measure(problem, iterate), aim, steps[:, 0] == 0, steps, steps.expand(-1, 2))
     start = Restart(None, problem, (batch.x.order, batch.y.order)).following(iterate)
     return Transport(batch, settings, optimum, start)

@@ -20,7 +20,7 @@ from fdiv_ot.backends.triton import compiler
 from fdiv_ot.backends.triton.backend import TritonBackend
 from fdiv_ot.costs import NAMED_COSTS, Matrix
 from fdiv_ot.divergences import BUILT_IN
-from fdiv_ot.problem import Aim, Field, Problem
+from fdiv_ot.problem import Field, Problem
 
 ARCHITECTURES = (80, 90)
 COSTS = ("half_sqeuclidean", "euclidean", "cityblock", "matrix")
@@ -56,9 +56,9 @@ def builds(divergence, cost, architecture, shape=(2, 37, 41, 3)):
     cost = Matrix(x @ y.mT) if cost == "matrix" else NAMED_COSTS[cost](x, y)
     backend, one = TritonBackend(Problem(cost, a, b, BUILT_IN[divergence], 1e-3)), a[:, :1].clone()
     with building_for(architecture) as built:
-        iterate, _ = backend.head_start(b, one, Aim(one, 1e-3, one.long()))
+        iterate = backend.first_transform(b, one)
         backend.round_trip(iterate, b, a, a, backend.everyone)
-        backend.all_entries(iterate, 0.1)
+        backend.all_entries(iterate)
         backend.apply(iterate, y, False)
         backend.apply(iterate, x, True)
         backend.pull(iterate, Field(one, one, a, b))

@@ -11,15 +11,17 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 import fdiv_ot
 from fdiv_ot import backends
-from fdiv_ot.backends import Backend, choose_backend, rules
+from fdiv_ot.backends import Backend, choose_backend
 from fdiv_ot.backends.triton import backend as triton_backend
 from fdiv_ot.backends.triton import compiler
 from fdiv_ot.backends.triton.backend import TritonBackend
 from fdiv_ot.backends.triton.fallback import FallingBack
+from fdiv_ot.backends.triton.precision import PATIENCE
 from fdiv_ot.costs import NAMED_COSTS, Matrix
 from fdiv_ot.divergences import BUILT_IN
-from fdiv_ot.problem import Aim, Field, Iterate, Problem
-from fdiv_ot.solver.driver import Request, optimise
+from fdiv_ot.problem import Field, Iterate, Problem
+from fdiv_ot.solver.aims import Request
+from fdiv_ot.solver.driver import optimise
 from fdiv_ot.solver.measures import measure
 
 DEVICE = "cpu" if compiler.INTERPRETED else "cuda"
@@ -140,28 +142,9 @@ def test_empty_tiles_are_skipped_and_entries_come_in_pieces(monkeypatch):
     ours, mine, theirs, reference = compare_operations(problem, epsilon_of(problem, 1e-5))
     assert not ours._latest.double.live.all()
     assert len(list(ours.entries(mine))) > 1
-    assert ours.count(mine) == theirs.count(reference)
+    assert ours.count(mine).equal(theirs.count(reference))
     ours.release()
     close(ours.cost_gradients(mine), theirs.cost_gradients(reference))
-
-
-def test_heavy_entries_include_the_leaders_and_few_more():
-    problem = problem_of("reverse_kl", shape=(2, 9, 70, 2))
-    ours, theirs, active = TritonBackend(problem), Backend(problem), random(2) < 0
-    active[1] = True
-    iterate = ours.transform(0.1 * random(2, 70), epsilon_of(problem, 0.01))
-    mine, reference = listed(ours, iterate, 0.05, active), listed(theirs, iterate, 0.05, active)
-    assert reference.keys() <= mine.keys()
-    assert len(mine) < 1.5 * len(reference)
-    assert {item for item, _, _ in mine} == {1}
-
-
-def test_ties_do_not_make_every_pair_a_leader():
-    uniform = random(1, 70) * 0 + 1 / 70
-    problem = Problem(Matrix(0 * random(1, 70, 70)), uniform, uniform, BUILT_IN["kl"], 1e-3)
-    backend = TritonBackend(problem)
-    iterate = backend.transform(uniform, epsilon_of(problem, 1.0))
-    assert len(listed(backend, iterate, 0.05)) == 70 * rules.LEADERS
 
 
 def test_resting_items_keep_their_fields():
@@ -176,7 +159,7 @@ def test_resting_items_keep_their_fields():
 
 def start(backend, g, epsilon):
     """The first iterate of a descent, and which items have it in float32."""
-    iterate, _ = backend.head_start(g, epsilon, Aim(epsilon, backend.problem.tol, epsilon.long()))
+    iterate = backend.first_transform(g, epsilon)
     precision = backend._latest.precision
     return iterate, [False] * len(g) if precision is None else precision.single.tolist()
 
@@ -217,10 +200,10 @@ def test_an_item_that_is_slow_in_float32_leaves_it_for_good():
     problem = problem_of("kl", shape=(1, 5, 6, 1), tol=1e-3)
     backend, g, epsilon = TritonBackend(problem), random(1, 6), epsilon_of(problem, 0.05)
     iterate, history = start(backend, g, epsilon)
-    for step in range(rules.PATIENCE + 1):
-        iterate = backend.transform(g, epsilon / (1 + step // rules.PATIENCE), iterate)
+    for step in range(PATIENCE + 1):
+        iterate = backend.transform(g, epsilon / (1 + step // PATIENCE), iterate)
         history += backend._latest.precision.single.tolist()
-    assert history == [True] * rules.PATIENCE + [False] * 2
+    assert history == [True] * PATIENCE + [False] * 2
 
 
 @pytest.mark.parametrize(("divergence", "epsilon", "tol"), [("kl", 0.02, 1e-9), ("chi2", 1e-6, 1e-3)])
@@ -229,7 +212,7 @@ def test_the_reported_error_is_the_true_one(divergence, epsilon, tol):
     optimum = optimise(TritonBackend(problem), Request(epsilon_of(problem, epsilon), "auto", 200, False))
     again = measure(problem, Backend(problem).transform(optimum.iterate.g, optimum.iterate.epsilon, optimum.iterate))
     assert optimum.converged.all()
-    assert float(optimum.progress.error) == pytest.approx(float(again.error), abs=1e-5 * tol)
+    assert float(optimum.found.error) == pytest.approx(float(again.error), abs=1e-5 * tol)
 
 
 @pytest.mark.parametrize(
@@ -283,7 +266,7 @@ def test_auto_falls_back_with_one_warning(broken, monkeypatch):
 
     def solve(backend):
         optimum = optimise(backend, Request(epsilon_of(problem, 0.05), "auto", 100, False))
-        return optimum.cost, *optimum.cost_gradients
+        return optimum.cost, *optimum.cost_gradients, optimum.entries.t
 
     with pytest.warns(RuntimeWarning, match="Falling back to the torch backend") as caught:
         results = solve(FallingBack(problem)), solve(FallingBack(problem))
@@ -385,4 +368,4 @@ def test_only_entries_wait_for_the_device(counted):
     assert launches_and_waits(backend.transform, problem.b, epsilon, iterate) == (6, 0)
     assert launches_and_waits(backend.apply, iterate, random(1, 6, 3), False) == (1, 0)
     assert launches_and_waits(backend.cost_gradients, iterate) == (2, 0)
-    assert launches_and_waits(backend.all_entries, iterate, 0.05) == (3, 1)
+    assert launches_and_waits(backend.all_entries, iterate) == (2, 1)

@@ -1,22 +1,18 @@
-"""What a pass does with each group of rows. Every action comes with the arrays that it works on, its job.
-
-Sums over rows go to the slice of the group's part, so that threads never share one.
-"""
+"""What a pass does with each group of rows. Every action comes with the arrays that it works on, its job."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..rules import LEADERS
 from .lanes import (
     ALL,
     WIDTH,
     Lanes,
     add_totals,
     bits,
+    count_bits,
     load,
     lowest_bit,
-    maximum,
     minimum,
     single,
     spread,
@@ -24,8 +20,8 @@ from .lanes import (
     total,
     where,
 )
-from .slopes import Slopes, Trip
-from .walk import DIMENSION, Group, Pairs, costs, density, exponent, groups_of, metric, phi
+from .sums import Sums, open_up
+from .walk import DIMENSION, Group, Pairs, costs, density, exponent, groups_of, metric, panel_of, phi
 
 LARGEST_SINGLE = 3e38
 SINGLE = True  # chosen per kernel: whether slopes are kept in float32
@@ -41,12 +37,26 @@ class Flows(NamedTuple):
     """A field's sums, and then those of its products with the cost's derivative along each axis."""
 
     rows: np.ndarray  # (B, 4 · quads, n)
-    columns: np.ndarray  # (B, parts, quads, m, 4)
+    columns: Sums  # with 4 · quads channels
+
+
+class Slopes(NamedTuple):
+    """The φ*'' of the columns that each group kept. float32 halves the memory that a product reads."""
+
+    spans: np.ndarray  # (B, groups, 2): where a group's columns begin and end
+    columns: np.ndarray  # (B, groups · room)
+    values: np.ndarray  # (B, groups · room · 8)
+    complete: np.ndarray  # (B,): False if they did not all fit
+    room: int  # columns per group, on average
+
+
+# The row fields of an `Iterate`, and then the density at z and the group's entries per row.
+F, TOP, Z, ROW_MASS, ROW_SLOPE, ROW_CONJUGATE, ROW_COST, TOP_DENSITY, ENTRIES = range(9)
 
 
 class Transform(NamedTuple):
-    rows: np.ndarray  # (7, B, n): the row fields of an `Iterate`
-    columns: np.ndarray  # (B, parts, m, 4): its column fields
+    rows: np.ndarray  # (9, B, n), named above
+    columns: Sums  # the column sums of an `Iterate`, and a spare channel
     empty_price: float
     slopes: Slopes
     flows: Flows  # of the plan
@@ -56,7 +66,9 @@ class Transform(NamedTuple):
 def transform(pairs: Pairs, group: Group, job: Transform) -> None:
     """Add the rows to all sums, and store their slopes."""
     item, number, epsilon = group.item, group.number, pairs.epsilon[group.item]
-    a, b, g, columns = (load(pairs.a[item], number), pairs.b[item], pairs.g[item], job.columns[item, group.part])
+    a, b, columns = load(pairs.a[item], number), pairs.b[item], job.columns.parts[item, group.part]
+    open_up(job.columns, item, group.part, group.columns)
+    x, y = pairs.x[item, panel_of(pairs, number)], pairs.y[item]
     stored_columns, stored_slopes, spans = (job.slopes.columns[item], job.slopes.values[item], job.slopes.spans[item])
     # A part's groups are stored one after another, in the room that their number earns them.
     start, stop = groups_of(pairs, group.part)
@@ -64,6 +76,7 @@ def transform(pairs: Pairs, group: Group, job: Transform) -> None:
     fits = place + len(group.columns) <= stop * job.slopes.room
     share = where(group.slope > 0, a / group.slope, 0.0)
     mass = slope = conjugate = cost = spread(0.0)
+    entries, weighted = 0, bits(a > 0)
     for k, j in enumerate(group.columns):
         p = density(pairs, group, k)
         w = _slope(group, k, p)
@@ -72,8 +85,9 @@ def transform(pairs: Pairs, group: Group, job: Transform) -> None:
         if not phi.multiplicative:
             price = phi.conjugate(exponent(group, k, group.z), p) + job.empty_price
             conjugate = where(p > 0, conjugate + b[j] * price, conjugate)
-        cost = where(p > 0, cost + b[j] * p * (g[j] - load(group.heights, k)), cost)
-        add_totals(columns[j], a * p, a * w, share * w * w, spread(0.0))
+        cost += b[j] * p * (costs(x, y, j) if DIMENSION else where(p > 0, costs(x, y, j), 0.0))
+        entries += count_bits(bits(p > 0) & weighted)
+        add_totals(columns, j, a * p, a * w, share * w * w, spread(0.0))
         if fits:
             stored_columns[np.uint64(place)] = j
             store(stored_slopes, place, w)
@@ -82,13 +96,24 @@ def transform(pairs: Pairs, group: Group, job: Transform) -> None:
     if not fits:
         job.slopes.complete[item] = False
     conjugate = (mass if phi.multiplicative else conjugate) - job.empty_price * pairs.mass[item]
-    fields = epsilon * (group.z + phi.origin) - group.top, group.top, group.z, mass, slope, conjugate, cost
+    f = epsilon * (group.z + phi.origin) - group.top
+    fields = f, group.top, group.z, mass, slope, conjugate, cost, phi.density(group.z), spread(entries / WIDTH)
     for k in range(len(fields)):
         store(job.rows[k, item], number, fields[k])
     if DIMENSION > 0 and job.pulling[item]:
         for k, j in enumerate(group.columns):
             store(group.densities, k, a * b[j] * density(pairs, group, k))
         _add_flows(pairs, group, job.flows)
+
+
+class Trip(NamedTuple):
+    """The operands and results of `Backend.round_trip`."""
+
+    v: np.ndarray  # (B, m)
+    offset: np.ndarray  # (B, n)
+    scale: np.ndarray  # (B, n)
+    there: np.ndarray  # (B, n)
+    back: Sums
 
 
 def round_trip(pairs: Pairs, group: Group, job: Trip) -> None:
@@ -99,28 +124,34 @@ def round_trip(pairs: Pairs, group: Group, job: Trip) -> None:
         there += load(group.densities, k) * job.v[item, j]
     store(job.there[item], number, there)
     u = (there + load(job.offset[item], number)) * load(job.scale[item], number)
+    back = job.back.parts[item, group.part]
+    open_up(job.back, item, group.part, group.columns)
     for k, j in enumerate(group.columns):
-        job.back[item, group.part, j] += total(u * load(group.densities, k))
+        back[j] += total(u * load(group.densities, k))
 
 
 class Apply(NamedTuple):
     transpose: bool
     rows: np.ndarray  # (B, k, n): the result, or the operand if transposed
-    columns: np.ndarray  # (B, 1, k, m): the operand; or (B, parts, k, m): the result
+    columns: np.ndarray  # (B, k, m): the operand, unless transposed
+    sums: Sums  # the result, if transposed
 
 
 def apply(pairs: Pairs, group: Group, job: Apply) -> None:
-    for channel in range(job.rows.shape[1]):
-        rows = job.rows[group.item, channel]
-        columns = job.columns[group.item, group.part * job.transpose, channel]
+    item, channels = group.item, job.rows.shape[1]
+    if job.transpose:
+        open_up(job.sums, item, group.part, group.columns)
+    for channel in range(channels):
+        rows = job.rows[item, channel]
         if job.transpose:
+            sums = job.sums.parts[item, group.part]
             for k, j in enumerate(group.columns):
-                columns[j] += total(load(rows, group.number) * density(pairs, group, k))
+                sums[j * channels + channel] += total(load(rows, group.number) * density(pairs, group, k))
         else:
-            sums = spread(0.0)
+            columns, product = job.columns[item, channel], spread(0.0)
             for k, j in enumerate(group.columns):
-                sums += columns[j] * density(pairs, group, k)
-            store(rows, group.number, sums)
+                product += columns[j] * density(pairs, group, k)
+            store(rows, group.number, product)
 
 
 class Pull(NamedTuple):
@@ -130,12 +161,12 @@ class Pull(NamedTuple):
     u: np.ndarray
     v: np.ndarray
     flows: Flows
-    # Where costs are read from a matrix: the points (B, count, d) behind it with their gradients, the second
-    # per part; or, if there are none, only the matrix's gradient in `to_x`. All are empty if not wanted.
+    # Where costs are read from a matrix: the points (B, count, d) behind it with their gradients; or, if there
+    # are none, only the matrix's gradient in `to_x`. All are empty if not wanted.
     x: np.ndarray
     y: np.ndarray
     to_x: np.ndarray
-    to_y: np.ndarray
+    to_y: Sums
 
 
 def pull(pairs: Pairs, group: Group, job: Pull) -> None:
@@ -147,6 +178,7 @@ def pull(pairs: Pairs, group: Group, job: Pull) -> None:
         store(group.densities, k, where(p > 0, field, 0.0))
     _add_flows(pairs, group, job.flows)
     if DIMENSION == 0:
+        open_up(job.to_y, item, group.part, group.columns)
         for k, j in enumerate(group.columns):
             lanes = (bits(abs(load(group.densities, k)) <= 0) ^ ALL) & bits(a > 0) if len(job.to_x) else 0
             while lanes:
@@ -159,8 +191,9 @@ def _pull_pair(pairs: Pairs, group: Group, job: Pull, lane: int, j: int, field: 
     if len(job.x) == 0:
         job.to_x[item, i, j] = field
         return
-    cost = spread(pairs.x[item, group.number - pairs.first_group, np.int64(j) * WIDTH + lane])
-    x, y, to_x, to_y = job.x[item, i], job.y[item, j], job.to_x[item, i], job.to_y[item, group.part, j]
+    cost = spread(pairs.x[item, panel_of(pairs, group.number), np.int64(j) * WIDTH + lane])
+    x, y, to_x = job.x[item, i], job.y[item, j], job.to_x[item, i]
+    to_y = job.to_y.parts[item, group.part][j * len(x) :]
     for tile in range(len(x) // WIDTH):
         flow = field * metric.gradient(load(x, tile) - load(y, tile), cost)
         store(to_x, tile, load(to_x, tile) + flow)
@@ -169,16 +202,18 @@ def _pull_pair(pairs: Pairs, group: Group, job: Pull, lane: int, j: int, field: 
 
 def _add_flows(pairs: Pairs, group: Group, flows: Flows) -> None:
     """Of the field that has taken the densities' place."""
-    x, y = pairs.x[group.item, group.number if DIMENSION else 0], pairs.y[group.item]
-    for quad in range(DIMENSION // 4 + 1):
-        columns, first = flows.columns[group.item, group.part, quad], 4 * quad
+    x, y = pairs.x[group.item, panel_of(pairs, group.number)], pairs.y[group.item]
+    columns, quads = flows.columns.parts[group.item, group.part], DIMENSION // 4 + 1
+    open_up(flows.columns, group.item, group.part, group.columns)
+    for quad in range(quads):
+        first = 4 * quad
         sums = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
         for k, j in enumerate(group.columns):
             field = load(group.densities, k)
             one, two = field * _rate(x, y, j, first), field * _rate(x, y, j, first + 1)
             three, four = field * _rate(x, y, j, first + 2), field * _rate(x, y, j, first + 3)
             sums = sums[0] + one, sums[1] + two, sums[2] + three, sums[3] + four
-            add_totals(columns[j], one, two, three, four)
+            add_totals(columns, j * quads + quad, one, two, three, four)
         for k in range(4):
             store(flows.rows[group.item, first + k], group.number, sums[k])
 
@@ -191,7 +226,6 @@ def _rate(x: np.ndarray, y: np.ndarray, j: int, channel: int) -> Lanes:
 
 
 class Collect(NamedTuple):
-    share: float
     places: np.ndarray  # (B, n): where each row's entries go; advanced past them
     columns: np.ndarray  # (E,); empty to only count
     exponents: np.ndarray  # (E,)
@@ -199,21 +233,13 @@ class Collect(NamedTuple):
 
 def collect(pairs: Pairs, group: Group, job: Collect) -> None:
     """`Backend.entries`."""
-    item, a, leading = group.item, load(pairs.a[group.item], group.number), group.top
-    places = job.places[item][group.number * WIDTH :]
-    for _ in range(LEADERS - 1 if job.share else 0):
-        following = spread(-np.inf)
-        for k in range(len(group.columns)):
-            height = load(group.heights, k)
-            following = where(height < leading, maximum(height, following), following)
-        leading = following
+    weighted = bits(load(pairs.a[group.item], group.number) > 0)
+    places = job.places[group.item][group.number * WIDTH :]
     for k, j in enumerate(group.columns):
-        least = where(load(group.heights, k) >= leading, 0.0, job.share)
-        heavy = bits(density(pairs, group, k) * maximum(a, pairs.b[item, j]) > least) & bits(a > 0)
+        lanes = bits(density(pairs, group, k) > 0) & weighted
         store(group.densities, k, exponent(group, k, group.z))
-        while heavy:
-            lane = lowest_bit(heavy)
+        while lanes:
+            lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
             if len(job.columns):
                 job.columns[places[lane]], job.exponents[places[lane]] = j, group.densities[k * WIDTH + lane]
             places[lane] += 1
-            heavy &= heavy - 1

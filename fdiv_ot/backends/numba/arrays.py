@@ -13,6 +13,7 @@ from .compiler import kernel
 from .lanes import WIDTH
 
 CACHE_LINE = 64
+SMALL = 2048
 
 
 def whole(count: int) -> int:
@@ -21,7 +22,9 @@ def whole(count: int) -> int:
 
 
 def aligned(*shape: int, dtype: Any = np.float64) -> np.ndarray:
-    """An empty array that starts on a cache line, as vector loads like it."""
+    """An empty array that starts on a cache line, as vector loads like it, unless it is too small to matter."""
+    if math.prod(shape) < SMALL:
+        return np.empty(shape, dtype)
     raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, raw, -addressof(c_char.from_buffer(raw.data)) % CACHE_LINE)
 

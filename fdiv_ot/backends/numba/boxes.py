@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .lanes import WIDTH, bits, count_bits, largest, load, lowest_bit, maximum, spread, store, where
+from .lanes import WIDTH, bits, count_bits, largest, load, lowest_bit, maximum, spread, store, total, where
 
 # Chosen per kernel; see `compiler.kernel`.
 phi: Any = None
 metric: Any = None
 QUADRATIC = False
 DIMENSION = 0
+LINKING = False
 
 # Each box holds 2^BRANCH_BITS of the next smaller ones, and serves offsets up to SLACK times as high.
 BRANCH_BITS = 2
@@ -34,7 +35,7 @@ def narrow(pairs: Any, scratch: Any, thread: int, item: int, number: int, fresh:
     """
     tiles, columns, heights = scratch.tiles[thread], scratch.columns[thread], scratch.lanes[thread, 0]
     depth, count = len(tiles), np.uint64(0)
-    # Per list of tiles, its length and reach; per axis, the centre and half-width of the box at hand.
+    # Per list of tiles, its length and reach; per axis, the centre of the box at hand and its ends from there.
     lists, box = scratch.boxes[thread][:depth], scratch.boxes[thread][depth:]
     if fresh:
         lists[0, 0] = tiles.shape[1]
@@ -63,12 +64,14 @@ def narrow(pairs: Any, scratch: Any, thread: int, item: int, number: int, fresh:
 
 
 def _enclose(x: np.ndarray, box: np.ndarray) -> None:
+    """The centre is the rows' mean. Beside a far row, the middle of the box would be in empty space."""
     for k in range(DIMENSION):
-        high = low = spread(-math.inf)
+        high, low, sums = spread(-math.inf), spread(-math.inf), spread(0.0)
         for group in range(len(x)):
             high, low = maximum(high, load(x[group], k)), maximum(low, -load(x[group], k))
-        box[k, 0] = 0.5 * (largest(high) - largest(low))
-        box[k, 1] = 0.5 * (largest(high) + largest(low))
+            sums += load(x[group], k)
+        mean = total(sums) / (len(x) * WIDTH)
+        box[k, 0], box[k, 1], box[k, 2] = mean, -largest(low) - mean, largest(high) - mean
 
 
 def _look_from_centre(
@@ -87,15 +90,21 @@ def _look_from_centre(
     top = largest(highest)
     k = int(largest(where(highest >= top, places, 0.0)))
     best = np.int64(tiles[k]) * WIDTH + lowest_bit(bits(load(heights, k) >= top) | 1 << (WIDTH - 1))
-    if not phi.has_pole and pairs.inverse_rho == 0:  # the best column cannot more than fill a row
+    if not (phi.has_pole or LINKING) and pairs.inverse_rho == 0:  # the best column cannot more than fill a row
         reach = min(reach, largest(phi.exponent(spread(1 / pairs.b[item, best]))))
     # The last term covers rounding in the heights.
-    return best, top - pairs.epsilon[item] * (reach - pairs.floor) - 1e-14 * (abs(top) + abs(g[best]))
+    lowest = top - pairs.epsilon[item] * max(reach - pairs.floor, 0.0) - 1e-14 * (abs(top) + abs(g[best]))
+    # Links need columns that are not in the plan: at least the best of each lane.
+    return best, min(lowest, -largest(-highest)) if LINKING else lowest
 
 
 def _gain(y: np.ndarray, box: np.ndarray, tile: int, best: int) -> Any:
     """The most that a tile's heights gain on column `best` between the centre and any point of the box."""
     gain = spread(0.0)
     for k in range(DIMENSION):
-        gain += box[k, 1] * abs(load(y[k], tile) - y[k, best]) if QUADRATIC else spread(metric.term(box[k, 1]))
+        if QUADRATIC:
+            apart = load(y[k], tile) - y[k, best]
+            gain += maximum(box[k, 1] * apart, box[k, 2] * apart)
+        else:
+            gain += metric.term(max(-box[k, 1], box[k, 2]))
     return 1.000001 * (gain if QUADRATIC else 2 * metric.finish(gain))

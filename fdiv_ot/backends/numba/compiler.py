@@ -41,8 +41,8 @@ _helpers: dict[str, Any] = {}
 def _fingerprint() -> str:
     """A hash of all that kernels are built from. Numba itself watches only a kernel's own file."""
     package = Path(__file__).parents[2]
-    shared = [package / name for name in ("divergences.py", "costs.py", "backends/root.py", "backends/rules.py")]
-    sources = b"".join(path.read_bytes() for path in [*shared, *sorted(Path(__file__).parent.glob("*.py"))])
+    patterns = "divergences.py", "costs.py", "rules/*.py", "backends/numba/*.py"
+    sources = b"".join(path.read_bytes() for pattern in patterns for path in sorted(package.glob(pattern)))
     return hashlib.sha256(sources + os.environ.get("NUMBA_BOUNDSCHECK", "").encode()).hexdigest()
 
 
@@ -57,20 +57,32 @@ def kernel(function: Callable[..., Any], **choices: Any) -> Any:
         if isinstance(value, Divergence | type):
             names[name] = _formulas(value, choices["SINGLE"])
     entry = _renamed(bind(function, names, _helper))
+    options = OPTIONS | vars(entry)
     try:
-        return numba.njit(entry, cache=True, **OPTIONS)
+        return numba.njit(entry, cache=True, **options)
     except RuntimeError:  # no folder can be written, so every process compiles
-        return numba.njit(entry, **OPTIONS)
+        return numba.njit(entry, **options)
 
 
 def prepare(compiled: Any, *arguments: Any) -> None:
-    """Build a kernel before its first call. The garbage collector would add a tenth to that."""
-    if compiled.overloads:
-        return
+    """Build a kernel before its first call."""
+    if not compiled.overloads:
+        _build(compiled, tuple(map(numba.typeof, arguments)))
+
+
+def address(compiled: Any, signature: tuple[Any, ...]) -> int:
+    """Of a kernel's machine code, for other kernels to call."""
+    _build(compiled, signature)
+    built = compiled.overloads[signature]
+    return built.library.get_pointer_to_function(built.fndesc.llvm_func_name)
+
+
+def _build(compiled: Any, signature: tuple[Any, ...]) -> None:
+    """The garbage collector would add a tenth to the time."""
     collecting = gc.isenabled()
     gc.disable()
     try:
-        compiled.compile(tuple(map(numba.typeof, arguments)))
+        compiled.compile(signature)
     finally:
         if collecting:
             gc.enable()

@@ -1,221 +1,204 @@
-"""The driver's plain Newton steps and stages, taken item by item with no Python between them.
-
-`solver.driver` and `solver.newton` say what the steps mean, and take over whatever is left unfinished here.
-"""
+"""`solver.descent` as one kernel: each item takes the steps of `rules` with no Python between them."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from ..root import LOG_TARGET_LIMIT, row_target
-from ..rules import (
-    AVERAGING_GAIN,
-    CUT,
-    FIRST_CAUTION,
-    LEAST_DIAGONAL,
-    MOST_PRODUCTS,
-    PATIENCE,
-    SHORTEST,
-    STAGE_TOL,
-    cooled,
-    damping,
-    forcing,
-    is_ascent,
-    next_caution,
-    relaxation,
-)
-from .actions import Transform
-from .atomics import FINISHED, NEXT, STOP, add, claim, finish, post, read, wait
+from ...rules.course import AVERAGING, CAREFUL, Aim, Course, onward, overshot, shorter
+from ...rules.measures import ColumnSums, Findings, RowSums, column_terms, findings, row_terms
+from ...rules.step import MOST_PRODUCTS, forcing, relaxation
+from .actions import ENTRIES, ROW_CONJUGATE, ROW_COST, ROW_MASS, ROW_SLOPE, TOP, TOP_DENSITY, F
+from .atomics import FINISHED, NEXT, STOP, add, read
 from .compiler import built_with
-from .elementary import expm1
-from .lanes import WIDTH, Lanes, load, minimum, spread, store, total, where
-from .slopes import DIAGONAL, INVERSE, RESIDUAL, SOLUTION, System, help_product, solve
-from .walk import Pairs, Scratch, phi, walk_part
+from .crew import assist, rest, share
+from .job import (
+    ADDING_COLUMNS,
+    BASE,
+    BEGIN,
+    COLUMN_ECHO,
+    COLUMN_MASS,
+    COLUMN_SLOPE,
+    FAR,
+    IMAGE,
+    LINKING,
+    MULTIPLY,
+    PRICE,
+    RECOMPUTING,
+    SOLUTION,
+    SOLVE,
+    STRIDE,
+    TRANSFORMING,
+    G,
+    Job,
+)
+from .lanes import WIDTH, Lanes, load, spread, store, total, where
+from .references import refer
+from .sums import pieces
+from .system import hold_back, lack_of, multiply, pose, solve
 
-F, TOP, Z, ROW_MASS, ROW_SLOPE, ROW_CONJUGATE, ROW_COST = range(7)
-G, COLUMN_MASS, COLUMN_SLOPE, COLUMN_ECHO = range(4)
-LAST_EPSILON, MOST_DENSITY, STEPS, UNIT = range(4)
-
-STEPPING = True  # chosen per kernel: False leaves just the first transform
-# A step from this many times `tol` is likely the last, so its transform takes the gradients along.
+AIM, COURSE, FINDINGS, ROW_SUMS, COLUMN_SUMS = (
+    len(each._fields) for each in (Aim, Course, Findings, RowSums, ColumnSums)
+)
+# A step from this shortfall is likely the last, so its transform takes the gradients along.
 LIKELY_LAST = 15
 
 
-class Descent(NamedTuple):
-    transform: Transform  # its rows, named above, are the result
-    system: System
-    boards: np.ndarray  # (B, BOARD), for transforms
-    columns: np.ndarray  # (4, B, m), named above: g to start from, and then the result
-    aims: np.ndarray  # (B, 4), named above; STEPS counts down
-    inverse_rho: float  # of the columns
-    # the rest of an `Aim`
-    tol: float = 0.0
-    most_error: float = 0.0
-    gradients: bool = False
-    symmetric: bool = False
+def run(thread: int, tickets: np.ndarray, arrays: Job, errand: int, active: np.ndarray, option: int) -> None:
+    """Lead the items that this thread draws, and then help with the others.
 
-
-def descend(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, active: np.ndarray, job: Descent) -> None:
-    """Lead the items that this thread draws, and then help with the others."""
+    For a descent, `option` says whether gradients are wanted. To SOLVE, it is the most steps; the aims' `tol`
+    then holds the accuracy, and the items that reach it stop being `active`.
+    """
+    job = refer(arrays)
     while True:
         item = add(tickets, NEXT, 1)
         if item >= len(active):
             break
-        if active[item]:
-            _lead(thread, tickets, pairs, scratch, job, item)
+        if active[item] and errand == MULTIPLY:
+            multiply(job, thread, tickets, item)
+        elif active[item] and errand == SOLVE:
+            accuracy = Aim(*to_fixed_tuple(job.aims[item], AIM)).tol
+            active[item] = not solve(job, thread, tickets, item, np.bool_(False), accuracy, option)
+        elif active[item]:
+            _descend(job, thread, tickets, item, errand == BEGIN, option > 0)
         add(tickets, FINISHED, 1)
-    while pairs.parts > 1 and read(tickets, FINISHED) < len(active) and not read(tickets, STOP):
+    spins = 0
+    while job.pairs.parts > 1 and read(tickets, FINISHED) < len(active) and not read(tickets, STOP):
         for item in range(len(active)):
-            _help_transform(thread, tickets, pairs, scratch, job, item)
-            help_product(job.system, item)
+            spins *= not assist(job, thread, tickets, item, job.boards[item])
+        spins = rest(tickets, spins)
 
 
 @built_with(inline="always")
-def _lead(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Descent, item: int) -> None:
-    aim, caution, strain = job.aims[item], FIRST_CAUTION, 0  # `strain` counts the steps at this ε
-    checked, length, dual, promise = False, 1.0, 0.0, 0.0  # of the last step; the dual and its slope before it
-    averaging, before = job.symmetric, math.inf  # with the error before that step
-    _move(pairs, job, item, 0.0)
-    while not read(tickets, STOP):
-        # Transform, with whoever helps.
-        job.transform.slopes.complete[item] = True
-        post(job.boards[item], pairs.parts)
-        _help_transform(thread, tickets, pairs, scratch, job, item)
-        wait(job.boards[item], tickets)
-        error, reached, slope, top_density = _measure(pairs, job, item)
-        if not STEPPING:
-            return
-
-        # Cut the last step if it was to be checked and the dual fell.
-        epsilon = pairs.epsilon[item]
-        if checked and length > 0 and not is_ascent(reached - dual, abs(dual) + epsilon):
-            shorter = CUT * length if length > SHORTEST else 0.0
-            _move(pairs, job, item, epsilon * (shorter - length))
-            length = shorter
-            continue
-        if checked:
-            caution = next_caution(caution, length, reached - dual, length * promise)
-
-        # Stop if solved, or if the driver must take over.
-        last = epsilon <= aim[LAST_EPSILON] or top_density > aim[MOST_DENSITY]
-        if last and error <= job.tol and job.gradients and not job.transform.pulling[item]:
-            job.transform.pulling[item], checked = True, False  # once more, for the gradients
-            continue
-        stuck = length == 0 or strain == PATIENCE or not job.transform.slopes.complete[item]
-        if (last and error <= job.tol) or aim[STEPS] <= 0 or stuck or not error <= job.most_error:
-            return
-
-        # Take the next step, and perhaps cool.
-        averaging, before = averaging and error <= AVERAGING_GAIN * before, error
-        if averaging:
-            _average(job, item, relaxation(strain) / epsilon)
-        else:
-            _pose(pairs, job, item, slope, caution, error)
-            solve(tickets, job.system, item, forcing(job.tol, error), MOST_PRODUCTS)
-        cooling = not last and error <= STAGE_TOL
-        checked, length, dual = not (averaging or cooling), 1.0, reached
-        promise = epsilon * _rise(pairs, job, item)
-        if not math.isfinite(promise):
-            return
-        _move(pairs, job, item, epsilon)
-        aim[STEPS], strain = aim[STEPS] - 1, strain + 1
-        job.transform.pulling[item] = job.gradients and last and error < LIKELY_LAST * job.tol
-        if cooling:
-            pairs.epsilon[item], strain = cooled(epsilon, aim[LAST_EPSILON]), 0
-            for group in range(pairs.last_group):
-                store(pairs.z[item], group, spread(math.inf))
+def _descend(job: Job, thread: int, tickets: np.ndarray, item: int, fresh: bool, gradients: bool) -> None:
+    """Until the item's course ends, or until it needs a task that has not been built."""
+    aim, course = Aim(*to_fixed_tuple(job.aims[item], AIM)), Course(*to_fixed_tuple(job.courses[item], COURSE))
+    found, pulling = Findings(*to_fixed_tuple(job.findings[item], FINDINGS)), job.transform.pulling
+    while course.going and not read(tickets, STOP):
+        epsilon, length, promise, exact = job.pairs.epsilon[item], 0.0, 0.0, True
+        if not fresh:
+            careful = course.manner == CAREFUL
+            if course.manner == AVERAGING:
+                _average(job, item, relaxation(course) / epsilon)
+            elif (careful and not job.tasks[LINKING]) or not (
+                job.transform.slopes.complete[item] or job.tasks[RECOMPUTING]
+            ):
+                break
+            else:
+                pose(job, thread, tickets, item, course, found, aim)
+                exact = solve(job, thread, tickets, item, careful, forcing(course), np.int64(MOST_PRODUCTS))
+                if careful:
+                    hold_back(job, item)
+            promise = epsilon * _rise(job, item)
+            length = 1.0 if math.isfinite(promise) else 0.0
+            pulling[item] = gradients and course.shortfall < LIKELY_LAST and course.epsilon == epsilon
+        _set_out(job, item, course.epsilon)
+        while True:
+            found = _try(job, thread, tickets, item, length * epsilon, aim.unit)
+            if not overshot(course, found, aim, length) or read(tickets, STOP):
+                break
+            length = shorter(course, found, length, promise)
+        course, fresh = onward(course, found, aim, length, promise, exact), False
+        if gradients and not (course.going or pulling[item]):
+            pulling[item] = True
+            found = _try(job, thread, tickets, item, length * epsilon, aim.unit)
+    _keep(job.courses[item], course)
+    _keep(job.findings[item], found)
 
 
-@built_with(inline="always")
-def _help_transform(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Descent, item: int) -> None:
-    while True:
-        part = claim(job.boards[item])
-        if part < 0:
-            return
-        _clear(job.transform.columns[item, part])
-        for quad in range(job.transform.flows.columns.shape[2] * job.transform.pulling[item]):
-            _clear(job.transform.flows.columns[item, part, quad])
-        walk_part(thread, tickets, pairs, scratch, job.transform, item, part)
-        finish(job.boards[item])
-
-
-def _clear(sums: np.ndarray) -> None:
-    for j in range(len(sums)):
-        sums[j, 0] = sums[j, 1] = sums[j, 2] = sums[j, 3] = 0.0
-
-
-def _move(pairs: Pairs, job: Descent, item: int, length: float) -> None:
-    g, step = job.columns[G, item], job.system.vectors[SOLUTION, item]
-    for tile in range(len(g) // WIDTH):
-        if length:
-            store(g, tile, load(g, tile) + length * load(step, tile))
-        store(pairs.g[item], tile, where(load(pairs.b[item], tile) > 0, load(g, tile), -math.inf))
-
-
-def _measure(pairs: Pairs, job: Descent, item: int) -> tuple[float, float, float, float]:
-    """Add up the parts. Returns the error, the dual, the mean slope and the mean top density."""
-    rows, parts, columns = job.transform.rows, job.transform.columns[item], job.columns
-    for j in range(parts.shape[1]):
-        for field in range(3):
-            value = 0.0
-            for part in range(len(parts)):
-                value += parts[part, j, field]
-            columns[COLUMN_MASS + field, item, j] = value
-    error = dual = slope = mass = top = spread(0.0)
-    for group in range(pairs.first_group, pairs.last_group):
-        a, f = load(pairs.a[item], group), load(rows[F, item], group)
-        conjugate = pairs.epsilon[item] * load(rows[ROW_CONJUGATE, item], group)
-        error += a * abs(_target(f, pairs.inverse_rho) - load(rows[ROW_MASS, item], group))
-        dual += a * (_payoff(f, pairs.inverse_rho) - conjugate)
-        slope += a * load(rows[ROW_SLOPE, item], group)
-        mass += a * load(rows[ROW_MASS, item], group)
-        top += a * phi.density(load(rows[Z, item], group))
-    for tile in range(parts.shape[1] // WIDTH):
-        error += load(pairs.b[item], tile) * abs(_lack(job, item, tile))
-        dual += load(pairs.b[item], tile) * _payoff(load(columns[G, item], tile), job.inverse_rho)
-    unit = job.aims[item, UNIT]
-    return total(error) / unit, total(dual), total(slope) / unit, total(top) / total(mass)
-
-
-def _pose(pairs: Pairs, job: Descent, item: int, slope: float, caution: float, error: float) -> None:
-    """Fill in the Newton system."""
-    epsilon, rows, columns, vectors = (pairs.epsilon[item], job.transform.rows, job.columns, job.system.vectors)
-    for group in range(pairs.last_group):
-        pivot = load(rows[ROW_SLOPE, item], group) + epsilon * pairs.inverse_rho * load(rows[ROW_MASS, item], group)
-        store(job.system.trip.scale[item], group, where(pivot > 0, load(pairs.a[item], group) / pivot, 0.0))
-    for tile in range(columns.shape[2] // WIDTH):
-        b, lack = load(pairs.b[item], tile), _lack(job, item, tile)
-        softness = epsilon * job.inverse_rho * (lack + load(columns[COLUMN_MASS, item], tile))
-        diagonal = b * (load(columns[COLUMN_SLOPE, item], tile) + softness + damping(slope, caution, error, lack))
-        reduced = diagonal - (1 - LEAST_DIAGONAL) * b * b * load(columns[COLUMN_ECHO, item], tile)
-        store(vectors[DIAGONAL, item], tile, diagonal)
-        store(vectors[INVERSE, item], tile, where(reduced > 0, 1 / reduced, 0.0))
-        store(vectors[RESIDUAL, item], tile, b * lack)
-
-
-def _average(job: Descent, item: int, length: float) -> None:
+def _average(job: Job, item: int, length: float) -> None:
     """Put a step from g towards f in the solution's place."""
     f, g = job.transform.rows[F, item], job.columns[G, item]
     for tile in range(len(g) // WIDTH):
-        store(job.system.vectors[SOLUTION, item], tile, length * (load(f, tile) - load(g, tile)))
+        store(job.vectors[SOLUTION, item], tile, length * (load(f, tile) - load(g, tile)))
 
 
-def _rise(pairs: Pairs, job: Descent, item: int) -> float:
+def _rise(job: Job, item: int) -> float:
     """The dual's slope along the solution."""
     rise = spread(0.0)
     for tile in range(job.columns.shape[2] // WIDTH):
-        rise += load(pairs.b[item], tile) * _lack(job, item, tile) * load(job.system.vectors[SOLUTION, item], tile)
+        rise += load(job.pairs.b[item], tile) * lack_of(job, item, tile) * load(job.vectors[SOLUTION, item], tile)
     return total(rise)
 
 
-def _lack(job: Descent, item: int, tile: int) -> Lanes:
-    return _target(load(job.columns[G, item], tile), job.inverse_rho) - load(job.columns[COLUMN_MASS, item], tile)
+def _set_out(job: Job, item: int, epsilon: float) -> None:
+    """Note the g that trials start from. At a new ε, the offsets are no guide to the next ones."""
+    for tile in range(job.columns.shape[2] // WIDTH):
+        store(job.columns[BASE, item], tile, load(job.columns[G, item], tile))
+    if epsilon != job.pairs.epsilon[item]:
+        job.pairs.epsilon[item] = epsilon
+        for group in range(job.pairs.last_group):
+            store(job.pairs.z[item], group, spread(math.inf))
 
 
-def _target(potential: Lanes, inverse_rho: float) -> Lanes:
-    return row_target(potential, 0.0, inverse_rho) if inverse_rho else spread(1.0)
+@built_with(forceinline=False)
+def _try(job: Job, thread: int, tickets: np.ndarray, item: int, distance: float, unit: float) -> Findings:
+    """Move g so far along the solution, transform it, and measure the result."""
+    pairs, columns, step = job.pairs, job.columns, job.vectors[SOLUTION, item]
+    for tile in range(len(step) // WIDTH):
+        g = load(columns[BASE, item], tile) + (distance * load(step, tile) if distance else spread(0.0))
+        store(columns[G, item], tile, g)
+        store(pairs.g[item], tile, where(load(pairs.b[item], tile) > 0, g, -math.inf))
+    job.transform.slopes.complete[item] = True
+    share(job, thread, tickets, item, job.boards[item], job.tasks[TRANSFORMING], pairs.parts)
+    share(job, thread, tickets, item, job.boards[item], job.tasks[ADDING_COLUMNS], pieces(job.transform.columns))
+    job.work[item, 0] += 1
+    return _measure(job, item, unit)
 
 
-def _payoff(potential: Lanes, inverse_rho: float) -> Lanes:
-    return -expm1(minimum(-potential * inverse_rho, LOG_TARGET_LIMIT)) / inverse_rho if inverse_rho else potential
+def _measure(job: Job, item: int, unit: float) -> Findings:
+    pairs, tally, entries = job.pairs, job.tallies[item], spread(0.0)
+    rows, columns, epsilon = job.transform.rows, job.columns, pairs.epsilon[item]
+    for group in range(pairs.first_group, pairs.last_group):
+        fields = (
+            load(rows[F, item], group),
+            load(rows[TOP, item], group),
+            load(rows[TOP_DENSITY, item], group),
+            load(rows[ROW_MASS, item], group),
+            load(rows[ROW_SLOPE, item], group),
+            load(rows[ROW_CONJUGATE, item], group),
+            load(rows[ROW_COST, item], group),
+        )
+        _add(tally, row_terms(load(pairs.a[item], group), fields, epsilon, pairs.inverse_rho))
+        entries += load(rows[ENTRIES, item], group)
+    _close(tally, ROW_SUMS)
+    of_rows = RowSums(*to_fixed_tuple(tally[-ROW_SUMS:], ROW_SUMS))
+    lacking, lacked = job.vectors[IMAGE, item], 0.0
+    for tile in range(len(lacking) // WIDTH):
+        store(lacking, tile, load(pairs.b[item], tile) * lack_of(job, item, tile))
+    for j in range(len(lacking)):
+        lacking[j] = lacked = lacked + lacking[j]
+    for tile in range(len(lacking) // WIDTH):
+        sums = (
+            load(columns[G, item], tile),
+            load(columns[COLUMN_MASS, item], tile),
+            load(columns[COLUMN_SLOPE, item], tile),
+            load(columns[COLUMN_ECHO, item], tile),
+            load(lacking, tile),
+        )
+        b = load(pairs.b[item], tile)
+        stakes = load(columns[PRICE, item], tile), load(columns[STRIDE, item], tile), load(columns[FAR, item], tile)
+        _add(tally, column_terms(b, sums, stakes, of_rows, epsilon, job.inverse_rho, pairs.accuracy))
+    _close(tally, COLUMN_SUMS)
+    of_columns = ColumnSums(*to_fixed_tuple(tally[-COLUMN_SUMS:], COLUMN_SUMS))
+    return findings(of_rows, of_columns, total(entries), unit, job.dropped_share)
+
+
+def _add(tally: np.ndarray, terms: tuple[Lanes, ...]) -> None:
+    for k in range(len(terms)):
+        store(tally, k, load(tally, k) + terms[k])
+
+
+def _close(tally: np.ndarray, count: int) -> None:
+    """Move the totals of the first lanes to the end, leaving zeros."""
+    totals = tally[-count:]
+    for k in range(count):
+        totals[k] = total(load(tally, k))
+        store(tally, k, spread(0.0))
+
+
+def _keep(array: np.ndarray, values: Any) -> None:
+    for k in range(len(values)):
+        array[k] = values[k]

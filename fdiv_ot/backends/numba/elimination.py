@@ -4,108 +4,186 @@ Eliminating a node joins all its neighbours. Here a sampled tree with the same e
 for that clique, so the graph never grows. Nothing is subtracted, so weights may span any range.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from .compiler import kernel
+from ...rules.step import GOLDEN
+from .compiler import built_with, kernel
 
 # Room in the factor, per edge of the graph. Nodes past it are not eliminated, which costs only speed.
-ROOM = 8
-# Multiples of this, modulo 1, serve as random numbers. Every solve is then repeatable.
-GOLDEN = 0.6180339887498949
+ROOM = 6
+# Nodes go in the order of their degrees, which count as equal from here on.
+DEGREES = 256
+# An edge moves at most this far in sorting a star. Large stars come late and have even weights.
+SORTED = 12
+NONE = np.uint32(2**32 - 1)
 
 
-class Factor:
-    """Of B graphs on N nodes each: edges `ends` (E, 2) with `weights`, and `ground` (B, N) on the diagonal."""
+class Factor(NamedTuple):
+    """Slots for graphs of N nodes and up to E edges, and for their factors."""
 
-    def __init__(self, ends: Tensor, weights: Tensor, ground: Tensor) -> None:
-        edges, nodes = len(weights), ground.numel()
-        joined = np.array(ends.numpy(force=True), order="C")
-        draws = np.tile(np.arange(ground.shape[1]) * GOLDEN % 1, len(ground))
-        self._order = np.argsort(np.bincount(joined.ravel(), minlength=nodes) + draws)  # fewest neighbours first
-        rank = np.empty_like(self._order)
-        rank[self._order] = np.arange(nodes)
-        self._pivots = ground.numpy(force=True).ravel()[self._order]
-        self._factor = np.zeros(nodes + 1, np.int64), np.empty(ROOM * edges, np.int64), np.empty(ROOM * edges)
-        graph = rank[joined], weights.numpy(force=True).copy(), np.full(nodes, -1), np.empty(edges, np.int64)
-        kernel(_factorise)(graph, self._pivots, self._factor, draws[self._order], np.full((2, nodes), -1))
-
-    def solve(self, right: Tensor) -> Tensor:
-        values = right.numpy(force=True).ravel()[self._order]
-        kernel(_substitute)(self._pivots, self._factor, values)
-        result = np.empty_like(values)
-        result[self._order] = values
-        return torch.from_numpy(result.reshape(right.shape)).to(right.device)
+    ends: np.ndarray  # (slots, E, 2); then a later end, by its rank, and the next edge of the earlier one
+    weights: np.ndarray  # (slots, E)
+    ground: np.ndarray  # (slots, N): on the diagonal; then scratch
+    ranks: np.ndarray  # (slots, N): when each node is eliminated. From here on nodes go by their ranks
+    pivots: np.ndarray  # (slots, N)
+    starts: np.ndarray  # (slots, N + 1): of each node's entries in the next two
+    neighbours: np.ndarray  # (slots, ROOM · E)
+    shares: np.ndarray  # (slots, ROOM · E)
+    scratch: np.ndarray  # (slots, 3, N + DEGREES)
 
 
-Arrays = tuple[np.ndarray, ...]
+def empty_factor(slots: int, nodes: int, edges: int) -> Factor:
+    return Factor(
+        np.empty((slots, edges, 2), np.uint32),
+        np.empty((slots, edges)),
+        np.empty((slots, nodes)),
+        np.empty((slots, nodes), np.uint32),
+        np.empty((slots, nodes)),
+        np.empty((slots, nodes + 1), np.uint64),
+        np.empty((slots, ROOM * edges), np.uint32),
+        np.empty((slots, ROOM * edges)),
+        np.empty((slots, 3, nodes + DEGREES), np.uint32),
+    )
 
 
-def _factorise(graph: Arrays, pivots: np.ndarray, factor: Arrays, draws: np.ndarray, scratch: np.ndarray) -> None:
-    """Eliminate the nodes in order. Each edge is listed under its earlier end."""
-    ends, weights, _, _ = graph
-    starts, neighbours, shares = factor
-    for edge in range(len(weights)):
-        _link(graph, edge, ends[edge, 0], ends[edge, 1])
-    for node in range(len(pivots)):
-        star = scratch[0][: _gather_star(graph, node, scratch[0], scratch[1])]
-        ground, remaining = pivots[node], 0.0
-        for edge in star:
-            remaining += weights[edge]
+def factored(ends: Tensor, weights: Tensor, ground: Tensor) -> Callable[[Tensor], Tensor]:
+    """`Backend.factored`, computed on the CPU."""
+    factor = empty_factor(*ground.shape, weights.shape[1])
+    for array, tensor in zip(factor, (ends, weights, ground), strict=False):
+        array[:] = tensor.numpy(force=True)
+    kernel(_factorise_all)(factor)
+
+    def solve(right: Tensor) -> Tensor:
+        values = np.array(right.numpy(force=True), order="C")
+        kernel(_substitute_all)(factor, values)
+        return torch.from_numpy(values).to(right.device)
+
+    return solve
+
+
+def _factorise_all(factor: Factor) -> None:
+    for slot in range(len(factor.ends)):
+        factorise(factor, slot, factor.ends.shape[1])
+
+
+def _substitute_all(factor: Factor, values: np.ndarray) -> None:
+    for slot in range(len(values)):
+        substitute(factor, slot, values[slot], values[slot])
+
+
+@built_with(forceinline=False)
+def factorise(factor: Factor, slot: int, edges: int) -> None:
+    """Of the first `edges` in a slot. Each is listed under its earlier end."""
+    ends, weights, ranks, pivots = (
+        factor.ends[slot][:edges],
+        factor.weights[slot],
+        factor.ranks[slot],
+        factor.pivots[slot],
+    )
+    starts, neighbours, shares = factor.starts[slot], factor.neighbours[slot], factor.shares[slot]
+    first, edge_to, star = factor.scratch[slot, 0], factor.scratch[slot, 1], factor.scratch[slot, 2]
+    _rank(ends, ranks, first)
+    for node in range(len(ranks)):
+        pivots[ranks[node]], first[node], edge_to[node] = factor.ground[slot, node], NONE, NONE
+    for edge in range(edges):
+        _list(ends, first, edge, ranks[ends[edge, 0]], ranks[ends[edge, 1]])
+    starts[0], draw, tails = 0, 0.0, factor.ground[slot]
+    for node in range(len(ranks)):
+        count = _gather_star(ends, weights, first[node], star, edge_to)
+        ground, remaining, start = pivots[node], 0.0, np.int64(starts[node])
+        for k in range(count - 1, -1, -1):
+            tails[k] = remaining = remaining + weights[star[k]]
         pivots[node] += remaining
-        fits = starts[node] + len(star) <= len(shares)
-        starts[node + 1] = starts[node] + fits * len(star)
-        for k in range(len(star)):
+        fits = start + count <= len(shares)
+        starts[node + 1] = start + fits * count
+        for k in range(count):
             edge = star[k]
-            neighbour, share = ends[edge, 1], weights[edge] / pivots[node]
+            neighbour, share = ends[edge, 0], weights[edge] / pivots[node]
             if not fits:
                 pivots[neighbour] += weights[edge]
                 continue
-            neighbours[starts[node] + k], shares[starts[node] + k] = neighbour, share
+            neighbours[start + k], shares[start + k] = neighbour, share
             pivots[neighbour] += share * ground
-            if k + 1 < len(star):  # join it to one of the heavier neighbours, drawn by weight
-                remaining -= weights[edge]
-                other, draw = len(star) - 1, remaining * ((draws[node] * 997 + k * GOLDEN) % 1)
-                while other > k + 1 and draw > weights[star[other]]:
-                    other, draw = other - 1, draw - weights[star[other]]
+            if k + 1 < count:  # join it to one of the heavier neighbours, drawn by weight
+                draw += GOLDEN - (draw + GOLDEN >= 1)
+                remaining, other = tails[k + 1], _drawn(tails, k + 1, count, draw)
                 weights[edge] = share * remaining
-                _link(graph, edge, neighbour, ends[star[other], 1])
+                _list(ends, first, edge, neighbour, ends[star[other], 0])
 
 
-def _link(graph: Arrays, edge: int, one: int, other: int) -> None:
-    ends, _, first, following = graph
-    ends[edge, 0], ends[edge, 1] = min(one, other), max(one, other)
-    following[edge], first[ends[edge, 0]] = first[ends[edge, 0]], edge
+def _drawn(tails: np.ndarray, first: int, count: int, draw: float) -> int:
+    """The last place whose tail of weights is at least `draw` times that of the `first`, by bisection."""
+    level, length = draw * tails[first], count - first
+    while length > 1:
+        half = length >> 1
+        first, length = first + half * (tails[np.uint64(first + half)] >= level), length - half
+    return first
 
 
-def _gather_star(graph: Arrays, node: int, star: np.ndarray, edge_to: np.ndarray) -> int:
-    """List a node's edges in `star`, lightest first, merging parallel ones. Returns their number."""
-    ends, weights, first, following = graph
-    count, edge = 0, first[node]
-    while edge >= 0:
-        if edge_to[ends[edge, 1]] >= 0:
-            weights[edge_to[ends[edge, 1]]] += weights[edge]
+def _rank(ends: np.ndarray, ranks: np.ndarray, places: np.ndarray) -> None:
+    """Those with the fewest edges first, by a counting sort."""
+    for node in range(len(ranks)):
+        ranks[node] = 0
+    for degree in range(DEGREES + 1):
+        places[degree] = 0
+    for edge in range(len(ends)):
+        for node in ends[edge]:
+            ranks[node] = min(ranks[node] + 1, DEGREES - 1)
+    for degree in ranks:
+        places[degree + 1] += 1
+    for degree in range(DEGREES):
+        places[degree + 1] += places[degree]
+    for node in range(len(ranks)):
+        degree = ranks[node]
+        ranks[node] = places[degree]
+        places[degree] += 1
+
+
+def _list(ends: np.ndarray, first: np.ndarray, edge: int, one: int, other: int) -> None:
+    ends[edge, 0], ends[edge, 1] = max(one, other), first[min(one, other)]
+    first[min(one, other)] = edge
+
+
+def _gather_star(ends: np.ndarray, weights: np.ndarray, edge: int, star: np.ndarray, edge_to: np.ndarray) -> int:
+    """Put the list that begins with `edge` in `star`, lightest first, merging parallel ones. Returns its length."""
+    count = 0
+    while edge != NONE:
+        if edge_to[ends[edge, 0]] != NONE:
+            weights[edge_to[ends[edge, 0]]] += weights[edge]
         elif weights[edge] > 0:
-            star[count] = edge_to[ends[edge, 1]] = edge
+            star[count] = edge_to[ends[edge, 0]] = edge
             count += 1
-        edge = following[edge]
+        edge = ends[edge, 1]
     for k in range(count):
         edge, place = star[k], k
-        edge_to[ends[edge, 1]] = -1
-        while place > 0 and weights[star[place - 1]] > weights[edge]:
+        edge_to[ends[edge, 0]] = NONE
+        while place > max(k - SORTED, 0) and weights[star[place - 1]] > weights[edge]:
             star[place], place = star[place - 1], place - 1
         star[place] = edge
     return count
 
 
-def _substitute(pivots: np.ndarray, factor: Arrays, values: np.ndarray) -> None:
-    starts, neighbours, shares = factor
+def substitute(factor: Factor, slot: int, right: np.ndarray, result: np.ndarray) -> None:
+    """Solve for a right-hand side that is zero on all but the last nodes, and give the solution on those."""
+    starts, neighbours, shares = factor.starts[slot], factor.neighbours[slot], factor.shares[slot]
+    values, pivots, ranks = factor.ground[slot], factor.pivots[slot], factor.ranks[slot][-len(right) :]
     for node in range(len(values)):
+        values[node] = 0.0
+    for k in range(len(right)):
+        values[ranks[k]] = right[k]
+    for node in range(len(values)):
+        value = values[node]
         for k in range(starts[node], starts[node + 1]):
-            values[neighbours[k]] += shares[k] * values[node]
+            values[neighbours[k]] += shares[k] * value
     for node in range(len(values) - 1, -1, -1):
         value = values[node] / pivots[node] if pivots[node] > 0 else 0.0
         for k in range(starts[node], starts[node + 1]):
             value += shares[k] * values[neighbours[k]]
         values[node] = value
+    for k in range(len(right)):
+        result[k] = values[ranks[k]]

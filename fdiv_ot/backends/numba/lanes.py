@@ -201,15 +201,15 @@ def count_bits(_: Any, number: Any) -> Any:
     return number(number), lambda context, builder, signature, values: builder.ctpop(values[0])
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, width: int = WIDTH) -> Any:
     kind = signature.args[0]
     array = context.make_array(kind)(context, builder, values[0])
     tile = context.cast(builder, values[1], signature.args[1], types.intp)
-    first = builder.mul(tile, tile.type(WIDTH))
+    first = builder.mul(tile, tile.type(width))
     if context.enable_boundscheck:
-        for index in (first, builder.add(first, tile.type(WIDTH - 1))):
+        for index in (first, builder.add(first, tile.type(width - 1))):
             cgutils.do_boundscheck(context, builder, index, array.nitems)
-    vector = ir.VectorType(context.get_data_type(kind.dtype), WIDTH)
+    vector = ir.VectorType(context.get_data_type(kind.dtype), width)
     return builder.bitcast(builder.gep(array.data, [first]), vector.as_pointer()), vector
 
 
@@ -230,6 +230,23 @@ def load(_: Any, array: Any, tile: Any) -> Any:
 
 
 @intrinsic
+def gather(_: Any, array: Any, places: Any) -> Any:
+    """The elements of a contiguous vector at the whole numbers in `places`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source, result = context.make_array(array)(context, builder, values[0]), DOUBLES(None)
+        for lane in range(WIDTH):
+            index = builder.fptosi(builder.extract_element(values[1], INDEX(lane)), source.nitems.type)
+            if context.enable_boundscheck:
+                cgutils.do_boundscheck(context, builder, index, source.nitems)
+            element = context.cast(builder, builder.load(builder.gep(source.data, [index])), array.dtype, types.float64)
+            result = builder.insert_element(result, element, INDEX(lane))
+        return result
+
+    return (LANES(array, LANES), emit) if _is_run(array) else None
+
+
+@intrinsic
 def store(_: Any, array: Any, tile: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, vector = _address(context, builder, signature, values)
@@ -241,8 +258,8 @@ def store(_: Any, array: Any, tile: Any, value: Any) -> Any:
 
 
 @intrinsic
-def add_totals(_: Any, array: Any, one: Any, two: Any, three: Any, four: Any) -> Any:
-    """Add the totals of four lanes to four float64, in half the instructions that `total` would take."""
+def add_totals(_: Any, array: Any, quad: Any, one: Any, two: Any, three: Any, four: Any) -> Any:
+    """Add the totals of four lanes to elements 4 · quad and on, in half the instructions that `total` would take."""
 
     def fold(builder: Any, left: Any, right: Any, low: list[int], high: list[int]) -> Any:
         halves = (builder.shuffle_vector(left, right, ir.VectorType(INDEX, len(low))(k)) for k in (low, high))
@@ -250,12 +267,11 @@ def add_totals(_: Any, array: Any, one: Any, two: Any, three: Any, four: Any) ->
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         interleaved = [0, 8, 2, 10, 4, 12, 6, 14], [1, 9, 3, 11, 5, 13, 7, 15]
-        left, right = (fold(builder, values[k], values[k + 1], *interleaved) for k in (1, 3))
+        left, right = (fold(builder, values[k], values[k + 1], *interleaved) for k in (2, 4))
         both = fold(builder, left, right, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15])
         sums = fold(builder, both, both, [0, 1, 2, 3], [4, 5, 6, 7])
-        data = context.make_array(array)(context, builder, values[0]).data
-        address = builder.bitcast(data, sums.type.as_pointer())
+        address, _ = _address(context, builder, signature, values, 4)
         builder.store(builder.fadd(builder.load(address, align=8, typ=sums.type), sums), address, align=8)
         return context.get_dummy_value()
 
-    return (types.none(array, LANES, LANES, LANES, LANES), emit) if _is_run(array) else None
+    return (types.none(array, quad, LANES, LANES, LANES, LANES), emit) if _is_run(array) else None

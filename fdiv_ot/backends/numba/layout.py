@@ -1,4 +1,4 @@
-"""One problem as the kernels want it: its padded arrays, its working space, and the way to launch a pass."""
+"""One problem as the kernels want it: its padded arrays, and the way to launch a pass."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,39 +6,38 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from ...costs import BLOCK_PAIRS, Points, Quadratic
 from ...problem import Iterate, Problem
+from ...rules.step import AHEAD, LINKS
 from . import actions, boxes, threads
 from .arrays import aligned, padded, panels, plain, whole, zeros
-from .atomics import BOARD
 from .compiler import kernel
 from .lanes import WIDTH
-from .slopes import Slopes, System, Trip
+from .links import Links
+from .sums import BLOCK, Sums, add_up_all
 from .walk import Pairs, Scratch, walk
 
-# Slopes are stored for up to STORED_LANES columns of groups (450 MB) plus ROOM_PER_GROUP a group; untouched
-# room costs no memory. Past that, Hessian products compute them again.
-STORED_LANES = 12_500_000
-ROOM_PER_GROUP = 384
-# Down to this tolerance they are float32. Below, derivatives are wanted to more digits than that has.
+# Down to this tolerance slopes are stored in float32. Below, derivatives are wanted to more digits than that has.
 SINGLE_TOL = 1e-6
 # High-dimensional points keep their cost matrix during a solve, up to this many pairs (256 MB).
 HELD_PAIRS = 2**25
-# A part of an item has sums of its own over all columns, so it must have this many rows to pay.
-ROWS_PER_PART = 200
+# Rows differ in their work, so each core gets a few parts of an item. A part must have this many rows to pay.
+PARTS_PER_CORE = 2
+ROWS_PER_PART = 250
 
 
 class Layout:
     def __init__(self, problem: Problem) -> None:
-        cost, cores = problem.cost, torch.get_num_threads()
+        cost, cores = problem.cost, threads.cores()
         self.problem = problem
         self.items, self.n, self.m = cost.shape
         self.groups, self.width = whole(self.n) // WIDTH, whole(self.m)
         self.a, self.b, self.mass = padded(problem.a), padded(problem.b), plain(problem.masses[1])[:, 0]
         self.everyone = np.ones(self.items, np.bool_)
-        self.parts = 1 if self.items >= 2 * cores else max(1, min(cores, self.n // ROWS_PER_PART))
+        shared = cores > 1 and self.items < 2 * cores
+        self.parts = max(1, min(PARTS_PER_CORE * cores, self.n // ROWS_PER_PART)) if shared else 1
         self.single = problem.tol >= SINGLE_TOL
         # 0 where costs come from a matrix. One kernel serves lines, planes and space.
         self.dimension = max(3, cost.tensors[0].shape[2]) if cost.low_dimensional else 0
@@ -69,22 +68,32 @@ class Layout:
         self, action: Callable[..., None], iterate: Iterate, job: Any, active: np.ndarray, groups: range | None = None
     ) -> None:
         """Run `action` on some groups of rows, or all, of the active items."""
-        g, z = np.where(self.b > 0, padded(iterate.g), -math.inf), padded(iterate.z, repeat=True)
-        for pairs in self.pairs(g, z, plain(iterate.epsilon[:, 0]), groups):
-            self.run(self.kernel(walk, action=action), 1, pairs, self.scratch(), active, job)
+        self.walk(self.given(iterate.g, iterate.z, iterate.epsilon), job, active, groups, action=action)
 
-    def pairs(self, g: np.ndarray, z: np.ndarray, epsilon: np.ndarray, groups: range | None = None) -> Iterator[Pairs]:
-        """One for all the groups, unless their costs must be computed block by block."""
-        problem, groups = self.problem, groups or range(self.groups)
+    def walk(self, pairs: Pairs, job: Any, active: np.ndarray, groups: range | None = None, **choices: Any) -> None:
+        for block in self.blocks(pairs, groups):
+            self.run(self.kernel(walk, **choices), 1, block, self.scratch(), active, job)
+
+    def given(self, g: Tensor, z: Tensor, epsilon: Tensor) -> Pairs:
+        return self.pairs(np.where(self.b > 0, padded(g), -math.inf), padded(z, repeat=True), plain(epsilon[:, 0]))
+
+    def pairs(self, g: np.ndarray, z: np.ndarray, epsilon: np.ndarray) -> Pairs:
+        """For all groups. If their costs are not `held`, it is good only for `blocks`."""
+        problem, x = self.problem, np.empty((0, 0, 0)) if self.held is None else self.held
         limits = problem.floor, problem.least_density, 1 / problem.rho[0], problem.accuracy
+        return Pairs(x, self.y, self.a, self.b, g, z, epsilon, self.mass, *limits, 0, self.groups, self.parts)
+
+    def blocks(self, pairs: Pairs, groups: range | None = None) -> Iterator[Pairs]:
+        """One for all the groups, unless their costs must be computed block by block."""
+        groups = groups or range(self.groups)
         step = max(1, BLOCK_PAIRS // (self.items * self.width * WIDTH)) if self.held is None else len(groups)
         for start in range(groups.start, groups.stop, step):
             stop = min(start + step, groups.stop)
             if self.held is None:
-                x = panels(problem.cost.block(slice(start * WIDTH, stop * WIDTH)), self.width)
+                x = panels(self.problem.cost.block(slice(start * WIDTH, stop * WIDTH)), self.width)
             else:
                 x = self.held if self.dimension else np.ascontiguousarray(self.held[:, start:stop])
-            yield Pairs(x, self.y, self.a, self.b, g, z, epsilon, self.mass, *limits, start, stop, self.parts)
+            yield pairs._replace(x=x, first_group=start, last_group=stop)
 
     @cached_property
     def held(self) -> np.ndarray | None:
@@ -95,43 +104,39 @@ class Layout:
         too_large = isinstance(cost, Points) and math.prod(cost.shape) > HELD_PAIRS
         return None if too_large else panels(cost.block(slice(None)), self.width)
 
-    @cached_property
-    def slopes(self) -> Slopes:
-        room = min(self.width, ROOM_PER_GROUP + STORED_LANES // (self.items * self.groups))
-        return Slopes(
-            np.zeros((self.items, self.groups, 2), np.int64),
-            np.empty((self.items, self.groups * room), np.uint32),
-            aligned(self.items, self.groups * room * WIDTH, dtype=np.float32 if self.single else np.float64),
-            np.zeros(self.items, np.bool_),
-            room,
-        )
-
     def release(self) -> None:
         """Drop what takes memory by the pair."""
-        for name in ("held", "slopes"):
-            self.__dict__.pop(name, None)
+        self.__dict__.pop("held", None)
 
     def scratch(self) -> Scratch:
-        cores, depth = torch.get_num_threads(), boxes.depth_for(self.groups)
+        cores, depth = threads.cores(), boxes.depth_for(self.groups)
         return Scratch(
-            aligned(cores, 2, self.width * WIDTH),
+            aligned(cores, 2, (self.width + self.dimension) * WIDTH),
             np.empty((cores, self.width + 4 * WIDTH), np.uint32),
             np.empty((cores, depth, self.width // WIDTH), np.uint32),
-            np.empty((cores, depth + self.dimension + WIDTH, 2)),  # with a gap between threads
+            np.empty((cores, depth + self.dimension + WIDTH, 3)),  # with a gap between threads
         )
 
-    def system(self) -> System:
-        columns, rows = aligned(7, *self.b.shape), zeros(3, *self.a.shape)
-        trip = Trip(columns[6], rows[0], rows[1], rows[2], aligned(self.items, self.parts, self.width))
-        return System(self.slopes, trip, self.b, columns[:6], self.boards())
-
     def flows(self) -> actions.Flows:
-        quads = self.dimension // 4 + 1
-        return actions.Flows(aligned(self.items, 4 * quads, self.a.shape[1]), self.sums(quads, self.width, 4))
+        channels = 4 * (self.dimension // 4 + 1)
+        return actions.Flows(aligned(self.items, channels, self.a.shape[1]), self.sums(channels))
 
-    def boards(self) -> np.ndarray:
-        return np.zeros((self.items, BOARD), np.int64)
+    def links(self, urge: np.ndarray, partner_urge: np.ndarray) -> Links:
+        items, n = self.a.shape
+        partners = aligned(items, LINKS, n, dtype=np.uint32)
+        return Links(
+            urge, partner_urge, partners, aligned(items, LINKS, n), aligned(items, AHEAD, n), aligned(items, AHEAD, n)
+        )
 
-    def sums(self, *shape: int) -> np.ndarray:
-        """Zeros for every part of every item."""
-        return zeros(self.items, self.parts, *shape)
+    def sums(self, channels: int) -> Sums:
+        blocks = -(-self.width // BLOCK)
+        marks, size = np.zeros((self.items, self.parts, blocks), np.uint8), blocks * BLOCK * channels
+        return Sums(marks, aligned(self.items, self.parts, size), aligned(self.items, size), channels)
+
+    def added_up(self, sums: Sums) -> np.ndarray:
+        threads.run(kernel(add_up_all), self.items * self.parts, sums.totals.size, sums)
+        return self.totals(sums)
+
+    def totals(self, sums: Sums) -> np.ndarray:
+        """As (B, m, channels)."""
+        return sums.totals.reshape(self.items, -1, sums.channels)[:, : self.m]

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...costs import LOW_DIMENSION
 from . import threads
 from .atomics import NEXT, STOP, add
 from .compiler import kernel
@@ -12,13 +13,71 @@ from .compiler import kernel
 SMALLEST_RUN = 4
 # Runs of this many fit in a core's cache, and are finished as tasks of their own.
 TASK_RUN = 2**14
+SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def kd_order(points: Tensor, weights: Tensor) -> Tensor:
-    """The order (B, n) of `points` (B, n, d). Those without weight go last, as they come."""
-    order = np.argsort(weights.numpy(force=True) == 0, 1, kind="stable")
-    counts = np.count_nonzero(weights.numpy(force=True), 1)
-    coordinates = points.numpy(force=True).swapaxes(1, 2)
+def spatial_order(points: Tensor, weights: Tensor) -> Tensor | None:
+    """`Backend.order`. The distinct points, sorted if they have few dimensions, each followed by its copies."""
+    coordinates, weighted = np.ascontiguousarray(points.numpy(force=True)), weights.numpy(force=True) > 0
+    items, n, d = coordinates.shape
+    originals, table = np.empty((items, n), np.int64), np.empty(2 << n.bit_length(), np.int32)
+    copies = kernel(_find_originals)(coordinates, coordinates.view(np.uint64), weighted, originals, table)
+    if d > LOW_DIMENSION and not copies:
+        return None
+    if d <= LOW_DIMENSION:
+        order = _kd_order(coordinates, weighted & (originals == np.arange(n)) if copies else weighted)
+    if copies:
+        places = originals if d > LOW_DIMENSION else np.take_along_axis(_inverse(order), originals, 1)
+        order = np.argsort(places, 1, kind="stable")
+    return torch.from_numpy(order).to(points.device)
+
+
+def _inverse(order: np.ndarray) -> np.ndarray:
+    places = np.empty_like(order)
+    np.put_along_axis(places, order, np.arange(order.shape[1]), 1)
+    return places
+
+
+def _find_originals(
+    points: np.ndarray, bits: np.ndarray, weighted: np.ndarray, originals: np.ndarray, table: np.ndarray
+) -> int:
+    """For each weighted point the first one equal to it, by a hash table. Returns the number of copies."""
+    copies, last = 0, np.uint64(len(table) - 1)
+    for item in range(len(points)):
+        for place in range(len(table)):
+            table[place] = -1
+        for i in range(points.shape[1]):
+            originals[item, i] = i
+            if weighted[item, i]:
+                place = _hash(bits[item, i]) & last
+                while table[place] >= 0 and not _equal(points[item, i], points[item, table[place]]):
+                    place = (place + np.uint64(1)) & last
+                copies += table[place] >= 0
+                table[place] = originals[item, i] = table[place] if table[place] >= 0 else i
+    return copies
+
+
+def _hash(bits: np.ndarray) -> int:
+    """Blind to the sign of zero."""
+    total = np.uint64(0)
+    for k in range(len(bits)):
+        word = bits[k] if bits[k] << np.uint64(1) else np.uint64(0)
+        word = (word ^ (word >> np.uint64(32)) ^ np.uint64(k)) * SCRAMBLER
+        total += (word ^ (word >> np.uint64(29))) * np.uint64(2 * k + 1)
+    return (total * SCRAMBLER) >> np.uint64(32)
+
+
+def _equal(one: np.ndarray, other: np.ndarray) -> bool:
+    k = 0
+    while k < len(one) and one[k] == other[k]:
+        k += 1
+    return k == len(one)
+
+
+def _kd_order(points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The points that are not `wanted` go last, as they come."""
+    order, counts = np.argsort(~wanted, 1, kind="stable"), np.count_nonzero(wanted, 1)
+    coordinates = points.swapaxes(1, 2)
     if counts.min() < order.shape[1]:
         coordinates = np.take_along_axis(coordinates, order[:, None], 2)
     arrays = np.array(coordinates, order="C"), counts, order  # sorted in place
@@ -28,7 +87,7 @@ def kd_order(points: Tensor, weights: Tensor) -> Tensor:
         tasks = -(-order.shape[1] // run)
         threads.run(kernel(_split_runs), len(order) * tasks, order.size * 20, *arrays, tasks, run, shortest)
         run = shortest
-    return torch.from_numpy(order).to(points.device)
+    return order
 
 
 def _split_runs(

@@ -25,11 +25,21 @@ WORTH_WATCHING = 20_000_000
 Share = Callable[[int], None]  # one thread's part of a run, given the thread's number
 
 
+def cores() -> int:
+    """As many threads as torch may use, but no more than can run at once."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(torch.get_num_threads(), available or 1)
+
+
+def new_tickets() -> np.ndarray:
+    return np.array([0, 0, 0, _SLEEP], np.int64)
+
+
 def run(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any) -> None:
     """Call `kernel(thread, tickets, *arguments)` once on each thread; `atomics` names the tickets."""
-    tickets = np.zeros(3, np.int64)
+    tickets = new_tickets()
     prepare(kernel, 0, tickets, *arguments)
-    threads = torch.get_num_threads() if tasks > 1 and work > WORTH_A_THREAD else 1
+    threads = cores() if tasks > 1 and work > WORTH_A_THREAD else 1
 
     def share(thread: int) -> None:
         try:
@@ -90,6 +100,13 @@ def _forget_openmp() -> None:
     _openmp = None
 
 
+def _find_sleep() -> int:
+    """Windows cannot sleep for microseconds, so there a thread only gives way."""
+    function = ctypes.CDLL("kernel32").SwitchToThread if os.name == "nt" else ctypes.CDLL(None).usleep
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+_SLEEP = _find_sleep()
 _openmp = _find_openmp()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_openmp)

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from ...rules.root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
 from .atomics import NEXT, STOP, add, read
 from .boxes import narrow
 from .compiler import built_with
-from .lanes import ALL, Lanes, bits, largest, load, maximum, minimum, spread, store, where
+from .lanes import ALL, Lanes, bits, gather, largest, load, maximum, minimum, spread, store, where
 
 # Chosen per kernel; see `compiler.kernel`.
 phi: Any = None  # the divergence
@@ -22,6 +22,7 @@ metric: Any = None
 DIMENSION = 0  # 0: costs are read from a matrix
 BOXED = False  # whether boxes narrow the columns down
 SOLVING = False  # whether offsets are to be found, or given
+LINKING = False  # whether potentials are given in their place, and columns beyond the plan are wanted too
 action: Any = None  # one of `actions`
 
 # Columns are chosen for offsets this much above the expected ones, so that few groups need a second try.
@@ -51,10 +52,10 @@ class Pairs(NamedTuple):
 class Scratch(NamedTuple):
     """Working space, with one slice per thread."""
 
-    lanes: np.ndarray  # (threads, 2, m · 8)
+    lanes: np.ndarray  # (threads, 2, (m + DIMENSION) · 8)
     columns: np.ndarray  # (threads, m + 8)
     tiles: np.ndarray  # (threads, depth, m / 8); this and the next are for `boxes`
-    boxes: np.ndarray  # (threads, depth + DIMENSION, 2)
+    boxes: np.ndarray  # (threads, depth + DIMENSION, 3)
 
 
 class Group(NamedTuple):
@@ -65,6 +66,7 @@ class Group(NamedTuple):
     number: int
     inverse_epsilon: float
     top: Lanes
+    best: Lanes  # the column that attains it
     z: Lanes
     slope: Lanes  # Σ_j b_j φ*''_ij, roughly
     columns: np.ndarray
@@ -89,17 +91,17 @@ def groups_of(pairs: Pairs, part: int) -> tuple[int, int]:
     return pairs.first_group + count * part // pairs.parts, pairs.first_group + count * (part + 1) // pairs.parts
 
 
-@built_with(forceinline=False)
+@built_with(inline="always")
 def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Any, item: int, part: int) -> None:
     """Call `action(pairs, group, job)` for the groups of one task."""
     heights, densities, listed = scratch.lanes[thread, 0], scratch.lanes[thread, 1], scratch.columns[thread]
     (start, stop), inverse = groups_of(pairs, part), 1 / pairs.epsilon[item]
-    number, z, again = start, spread(math.inf), False
+    number, z, again, reach = start, spread(math.inf), False, math.inf
     while number < stop and not read(tickets, STOP):
-        if not again:  # without a guess, the last group's offsets serve
+        if not (again or LINKING):  # without a guess, the last group's offsets serve
             z = where(load(pairs.z[item], number) < math.inf, load(pairs.z[item], number), z)
-        reach = largest(z)
-        if SOLVING:
+        reach = max(largest(z), 0.7 * reach if LINKING and reach < math.inf else -math.inf)
+        if SOLVING or LINKING:
             reach = 0.0 if phi.has_pole else reach + HEADROOM * (abs(reach) + 1)
         if BOXED:
             count = narrow(pairs, scratch, thread, item, number, number == start, reach)
@@ -107,21 +109,26 @@ def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, 
             count = pairs.g.shape[1]
             for j in range(count):
                 listed[j] = j
-        top, top_weight = _measure(pairs, item, number, listed[:count], heights)
-        if pairs.floor > -math.inf:
+        top, best = _measure(pairs, item, number, listed[:count], heights)
+        if LINKING:
+            z = _offsets_of_potentials(pairs, item, number, top, best)
+        elif pairs.floor > -math.inf:
             lowest = top - pairs.epsilon[item] * ((spread(reach) if SOLVING else z) - pairs.floor)
             count = _keep(listed[:count], heights, lowest)
-        group = Group(item, part, number, inverse, top, z, z, listed[:count], heights, densities, spread(1.0))
-        z, slope, factor = _offsets(pairs, group, top_weight)
+        columns = listed[:count]
+        group = Group(item, part, number, inverse, top, best, z, z, columns, heights, densities, spread(1.0))
+        z, slope, factor = _offsets(pairs, group)
         # An offset found on too few columns is too high, so it is a safe reach for a second try.
-        again = SOLVING and pairs.floor > -math.inf and largest(z) > reach
+        again = (SOLVING or (LINKING and BOXED)) and pairs.floor > -math.inf and largest(z) > reach
         if not again:
-            action(
-                pairs,
-                Group(item, part, number, inverse, top, z, slope, listed[:count], heights, densities, factor),
-                job,
-            )
+            group = Group(item, part, number, inverse, top, best, z, slope, columns, heights, densities, factor)
+            action(pairs, group, job)
             number += 1
+
+
+def panel_of(pairs: Pairs, number: int) -> int:
+    """Where in `pairs.x` a group is."""
+    return number - (0 if DIMENSION else pairs.first_group)
 
 
 def costs(x: np.ndarray, y: np.ndarray, j: int) -> Lanes:
@@ -146,15 +153,14 @@ def density(pairs: Pairs, group: Group, k: int) -> Lanes:
 
 
 def _measure(pairs: Pairs, item: int, number: int, columns: np.ndarray, heights: np.ndarray) -> tuple[Lanes, Lanes]:
-    """Fill in a group's heights. Returns their tops, and the weights of the columns that attain them."""
-    x, y = pairs.x[item, number - (0 if DIMENSION else pairs.first_group)], pairs.y[item]
-    g, b = pairs.g[item], pairs.b[item]
-    top, weight = spread(-math.inf), spread(pairs.mass[item])
+    """Fill in a group's heights. Returns their tops, and the columns that attain them."""
+    x, y = pairs.x[item, panel_of(pairs, number)], pairs.y[item]
+    g, top, best = pairs.g[item], spread(-math.inf), spread(0.0)
     for k, j in enumerate(columns):
         height = g[j] - costs(x, y, j)
         store(heights, k, height)
-        top, weight = maximum(height, top), where(height > top, b[j], weight)
-    return where(top > -math.inf, top, NO_TOP), weight
+        top, best = maximum(height, top), where(height > top, j, best)
+    return where(top > -math.inf, top, NO_TOP), best
 
 
 def _keep(columns: np.ndarray, heights: np.ndarray, lowest: Lanes) -> int:
@@ -168,12 +174,20 @@ def _keep(columns: np.ndarray, heights: np.ndarray, lowest: Lanes) -> int:
     return int(np.int64(count))
 
 
-def _offsets(pairs: Pairs, group: Group, top_weight: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+def _offsets_of_potentials(pairs: Pairs, item: int, number: int, top: Lanes, best: Lanes) -> Lanes:
+    """Rounding could put them past a pole. Rows without weight, whose potentials mean nothing, count as empty."""
+    a = load(pairs.a[item], number)
+    z = (top + load(pairs.z[item], number)) / pairs.epsilon[item] - phi.origin
+    return where(a > 0, minimum(z, phi.exponent(1 / minimum(a, gather(pairs.b[item], best)))), NO_TOP)
+
+
+def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
     """Algorithm 1. Fills in the densities, and returns z, the slope there and the densities' factor."""
     epsilon, b, z = pairs.epsilon[group.item], pairs.b[group.item], group.z
     softness, lift = epsilon * pairs.inverse_rho, (group.top - epsilon * phi.origin) * pairs.inverse_rho
     low = high = z
     if SOLVING:
+        top_weight = where(group.top > NO_TOP, gather(b, group.best), pairs.mass[group.item])
         low, high = phi.exponent(spread(1 / pairs.mass[group.item])), phi.exponent(1 / top_weight)
         if softness > 0:
             low, high = soft_bracket(phi, low, high, top_weight, lift, softness)

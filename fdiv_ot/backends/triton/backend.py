@@ -1,4 +1,4 @@
-"""The Triton backend: allocates results and launches kernels. Only `entries` and `count` wait for them."""
+"""The Triton backend: allocates results and launches kernels. Only `entries` waits for them."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ...costs import BLOCK_PAIRS, Points
-from ...problem import Aim, Entries, Field, Iterate, Problem, Pulled
+from ...problem import Entries, Field, Iterate, Problem, Pulled
 from ..tiled import Backend
 from . import products, screen, transform
-from .layout import Layout, on_device, tiles_of
+from .layout import Layout, tiles_of
 from .precision import Precision, first_precision, single_suffices
 from .tiles import TILE, Pairs, Z
 
@@ -40,10 +40,9 @@ class TritonBackend(Backend):
     def single(self) -> Layout:
         return Layout(self.problem, torch.float32)
 
-    def head_start(self, g: Tensor, epsilon: Tensor, aim: Aim) -> tuple[Iterate, Tensor]:
+    def first_transform(self, g: Tensor, epsilon: Tensor) -> Iterate:
         """Only the transforms that follow from this one may be in float32."""
-        iterate = self._transform(g, epsilon, *self._blank(), self.everyone, first_precision(self.problem))
-        return iterate, torch.zeros_like(aim.steps)
+        return self._transform(g, epsilon, *self._blank(), self.everyone, first_precision(self.problem))
 
     def transform(
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
@@ -102,31 +101,25 @@ class TritonBackend(Backend):
             layout.run(products.slope_product, pairs, items, layout.cast(u), back, by_column=True)
         return there, back
 
-    def entries(self, iterate: Iterate, share: float = 0.0, active: Tensor | None = None) -> Iterator[Entries]:
-        collect, counts = self._screen(iterate, share, self.everyone if active is None else active.contiguous())
+    def entries(self, iterate: Iterate) -> Iterator[Entries]:
+        collect, counts = self._screen(iterate)
         sizes = torch.nn.functional.pad(counts.sum(0), (0, -self.n % TILE)).view(-1, TILE).sum(1)
-        # With a share, a point has few entries, and they all make one piece.
-        return self._pieces(collect, counts, sizes.cumsum(0).tolist(), math.inf if share else BLOCK_PAIRS)
+        return self._pieces(collect, counts, sizes.cumsum(0).tolist())
 
-    def count(self, iterate: Iterate) -> int:
-        return int(self._screen(iterate, 0.0, self.everyone)[1].sum())
+    def count(self, iterate: Iterate) -> Tensor:
+        return self._screen(iterate)[1].sum(1, True).double()
 
-    def _screen(self, iterate: Iterate, share: float, active: Tensor) -> tuple[Callable[..., None], Tensor]:
-        """`screen.collect` with its first arguments given, and the rows' counts."""
-        pairs, a = self._pairs(iterate), self.double.a
-        cuts = torch.full_like(a, -math.inf), torch.zeros_like(a, dtype=torch.int32)
-        if share:
-            self.double.run(screen.last_leaders, pairs, active, *cuts)
-        least = on_device([share], a.dtype, a.device)
-        collect = partial(self.double.run, screen.collect, pairs, active, least, *cuts)
-        counts = torch.zeros_like(a, dtype=torch.int64)
-        collect(0, tiles_of(self.n), counts, 0, counts, a)
+    def _screen(self, iterate: Iterate) -> tuple[Callable[..., None], Tensor]:
+        """`screen.collect` with its first argument given, and the rows' counts."""
+        collect = partial(self.double.run, screen.collect, self._pairs(iterate))
+        counts = torch.zeros_like(self.double.a, dtype=torch.int64)
+        collect(0, tiles_of(self.n), counts, 0, counts, self.double.a)
         return collect, counts
 
-    def _pieces(self, collect: Callable[..., None], counts: Tensor, ends: list[int], most: float) -> Iterator[Entries]:
-        """Runs of row tiles with about `most` entries each. `ends` counts the entries through each tile."""
+    def _pieces(self, collect: Callable[..., None], counts: Tensor, ends: list[int]) -> Iterator[Entries]:
+        """Runs of row tiles with about BLOCK_PAIRS entries each. `ends` counts the entries through each tile."""
         first = listed = 0
-        for _, run in groupby(ends, lambda end: end // most):
+        for _, run in groupby(ends, lambda end: end // BLOCK_PAIRS):
             last = first + len(list(run))
             rows, size = slice(first * TILE, last * TILE), ends[last - 1] - listed
             places, index, t = (torch.zeros_like(counts), counts.new_empty(3, size), self.double.a.new_empty(size))

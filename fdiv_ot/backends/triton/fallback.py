@@ -27,7 +27,7 @@ class FallingBack(TritonBackend):
 
     failed = False
 
-    head_start = _or_torch("head_start")
+    first_transform = _or_torch("first_transform")
     transform = _or_torch("transform")
     round_trip = _or_torch("round_trip")
     entries = _or_torch("entries")

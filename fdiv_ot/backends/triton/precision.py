@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from ...problem import Iterate, Problem
-from ..root import row_target
-from ..rules import PATIENCE
+from ...rules.root import row_target
 
 ROUNDING = 2.0**-24
 # The relative error that float32 may leave in a row's mass.
 SINGLE_ACCURACY = 1e-5
 # float32 is not trusted at all once rounding moves this share of the mass.
 MOST_BLUR = 1e-2
+# Nor after this many transforms at one ε.
+PATIENCE = 20
 
 
 class Precision(NamedTuple):

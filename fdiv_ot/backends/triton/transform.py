@@ -3,7 +3,7 @@
 import triton.language as tl
 
 from ...formulas import Values, maximum, minimum
-from ..root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from ...rules.root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
 from .tiles import (
     CONJUGATE,
     COST,

@@ -1,0 +1,136 @@
+"""Any backend on a problem with copies of points: it works on one weighted point for each run of them.
+
+Copies have the same potential, and so the same densities. They share mass and gradient by their weights.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..batch import along
+from ..costs import Points
+from ..problem import Entries, Field, Iterate, Links, Problem, Pulled
+from .tiled import Backend
+
+
+class Runs:
+    """One side's runs of equal points. Items with fewer are padded with points of no weight."""
+
+    def __init__(self, repeats: Tensor, weights: Tensor) -> None:
+        """`repeats` (B, n - 1) marks the points that equal the one before."""
+        self.run = torch.nn.functional.pad((~repeats).cumsum(1), (1, 0))
+        numbers = torch.arange(int(self.run.max()) + 1, device=weights.device).expand(len(weights), -1)
+        self.first = torch.searchsorted(self.run, numbers.contiguous()).clamp_max(weights.shape[1] - 1)
+        self.weights = self.total(weights)
+        self.shares = (weights / self.each(self.weights)).where(weights > 0, 0)
+
+    def one(self, values: Tensor) -> Tensor:
+        """From values (B, n, ...) that copies agree on, those of the runs."""
+        return values.gather(1, along(self.first, values))
+
+    def each(self, values: Tensor) -> Tensor:
+        """The other way."""
+        return values.gather(1, along(self.run, values))
+
+    def total(self, values: Tensor) -> Tensor:
+        totals = values.new_zeros(*self.first.shape, *values.shape[2:])
+        return totals.scatter_add_(1, along(self.run, values), values)
+
+    def shared(self, values: Tensor) -> Tensor:
+        """The runs' values, split among their points."""
+        return self.each(values) * along(self.shares, values)
+
+
+def merged(backend: Backend, g: Tensor | None = None) -> Backend:
+    """`backend` itself if its problem has no copies. Columns count as copies only if they agree in a given `g`."""
+    problem = backend.problem
+    if not isinstance(problem.cost, Points):
+        return backend
+    if not any((points[:, 1:, 0] == points[:, :-1, 0]).any() for points in problem.cost.tensors):
+        return backend
+    rows, columns = ((points[:, 1:] == points[:, :-1]).all(2) for points in problem.cost.tensors)
+    columns = columns if g is None else columns & (g[:, 1:] == g[:, :-1])
+    if not ((rows & (problem.a[:, 1:] > 0)).any() | (columns & (problem.b[:, 1:] > 0)).any()):
+        return backend
+    return Merged(backend, Runs(rows, problem.a), Runs(columns, problem.b))
+
+
+class Merged(Backend):
+    def __init__(self, whole: Backend, rows: Runs, columns: Runs) -> None:
+        super().__init__(whole.problem)
+        self.whole, self.rows, self.columns = whole, rows, columns
+        x, y = self.problem.cost.tensors
+        cost = self.problem.cost.with_tensors(rows.one(x), columns.one(y))
+        self.distinct = whole.on(replace(self.problem, cost=cost, a=rows.weights, b=columns.weights))
+        self._narrow: Iterate | None = None  # what `_stored` was widened from
+
+    def on(self, problem: Problem) -> Backend:  # type: ignore[override]
+        return merged(self.whole.on(problem))
+
+    def widened(self, iterate: Iterate) -> Iterate:
+        """From one of the `distinct` backend."""
+        self._narrow = iterate
+        self._stored = _mapped(iterate, self.rows.each, self.columns.each)
+        return self._stored
+
+    def _narrowed(self, iterate: Iterate) -> Iterate:
+        known = self._narrow if iterate is self._stored else None
+        return known or _mapped(iterate, self.rows.one, self.columns.one)
+
+    def transform(
+        self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
+    ) -> Iterate:
+        previous = previous and self._narrowed(previous)
+        return self.widened(self.distinct.transform(self.columns.one(g), epsilon, previous, active))
+
+    def round_trip(
+        self, iterate: Iterate, v: Tensor, offset: Tensor, scale: Tensor, active: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        scales = self.rows.total(scale)
+        offsets = (self.rows.total(offset * scale) / scales).where(scales > 0, 0)
+        there, back = self.distinct.round_trip(self._narrowed(iterate), self.columns.total(v), offsets, scales, active)
+        return self.rows.each(there), self.columns.each(back)
+
+    def links(self, f: Tensor, g: Tensor, epsilon: Tensor, urge: Tensor, partner_urge: Tensor) -> Links:
+        return self.whole.links(f, g, epsilon, urge, partner_urge)
+
+    def entries(self, iterate: Iterate) -> Iterator[Entries]:
+        return self.whole.entries(iterate)
+
+    def count(self, iterate: Iterate) -> Tensor:
+        return self.whole.count(iterate)
+
+    def apply(self, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:
+        into, out_of = (self.columns, self.rows) if transpose else (self.rows, self.columns)
+        return into.each(self.distinct.apply(self._narrowed(iterate), out_of.total(v), transpose))
+
+    def pull(self, iterate: Iterate, field: Field, gradients: bool = True) -> Pulled:
+        """The field of the runs' mean u and v, and then what each copy's departure from its mean adds."""
+        narrow, sides = self._narrowed(iterate), (self.rows, self.columns)
+        u, v = (side.total(side.shares * values) for side, values in zip(sides, field[2:], strict=True))
+        mean = self.distinct.pull(narrow, field._replace(u=u, v=v), gradients)
+        slopes = self.distinct.pull(narrow, Field(0 * field.plan, 0 * field.tilt, 0 * u + 1, 0 * v), gradients)
+        departures = field.u - self.rows.each(u), field.v - self.columns.each(v)
+
+        def joined(side: int, base: Tensor, rate: Tensor) -> Tensor:
+            return sides[side].shared(base) + along(departures[side], rate) * sides[side].shared(rate)
+
+        pulled = (joined(k, mean.gradients[k], slopes.gradients[k]) for k in range(2 * gradients))
+        return Pulled(joined(0, mean.rows, slopes.rows), joined(1, mean.columns, slopes.columns), tuple(pulled))
+
+    def cost_gradients(self, iterate: Iterate) -> tuple[Tensor, ...]:
+        to_x, to_y = self.distinct.cost_gradients(self._narrowed(iterate))
+        return self.rows.shared(to_x), self.columns.shared(to_y)
+
+    def release(self) -> None:
+        super().release()
+        self._narrow = None
+        self.distinct.release()
+        self.whole.release()
+
+
+def _mapped(iterate: Iterate, on_rows: Callable[[Tensor], Tensor], on_columns: Callable[[Tensor], Tensor]) -> Iterate:
+    rows, columns = map(on_rows, iterate[2:9]), map(on_columns, iterate.column_sums)
+    return Iterate(iterate.epsilon, on_columns(iterate.g), *rows, *columns)

@@ -1,0 +1,92 @@
+"""The links of a careful step: finding each row's, and their part in a Hessian product."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...rules.step import AHEAD, DRAWN, GOLDEN, light_slope, link_room, link_slopes, remoteness
+from .lanes import WIDTH, Lanes, bits, gather, load, maximum, minimum, spread, store, where
+from .walk import DIMENSION, Group, Pairs, exponent, phi
+
+LANE_NUMBERS = np.arange(float(WIDTH))
+
+
+class Links(NamedTuple):
+    """The arguments and the results of `Backend.links`."""
+
+    urge: np.ndarray  # (B, n)
+    partner_urge: np.ndarray  # (B, m)
+    partners: np.ndarray  # (B, LINKS, n)
+    weights: np.ndarray  # (B, LINKS, n)
+    steeper: np.ndarray  # (B, AHEAD, n)
+    room: np.ndarray  # (B, AHEAD, n)
+
+
+def find(pairs: Pairs, group: Group, job: Links) -> None:
+    """The action. Three places are kept of each kind, which AHEAD and DRAWN must agree with."""
+    item, number, b = group.item, group.number, pairs.b[group.item]
+    a = load(pairs.a[item], number)
+    light = light_slope(phi, 1 / maximum(a, gather(b, group.best)))
+    # Evenly spaced marks along each row's slopes, from a random first one.
+    spacing = group.slope / DRAWN
+    mark = spacing * (0.5 + 0.998 * _signed_fraction((load(LANE_NUMBERS, 0) + number * WIDTH) * GOLDEN))
+    one = two = three = spread(np.inf), spread(0.0)  # how far off they are, and their places in the group's list
+    y, centre = pairs.y[item], group.heights[len(b) * WIDTH :]
+    for axis in range(DIMENSION):
+        store(centre, axis, gather(y[axis], group.best))
+    first = second = third = passed = spread(0.0)
+    for k, j in enumerate(group.columns):
+        t, p, column = exponent(group, k, group.z), load(group.densities, k), float(j)
+        w = where(p > 0, phi.slope(t, p), 0.0)
+        first = where(passed < mark, column, first)
+        second = where(passed < mark + spacing, column, second)
+        third = where(passed < mark + 2 * spacing, column, third)
+        passed += b[j] * w
+        square = spread(0.0 if DIMENSION else 1.0)
+        for axis in range(DIMENSION):
+            square += (y[axis, j] - load(centre, axis)) * (y[axis, j] - load(centre, axis))
+        key = where(w < light, remoteness(group.z - t, square), np.inf)
+        if bits(key < three[0]):
+            three, _ = _sorted(three, (key, spread(float(k))))
+            two, three = _sorted(two, three)
+            one, two = _sorted(one, two)
+    ahead, drawn, expected = (one, two, three), (first, second, third), 1.0
+    for k in range(AHEAD):
+        distance, place = ahead[k]
+        height = gather(group.heights, place * WIDTH + load(LANE_NUMBERS, 0))
+        t = where(distance < np.inf, (height - group.top) * group.inverse_epsilon + group.z, -np.inf)
+        j = gather(group.columns, place)
+        partner = gather(b, j)
+        urge = load(job.urge[item], number) + gather(job.partner_urge[item], j)
+        slope, steeper = link_slopes(phi, t, pairs.floor, expected * urge / maximum(a, partner))
+        steeper, expected = where(a > 0, where(t > -np.inf, steeper, 0.0), 0.0), 0.5 * expected
+        store(job.partners[item, k], number, j)
+        store(job.weights[item, k], number, a * partner * (where(t > -np.inf, 0.5 * slope, 0.0) + steeper))
+        store(job.steeper[item, k], number, steeper)
+        store(job.room[item, k], number, where(t > -np.inf, link_room(phi, t, a, partner), np.inf))
+    for k in range(DRAWN):
+        store(job.partners[item, AHEAD + k], number, drawn[k])
+        store(job.weights[item, AHEAD + k], number, 0.5 * a * spacing)
+
+
+def carry(senders: Links, receivers: Links, item: int, values: np.ndarray, sums: np.ndarray) -> None:
+    """Add one side's `values` to the other's `sums`, times what the links of both add to the slopes."""
+    for k in range(AHEAD):
+        partners, steeper = senders.partners[item, k], senders.steeper[item, k]
+        for point in range(len(partners)):
+            sums[partners[point]] += steeper[point] * values[point]
+        partners, steeper = receivers.partners[item, k], receivers.steeper[item, k]
+        for point in range(len(partners)):
+            sums[point] += steeper[point] * values[partners[point]]
+
+
+def _sorted(one: tuple[Lanes, Lanes], other: tuple[Lanes, Lanes]) -> tuple[tuple[Lanes, Lanes], ...]:
+    """Two pairs of a key and a value, the lower key first."""
+    swap = other[0] < one[0]
+    lower = minimum(other[0], one[0]), where(swap, other[1], one[1])
+    return lower, (where(swap, one[0], other[0]), where(swap, one[1], other[1]))
+
+
+def _signed_fraction(value: Lanes) -> Lanes:
+    """The distance from the nearest integer."""
+    return value - ((value + 2.0**52) - 2.0**52)

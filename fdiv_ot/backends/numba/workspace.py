@@ -1,0 +1,132 @@
+"""The `Job` of one problem: allocated once, given its tasks as they are needed, and run."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ...rules.course import CAREFUL, Aim, Course
+from ...rules.measures import Findings
+from ...rules.step import LINKS
+from . import actions, descent, links, tasks, threads
+from .arrays import aligned, zeros
+from .compiler import address, kernel, prepare
+from .crew import BOARD, task_signature
+from .elimination import empty_factor
+from .job import (
+    ADDING_COLUMNS,
+    ADDING_PRODUCT,
+    BEGIN,
+    FACTORING,
+    LINKING,
+    MULTIPLYING,
+    RECOMPUTING,
+    RESUME,
+    TRANSFORMING,
+    Care,
+    G,
+    Job,
+    Side,
+)
+from .lanes import WIDTH
+from .layout import Layout
+
+# Slopes are stored for up to STORED_LANES columns of groups (450 MB) plus ROOM_PER_GROUP a group; untouched
+# room costs no memory. Past that, Hessian products compute them again.
+STORED_LANES = 12_500_000
+ROOM_PER_GROUP = 384
+MANNER, GOING = (Course._fields.index(name) for name in ("manner", "going"))
+NO_CARE = (
+    links.Links(*np.empty((2, 0, 0)), np.empty((0, 0, 0), np.uint32), *np.empty((3, 0, 0, 0))),
+    empty_factor(0, 0, 0),
+)
+
+
+class Workspace:
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.job = layout, _job(layout)
+        self.kernel = self._plain(descent.run)
+        if not self.kernel.overloads:
+            prepare(self.kernel, 0, threads.new_tickets(), self.job, BEGIN, layout.everyone, 0)
+            self.kernel.disable_compile()  # tasks are built for just these types
+        self._install(TRANSFORMING, layout.kernel(tasks.transform_part, action=actions.transform, SOLVING=True))
+        for place, task in (
+            (ADDING_COLUMNS, tasks.add_columns),
+            (MULTIPLYING, tasks.multiply_part),
+            (ADDING_PRODUCT, tasks.add_product),
+        ):
+            self._install(place, self._plain(task))
+
+    def run(self, errand: int, active: np.ndarray, option: int, passes: float) -> None:
+        self.layout.run(self.kernel, passes, self.job, errand, active, option)
+
+    def descend(self, gradients: bool) -> None:
+        """Follow every item's course to its end."""
+        self.run(BEGIN, self.layout.everyone, int(gradients), 5)
+        while (waiting := self.job.courses[:, GOING] > 0).any():
+            if not self.job.transform.slopes.complete[waiting].all():
+                self._install(RECOMPUTING, self.layout.kernel(tasks.recompute_part, action=actions.round_trip))
+            if (self.job.courses[waiting, MANNER] == CAREFUL).any() and not self.job.tasks[LINKING]:
+                self._take_care()
+            self.run(RESUME, waiting, int(gradients), 20)
+
+    def _take_care(self) -> None:
+        layout, job, flipped = self.layout, self.job, Layout(self.layout.problem.transposed())
+        f, g = job.transform.rows[actions.F], job.columns[G]
+        none, urge = zeros(*f.shape), aligned(*g.shape)
+        rows = Side(job.pairs._replace(z=f), job.scratch, layout.links(none, urge))
+        columns = Side(
+            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon), flipped.scratch(), flipped.links(urge, none)
+        )
+        nodes = f.shape[1] + g.shape[1]
+        self.job = job._replace(
+            care=Care(rows, columns, aligned(*f.shape), empty_factor(threads.cores(), nodes, LINKS * nodes))
+        )
+        self._install(LINKING, layout.kernel(tasks.link_part, action=links.find, LINKING=True))
+        self._install(FACTORING, self._plain(tasks.factor_links))
+
+    def _plain(self, task: Callable[..., None]) -> Any:
+        return kernel(task, SINGLE_SLOPES=self.layout.single)
+
+    def _install(self, place: int, task: Any) -> None:
+        self.job.tasks[place] = _address(self.kernel, task)
+
+
+@cache
+def _address(caller: Any, task: Any) -> int:
+    _, tickets, job, *_ = caller.signatures[0]
+    return address(task, task_signature(job, tickets))
+
+
+def _job(layout: Layout) -> Job:
+    problem, items, groups = layout.problem, layout.items, layout.groups
+    rows, trip = aligned(9, *layout.a.shape), zeros(3, *layout.a.shape)
+    room = min(layout.width, ROOM_PER_GROUP + STORED_LANES // (items * groups))
+    slopes = actions.Slopes(
+        np.zeros((items, groups, 2), np.int64),
+        np.empty((items, groups * room), np.uint32),
+        aligned(items, groups * room * WIDTH, dtype=np.float32 if layout.single else np.float64),
+        np.zeros(items, np.bool_),
+        room,
+    )
+    sums = layout.sums(4)
+    pairs = layout.pairs(aligned(*layout.b.shape), rows[actions.Z], np.zeros(items))
+    scratch = layout.scratch()
+    nobody = Side(pairs, scratch, NO_CARE[0])
+    return Job(
+        pairs,
+        scratch,
+        actions.Transform(rows, sums, problem.empty_price, slopes, layout.flows(), ~layout.everyone),
+        actions.Trip(aligned(*layout.b.shape), trip[0], trip[1], trip[2], layout.sums(1)._replace(marks=sums.marks)),
+        Care(nobody, nobody, NO_CARE[0].urge, NO_CARE[1]),
+        zeros(8, *layout.b.shape),
+        aligned(6, *layout.b.shape),
+        *(np.zeros((items, len(kind._fields))) for kind in (Aim, Course, Findings)),
+        zeros(items, 16 * WIDTH),
+        np.zeros((items, 2), np.int64),
+        np.zeros((items, BOARD), np.int64),
+        np.zeros(FACTORING + 1, np.int64),
+        1 / problem.rho[1],
+        problem.dropped_share,
+    )

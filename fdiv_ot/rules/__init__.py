@@ -1,0 +1,1 @@
+"""What the solver does, as formulas. Every backend binds this one source to its own operations."""

@@ -1,0 +1,180 @@
+"""What an item does next: cut its step, take another, cool, change its manner, or stop.
+
+Whoever runs a descent repeats: transform, measure, cut the step while it has `overshot`, and go `onward`.
+All numbers here are floats, one for each item.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..formulas import Values, maximum, minimum, sqrt, where
+from .measures import Findings
+
+# The manners of a step, in the order in which an item falls back on them; `step` explains them.
+AVERAGING, PLAIN, CAREFUL = 0.0, 1.0, 2.0
+# Averaging goes on while each step leaves at most this share of the error.
+AVERAGING_GAIN = 0.8
+# A plain step is slow if it leaves more than this share.
+PLAIN_GAIN = 0.6
+FIRST_CAUTION = 0.1
+# A step is dropped once it has been cut to less than this.
+SHORTEST = 1e-7
+# A few far points can gain more in the dual than all the rest lose. So a step may only multiply the error by this.
+MOST_GROWTH = 2.0
+
+# A step from an error below STAGE_TOL also divides ε, by up to COOLING. Below the ε of its aim, an item
+# moves by whole NOTCHes, so that where it ends hardly depends on how it got there.
+STAGE_TOL = 0.45
+CAREFUL_STAGE_TOL = 0.2
+COOLING = 6.0
+NOTCH = 3.0
+
+# The relative error allowed to a far column, for its gradient's sake.
+FAR_TOL = 0.03
+
+# A step is idle unless it gains a tenth on the best at this ε. An item stalls after so many in a row, and
+# sooner if rounding explains its error.
+MOST_IDLE = 60
+MOST_IDLE_AT_ROUNDING = 12
+
+
+class Aim(NamedTuple):
+    """Where a descent is to end."""
+
+    epsilon: Values
+    tol: Values
+    value_tol: Values  # the share of the cost that the columns' errors may leave in doubt
+    steps: Values  # the most that it may take
+    spread: Values  # of the costs
+    negligible: Values  # a difference in cost that counts as none
+    reach: Values  # how far in cost a potential may have to move
+    unit: Values  # of mass
+    accuracy: Values = math.inf  # it cools past `epsilon` until the cost is within this share of exact
+    most_entries: Values = math.inf  # and until the plan has no more than these
+    most_density: Values = math.inf  # it is cool enough, short of `epsilon`, once the top density is this
+    patience: Values = 2.0  # it turns careful after so many slow steps
+    most_error: Values = math.inf  # it gives up above this error
+
+
+class Course(NamedTuple):
+    """Where a descent stands, and its next step. The defaults are those of one that is about to begin."""
+
+    epsilon: Values  # at which the step will be tried
+    manner: Values = PLAIN
+    going: Values = 1.0  # 0 once it has ended
+    arrived: Values = 0.0  # 1 if it then met its aim
+    steps: Values = 0.0
+    caution: Values = FIRST_CAUTION  # a factor on the damping
+    bar: Values = -math.inf  # the dual that the step must reach
+    most_error: Values = math.inf  # and the error that it must not pass
+    strain: Values = 0.0  # steps at this ε
+    slow: Values = 0.0  # steps
+    idle: Values = 0.0  # steps
+    shortfall: Values = math.inf
+    best: Values = math.inf  # the least shortfall at this ε
+
+
+def shortfall(found: Findings, aim: Aim) -> Values:
+    """The factor by which the marginals are still too wrong: in mass, in value, or at a far point."""
+    allowed = aim.value_tol * abs(found.cost) + aim.negligible
+    return maximum(maximum(found.error / aim.tol, found.doubt / allowed), found.far_error / FAR_TOL)
+
+
+def excess_blur(found: Findings, aim: Aim, solved: Values) -> Values:
+    """The factor by which the cost may still be too far above exact transport.
+
+    For a `solved` item that is proven. For another it is an estimate, which errs on the low side.
+    """
+    gap = where(solved, maximum(found.blur, found.cost - found.bound), found.blur / (1 + 2 * found.error))
+    exact = minimum(abs(where(solved, found.bound, found.cost - found.blur)), abs(found.cost))
+    return gap / (aim.accuracy * (exact + 1e-300) + aim.negligible)
+
+
+def has_arrived(found: Findings, aim: Aim) -> Values:
+    solved = shortfall(found, aim) <= 1
+    return solved & (excess_blur(found, aim, solved) <= 1)
+
+
+def overshot(course: Course, found: Findings, aim: Aim, length: Values) -> Values:
+    """Whether the dual fell short of the bar, by more than rounding."""
+    rounding = 1e-14 * (abs(course.bar) + (course.epsilon + aim.spread) * aim.unit)
+    sound = (found.dual >= course.bar - rounding) & (found.error <= course.most_error)
+    return (length > 0) & ~sound & (course.bar > -math.inf)
+
+
+def shorter(course: Course, found: Findings, length: Values, promise: Values) -> Values:
+    """The top of the parabola through what is known, within bounds. `promise` is the dual's first slope."""
+    top = 0.5 * promise * length / (promise * length - (found.dual - course.bar))
+    return where(length > SHORTEST, length * _between(top, 0.1, 0.45), 0.0)
+
+
+def onward(course: Course, found: Findings, aim: Aim, length: Values, promise: Values, exact: Values) -> Course:
+    """Take stock after a step of `length`, whose linear system was solved if `exact`, and plan the next."""
+    short, same_stage = shortfall(found, aim), course.strain > 0
+    manner, caution, slow = _temper(course, found, aim, short, length, promise, exact)
+    improved = ~same_stage | (short < 0.9 * course.best)
+    idle = where(improved, 0.0, course.idle + 1)
+    stalled = idle >= where(found.error < found.resolution, MOST_IDLE_AT_ROUNDING, MOST_IDLE)
+
+    cooler = _cooler(course.epsilon, found, aim, short <= 1)
+    unfinished = (cooler < course.epsilon) | ~(short <= 1)
+    going = unfinished & ~stalled & (course.steps < aim.steps) & (found.error <= aim.most_error)
+    cooling = (
+        going
+        & (cooler < course.epsilon)
+        & (found.error <= maximum(aim.tol, where(manner == CAREFUL, CAREFUL_STAGE_TOL, STAGE_TOL)))
+    )
+    epsilon = where(cooling, cooler, course.epsilon)
+    # The dual is concave in ε, so at a lower one the present g would reach at least this.
+    bar = found.dual + (1 - epsilon / course.epsilon) * (found.bound - found.dual)
+    return Course(
+        epsilon,
+        manner,
+        where(going, course.going, 0.0),
+        where(has_arrived(found, aim), course.going, 0.0),
+        where(going, course.steps + 1, course.steps),
+        caution,
+        where(manner == AVERAGING, -math.inf, bar),
+        where(cooling, math.inf, MOST_GROWTH * found.error + 0.01),
+        where(cooling, 0.0, course.strain + 1),
+        slow,
+        idle,
+        short,
+        where(improved, short, course.best),
+    )
+
+
+def _temper(
+    course: Course, found: Findings, aim: Aim, short: Values, length: Values, promise: Values, exact: Values
+) -> tuple[Values, Values, Values]:
+    """The manner, caution and count of slow steps that follow from how the last step went."""
+    same_stage, averaging = course.strain > 0, course.manner == AVERAGING
+    newton = (course.bar > -math.inf) & same_stage
+    slow = course.slow + where((newton & (short > PLAIN_GAIN * course.shortfall)) | ~exact, 1.0, 0.0)
+    keeps_averaging = averaging & (~same_stage | (short <= AVERAGING_GAIN * course.shortfall))
+    manner = where(keeps_averaging, course.manner, maximum(course.manner, where(slow >= aim.patience, CAREFUL, PLAIN)))
+    # On a parabola, a full step gains half of what its slope promised. A careful one promises nothing.
+    as_promised = (found.dual - course.bar > 0.45 * length * promise) | (course.manner == CAREFUL)
+    caution = where(as_promised, 0.45, 2.5) * course.caution / (length + SHORTEST)
+    caution = _between(caution, where(manner == CAREFUL, 1e-12, 1e-3), where(manner == CAREFUL, 10.0, 1e4))
+    caution = where(manner > course.manner, FIRST_CAUTION, where(newton, caution, course.caution))
+    return manner, caution, slow
+
+
+def _cooler(epsilon: Values, found: Findings, aim: Aim, solved: Values) -> Values:
+    """The ε of the next stage, or `epsilon` if this is the last."""
+    blurred = excess_blur(found, aim, solved)
+    sharp = found.top_density > aim.most_density
+    crowded = (found.entries > aim.most_entries) & (found.blur > aim.negligible)
+    # The last two stages above the aim's ε share what is left evenly.
+    nearer = where(epsilon > COOLING * aim.epsilon, sqrt(epsilon * aim.epsilon), aim.epsilon)
+    nearer = where(epsilon > COOLING * COOLING * aim.epsilon, epsilon / COOLING, nearer)
+    lower = epsilon / where((blurred > NOTCH * NOTCH) & ~solved, NOTCH * NOTCH, NOTCH)
+    may_go_lower = NOTCH * found.resolution < aim.tol
+    lower = where(((blurred > 1) & ~sharp | crowded) & may_go_lower, lower, epsilon)
+    return where(epsilon > aim.epsilon, where(sharp & ~crowded, epsilon, nearer), lower)
+
+
+def _between(value: Values, low: Values, high: Values) -> Values:
+    """`low` for NaN."""
+    return where(value > low, where(value < high, value, high), low)

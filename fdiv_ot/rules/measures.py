@@ -1,0 +1,127 @@
+"""How good an iterate is: each point's terms, and the findings that their sums give for an item."""
+
+from typing import NamedTuple
+
+from ..formulas import Values, expm1, maximum, minimum, sqrt
+from .root import LOG_TARGET_LIMIT, row_target
+
+LAST_PLACE = 2.0**-52
+# Slopes may be stored in float32, so this share of a column's sum of them may be rounding.
+SLOPE_ROUNDING = 1e-6
+
+
+class Findings(NamedTuple):
+    error: Values  # the L1 error of both marginals, over the unit of mass
+    dual: Values
+    cost: Values  # <C, π>
+    bound: Values  # the dual at ε = 0, which exact transport cannot undercut
+    blur: Values  # what the rows pay for not taking only their best columns
+    doubt: Values  # about the most that mending the columns' errors could change the cost
+    far_error: Values  # the largest relative error of a far column, or a little more
+    resolution: Values  # how far `error` moves when g and the costs move by one unit in their last place
+    slope: Values  # the mean of φ*''
+    top_density: Values  # the mean density of the rows' heaviest pairs
+    entries: Values  # how many pairs the plan has
+
+
+class RowSums(NamedTuple):
+    error: Values
+    dual: Values
+    cost: Values
+    bound: Values
+    top: Values
+    size: Values
+    mass: Values
+    slope: Values
+    top_density: Values
+
+
+class ColumnSums(NamedTuple):
+    error: Values
+    dual: Values
+    paid: Values
+    doubt: Values
+    passing: Values
+    drift: Values
+    far_error: Values
+    resolution: Values
+
+
+def target(potential: Values, inverse_rho: float) -> Values:
+    """The mass that a point should carry, over its weight."""
+    return row_target(potential, 0.0, inverse_rho) if inverse_rho else 0 * potential + 1
+
+
+def payoff(potential: Values, inverse_rho: float) -> Values:
+    """A point's term in the dual, over its weight. Its derivative is `target`."""
+    return -expm1(minimum(-potential * inverse_rho, LOG_TARGET_LIMIT)) / inverse_rho if inverse_rho else potential
+
+
+def row_terms(a: Values, fields: tuple[Values, ...], epsilon: Values, inverse_rho: float) -> RowSums:
+    """`fields` are those of an `Iterate`, with the density at z in the place of z."""
+    f, top, top_density, mass, slope, conjugate, cost = fields
+    return RowSums(
+        a * abs(target(f, inverse_rho) - mass),
+        a * (payoff(f, inverse_rho) - epsilon * conjugate),
+        a * cost,
+        a * payoff(-top, inverse_rho),
+        a * mass * top,
+        a * abs(cost),
+        a * mass + 1e-300,
+        a * slope,
+        a * top_density,
+    )
+
+
+def column_terms(
+    b: Values,
+    fields: tuple[Values, ...],
+    stakes: tuple[Values, ...],
+    rows: RowSums,
+    epsilon: Values,
+    inverse_rho: float,
+    accuracy: float,
+) -> ColumnSums:
+    """`fields` are g, the column sums of an `Iterate`, and the mass that the columns up to this one lack in all.
+
+    What the rows' own error or rounding could explain of a column's error is not held against the value.
+    """
+    g, mass, slope, echo, lacking = fields
+    price, stride, far = stakes
+    lack = target(g, inverse_rho) - mass
+    stiffness = maximum((1 - SLOPE_ROUNDING) * slope - b * echo, 0.0)
+    grain = LAST_PLACE * (abs(g) + rows.size / rows.mass) * stiffness / epsilon
+    grain = minimum(grain, 10.0)  # a column that is lost in rounding counts for no more than its weight
+    excess = maximum(abs(lack) - (accuracy + rows.error / rows.mass) * mass - 4 * grain, 0.0)
+    square = far * excess * excess
+    return ColumnSums(
+        b * abs(lack),
+        b * payoff(g, inverse_rho),
+        b * g * mass,
+        b * excess * price,
+        abs(lacking) * stride + far * b * excess * price,
+        b * lack * g,
+        square * square,
+        b * grain,
+    )
+
+
+def findings(rows: RowSums, columns: ColumnSums, entries: Values, unit: Values, dropped_share: float) -> Findings:
+    """The doubt is the price of the cheaper of two ways to mend the columns.
+
+    One moves each misplaced unit of mass, which counts in two columns, across the whole cloud. The other passes
+    it from each column to the next, and is far cheaper if errors cancel among neighbours.
+    """
+    return Findings(
+        (rows.error + columns.error) / unit + 2 * dropped_share,  # the most that a dropped tail hides on both sides
+        rows.dual + columns.dual,
+        rows.cost,
+        rows.bound + columns.dual,
+        rows.cost + rows.top - columns.paid,
+        minimum(0.5 * columns.doubt, columns.passing + abs(columns.drift)),
+        sqrt(sqrt(columns.far_error)),
+        columns.resolution / unit + 1e-15,
+        rows.slope / unit,
+        rows.top_density / rows.mass,
+        entries,
+    )

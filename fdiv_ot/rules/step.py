@@ -1,0 +1,100 @@
+"""The direction of a step, in each of three manners.
+
+A *plain* step is a damped Newton step on the dual as a function of g, by conjugate gradients on the Hessian's
+diagonal. It is blind to a pair until that carries mass, so it fails where plans are sharp.
+
+A *careful* step looks ahead. Each row and column is *linked* to the few light pairs that would be next to take up
+mass, and those get the slope of a chord up to the mass that they may soon carry. So every point is held back on its
+own scale of costs. The links, with a few heavy pairs drawn at random, are factored to precondition the solve.
+
+Where both sides are the same, f = g at the solution. *Averaging* the two needs no linear solve, and often suffices.
+
+The figures were tuned for the least work over clouds of many shapes, sizes and dimensions.
+"""
+
+from ..divergences import Divergence
+from ..formulas import Values, maximum, minimum, sqrt, where
+from .course import CAREFUL, Aim, Course
+from .measures import Findings
+
+MOST_PRODUCTS = 60
+# A floor under the diagonal, relative to it, so that rounding cannot make the system singular.
+LEAST_DAMPING = 1e-14
+# A point has AHEAD links to light pairs, each expected to take half the mass of the last, and DRAWN more.
+AHEAD = 3
+DRAWN = 3
+LINKS = AHEAD + DRAWN
+# Multiples of this, modulo 1, serve as random numbers. Every solve is then repeatable.
+GOLDEN = 0.6180339887498949
+
+
+def relaxation(course: Course) -> Values:
+    """How far an averaging step goes.
+
+    A length r leaves 1 - r (1 + λ) of each mode of the error, with λ about between 0 and 1. A half removes
+    the constant mode, and the other two lengths are Chebyshev's for that range.
+    """
+    return where(course.strain <= 1, 0.5, 0.87 - 0.32 * (course.strain % 2))
+
+
+def damping(course: Course, found: Findings, aim: Aim, epsilon: Values, lack: Values) -> Values:
+    """What a column with this `lack` of mass adds to the Hessian's diagonal, over its weight.
+
+    In a plain step, the part in |lack| bounds the move even where the support has come apart, and the part in
+    lack² holds back nearly empty columns. In a careful one, links do that, and slopes span too many orders to
+    have a mean; so it is damped in units of the cost.
+    """
+    error, short = minimum(found.error, 1.0), maximum(lack, 0.0)
+    plain = found.slope * (course.caution * (error + abs(lack)) + 0.3 * short * short)
+    careful = course.caution * error * epsilon / aim.reach
+    return where(course.manner == CAREFUL, careful, plain)
+
+
+def forcing(course: Course) -> Values:
+    """The share of its residual that a linear solve may leave: about a tenth, or more if the aim needs no better."""
+    return minimum(maximum(0.5 / course.shortfall, where(course.manner == CAREFUL, 0.15, 0.1)), 0.5)
+
+
+def urge(course: Course, found: Findings, lack: Values) -> Values:
+    """The share of a point's mass that a column's first link should expect to take.
+
+    An empty column's links add up to about one point, so that it lands just on them.
+    """
+    own = 0.6 * maximum(lack, 0.0) + 0.2 * minimum(maximum(-lack, 0.0), 1.0)
+    return own + minimum(0.2 * found.error + 0.1 * course.caution, 1.0)
+
+
+def light_slope(phi: Divergence, full: Values) -> Values:
+    """Pairs count as light below this slope, given the density at which one would carry a `full` point."""
+    return 0.5 * phi.slope(phi.exponent(full), full)
+
+
+def remoteness(gap: Values, square: Values) -> Values:
+    """Links go to the light pairs for which this is least, given the `gap` in exponent from the row's best pair.
+
+    `square` is the squared distance between their two columns, or 1 where that is unknown. Dividing by it lets a
+    row see across a jump in the map, where gaps change quickly.
+    """
+    return gap * gap / sqrt(square + 1e-300)
+
+
+def link_slopes(phi: Divergence, t: Values, floor: float, expected: Values) -> tuple[Values, Values]:
+    """The slope at exponent t, and how much steeper the chord is up to an `expected` more density."""
+    p = where(t > floor, phi.density(t), 0.0)
+    slope = where(p > 0, phi.slope(t, p), 0.0)
+    steeper = expected / (phi.exponent(p + expected) - t) - slope
+    return slope, where(expected > 1e-3 * p, where(steeper > 0, steeper, 0.0), 0.0)
+
+
+def link_room(phi: Divergence, t: Values, weight: Values, partner: Values) -> Values:
+    """How far a link's exponent may rise before its point, of this `weight`, would surely be overfull."""
+    return maximum(phi.exponent(1 / maximum(weight, partner)) - t, 0.0) * maximum(weight / partner, 1.0)
+
+
+def held_back(move: Values, limits: tuple[Values, ...]) -> Values:
+    """A column's move, cut so that it overfills at most one of its links.
+
+    Past a chord's end a pair is far steeper, so a column in a deep hole would otherwise land on thousands of rows.
+    """
+    one, two, three = limits
+    return minimum(move, maximum(minimum(one, two), minimum(maximum(one, two), three)))

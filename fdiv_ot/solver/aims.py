@@ -1,0 +1,81 @@
+"""What a descent is to aim at: on the problem itself, and on its coarse levels."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..costs import Points, Quadratic
+from ..problem import LOOSEST_TOL, Problem
+from ..rules.course import Aim
+from .scales import Scales, default_epsilon
+
+# The share of the cost that the marginals may leave in doubt: VALUE_TOL, or VALUE_SHARE of `accuracy` if that
+# is less. A `tol` above LOOSEST_TOL loosens it in proportion.
+VALUE_TOL = 0.01
+VALUE_SHARE = 0.2
+# Costs below this share of the spread count as none. A power tail would need too small an ε to get that low.
+NEGLIGIBLE = 1e-12
+NEGLIGIBLE_IN_TAILS = 1e-8
+# Stages go no lower than this share of the costs' spread, which is far past what float64 resolves.
+LEAST_EPSILON = 1e-30
+# An item with 2^k columns turns careful after PATIENCE - k slow steps: plain ones get further on a small problem.
+PATIENCE = 15
+# A small level is solved to LIFT_TOL. Past LIFT_POINTS it is solved more tightly, because a smooth error
+# takes far more Hessian products to remove on the next level.
+LIFT_TOL = 0.02
+LIFT_POINTS = 1000
+# A coarse level cools only until a row's heaviest pair holds this share of it.
+MOST_SHARE = 0.3
+# Tight clusters make dense blocks at the default ε. So a coarse level cools on until it has no more entries
+# than this for each point, which leaves about four times as many to the next.
+MOST_ENTRIES = 6
+
+
+class Request(NamedTuple):
+    epsilon: Tensor | None  # (B, 1); None for the default
+    method: str
+    max_iter: int
+    gradients: bool  # whether `Backend.cost_gradients` will be asked of the result
+    accuracy: float = math.inf  # for the default ε
+    feathers: bool = True  # whether the problem may still have some; see `levels`
+
+
+def aim_of(problem: Problem, request: Request, scales: Scales) -> Aim:
+    epsilon = default_epsilon(problem, scales) if request.epsilon is None else request.epsilon
+    accuracy = request.accuracy if request.epsilon is None else math.inf
+    return Aim(
+        epsilon=epsilon.maximum(LEAST_EPSILON * scales.spread),
+        tol=problem.tol,
+        value_tol=min(VALUE_TOL, VALUE_SHARE * accuracy) * max(1, problem.tol / LOOSEST_TOL),
+        steps=request.max_iter,
+        spread=scales.spread,
+        negligible=(NEGLIGIBLE_IN_TAILS if problem.divergence.tail == "power" else NEGLIGIBLE)
+        * scales.spread
+        * problem.unit,
+        reach=scales.reach,
+        unit=problem.unit,
+        accuracy=accuracy,
+        patience=_patience(problem),
+    )
+
+
+def rough_aim(aim: Aim, coarse: Problem) -> Aim:
+    cost, phi = coarse.cost, coarse.divergence
+    tol = min(max(LIFT_TOL * LIFT_POINTS / cost.shape[2], LOOSEST_TOL), LIFT_TOL)
+    aim = aim._replace(
+        tol=5 * LIFT_TOL if phi.has_pole else tol,  # near a pole, the lift spoils more than a tighter solve gains
+        patience=_patience(coarse),
+        most_density=MOST_SHARE * torch.minimum(*coarse.counts) / coarse.unit,
+    )
+    # With other costs many plans can be optimal, and then no ε thins them out.
+    quadratic = isinstance(cost, Points) and cost.metric is Quadratic
+    if aim.accuracy == math.inf or phi.tail != "zero" or not quadratic:
+        return aim
+    points = coarse.ranks.sum((coarse.a > 0).sum(1, True)) + (coarse.b > 0).sum(1, True)
+    return aim._replace(most_entries=MOST_ENTRIES * points.double())
+
+
+def _patience(problem: Problem) -> float:
+    return max(2.0, PATIENCE - math.log2(problem.cost.shape[2]))
