@@ -9,11 +9,14 @@ from pathlib import Path
 
 import torch
 
-from . import convergence, large, race, report, startup, training
+from . import convergence, large, race, real, report, startup, training
 from .problems import IMAGE_STEMS, Options
 from .workloads import WORKLOADS
 
 SECTIONS: dict[str, Callable[[Options], str]] = {
+    "kinds": real.kinds,
+    "growth": real.growth,
+    "threads": real.threads,
     "H": large.hundred_thousand,
     "I": large.million,
     "range": convergence.whole_range,
@@ -36,6 +39,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--pair", choices=list(IMAGE_STEMS), default=Options.pair, help="the planar clouds")
     add("--seed", type=int, default=Options.seed)
     add("--images", type=Path, metavar="FOLDER", help="draw the planar clouds from crescent_a.png and so on")
+    add("--scans", type=Path, metavar="FOLDER", help="take the surfaces of kinds from its first two point files")
     add("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="default: %(default)s")
     add("--ours-only", action="store_true", help="run no peers")
     add("--large-peer", action="store_true", help="run H's peer, which takes minutes on a CPU")
@@ -48,8 +52,9 @@ def parse_arguments() -> argparse.Namespace:
     arguments.names = NAMES if "all" in arguments.names else arguments.names or DEFAULT_NAMES
     if unknown := [name for name in arguments.names if name not in NAMES]:
         parser.error(f"unknown name {unknown[0]!r}; choose from {', '.join(NAMES)}, or all")
-    if arguments.images and not arguments.images.is_dir():
-        parser.error(f"--images: {arguments.images} is not a folder")
+    for option in ("images", "scans"):
+        if (folder := getattr(arguments, option)) and not folder.is_dir():
+            parser.error(f"--{option}: {folder} is not a folder")
     if arguments.docs and not PAGE.exists():
         parser.error(f"--docs: {PAGE} does not exist")
     return arguments

@@ -45,6 +45,7 @@ class Options:
     pair: str = "crescents"
     seed: int = 0
     images: Path | None = None
+    scans: Path | None = None
     device: str = "cpu"
     ours_only: bool = False
     large_peer: bool = False

@@ -64,10 +64,11 @@ def solve(
         init: An earlier solution with as many items, to start from where that helps.
         divergence: "chi2", "kl", "reverse_kl", "reverse_chi2", "hellinger", "js", "jeffreys",
             "triangular", or a `Divergence`.
-        epsilon: In the units of the cost. None picks one per item from the spread of its costs.
+        epsilon: In the units of the cost. None picks one per item that meets `accuracy`.
         cost: "half_sqeuclidean", "sqeuclidean", "euclidean", "cityblock", "cosine", or a callable that maps
             x and y to (..., n, m).
-        tol: The bound on the L1 error of both marginals together.
+        tol: The bound on the L1 error of both marginals together. A solve goes on below it where the cost
+            could otherwise be off by 1%, or a far point's gradient by 5%.
         max_iter: On reaching it, a `ConvergenceWarning` is issued.
         method: "auto", or "sinkhorn" for the paper's loop with no acceleration.
         backend: "auto", "torch", "numba" or "triton". A named backend that cannot serve raises.
@@ -77,6 +78,8 @@ def solve(
             the plan's values and the potentials carry their true derivatives.
         group: A `torch.distributed` group whose ranks each pass their share of the points of one problem.
             All get its values, and the gradients of their own points.
+        accuracy: With epsilon=None, ε is lowered until the cost provably exceeds exact transport by at most
+            this share. `math.inf` keeps the first ε, which comes from the spread of the costs.
     """
     settings, _ = agree_on_options(locals())
     return _solve(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, init)

@@ -15,7 +15,7 @@ from .checks import check_tensor
 from .costs import Matrix
 from .couplings import Coupling, draw, mutual_best, with_exact_marginals
 from .operators import barycentres, times_plan
-from .solver.measures import duality_gap
+from .solver.measures import duality_gap, lower_bound
 from .stored.state import Stored, packed, unpacked
 from .transport import Transport
 
@@ -39,7 +39,8 @@ class Solution:
             marginals that are optimal for f and g, relative to the exact side's mass or a mean of both.
         duality_gap: The distance between the plan's primal value and `objective`.
         iterations: Steps taken, on all levels and stages together.
-        converged: Whether `marginal_error` is at most `tol`.
+        converged: Whether `marginal_error` is at most `tol`, what is left of it cannot change the cost by more
+            than about 1%, and a chosen ε meets `accuracy`.
     """
 
     cost: Tensor
@@ -52,6 +53,17 @@ class Solution:
     iterations: Tensor
     converged: Tensor
     _origin: Transport | Stored = field(repr=False)
+
+    @cached_property
+    def lower_bound(self) -> Tensor:
+        """A proven lower bound on exact transport, at any ε, converged or not; detached.
+
+        If unbalanced, exact transport includes the marginals' penalties.
+        """
+        batch, optimum = self._transport.batch, self._transport.optimum
+        bound = batch.spoiled(lower_bound(optimum.problem, optimum.iterate, optimum.found)).detach()
+        rounded = bound.to(batch.dtype)
+        return rounded.where(rounded <= bound, rounded.nextafter(rounded.new_tensor(-math.inf)))
 
     @cached_property
     def plan(self) -> Tensor:

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import cvxpy
+import ot
 import pytest
 import torch
 
@@ -47,6 +48,13 @@ def marginal_error(plan, a=None, b=None):
         error = error + (marginal - wanted / wanted.sum(-1, keepdim=True)).abs().sum(-1)
     assert (plan >= 0).all()
     return error.max().item()
+
+
+def exact(cost, a=None, b=None):
+    """Exact transport by POT's network simplex."""
+    a, b = (torch.ones(count) if side is None else side for side, count in zip((a, b), cost.shape, strict=True))
+    a, b = (side.double().numpy() / side.double().sum().item() for side in (a, b))
+    return float(ot.emd2(a, b, cost.detach().double().numpy(), numItermax=10**8))
 
 
 # Σ q φ(π / q) in forms that a conic solver accepts.

@@ -40,9 +40,11 @@ def optimise(backend: Backend, request: Request, guess: Guess | None = None) -> 
     if request.method == "sinkhorn":
         outcome = sweep(backend, guess and guess.g, aim._replace(epsilon=asked), scales.stakes)
     else:
-        outcome = _shortcut(backend, aim, scales, request.gradients, _from_easier(backend, request, guess))
-        if outcome is None or not outcome.course.arrived.all():
-            outcome = _from_cold(backend, aim, scales, scales.stakes, request.gradients, outcome)
+        warm = _shortcut(backend, aim, scales, request.gradients, _from_easier(backend, request, guess))
+        if warm is not None and warm.course.arrived.all():
+            outcome = warm
+        else:
+            outcome = _from_cold(backend, aim, scales, scales.stakes, request.gradients, warm)
     if (outcome.iterate.epsilon > asked).any():  # it stopped early, but the result must still be for the ε asked
         course = Course(outcome.iterate.epsilon.minimum(asked), steps=outcome.course.steps)
         last = descend(backend, outcome.iterate.g, course, aim._replace(steps=0), scales.stakes)

@@ -5,9 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from ..costs import Points
 from ..problem import Iterate, Problem, Stakes
 from ..rules import measures
 from ..rules.measures import ColumnSums, Findings, RowSums, column_terms, findings, row_terms
+from ..rules.root import NO_TOP
+
+# The relative error of a long sum in float64, generously.
+BOUND_ROUNDING = 1e-14
 
 
 def target(potential: Tensor, rho: float) -> Tensor:
@@ -27,10 +32,8 @@ def measure(
     terms = torch.stack(row_terms(problem.a, fields, epsilon, 1 / rho_a))
     rows = RowSums(*problem.ranks.sum(terms.sum(2, True)))
     lacking = (problem.b * (target(iterate.g, rho_b) - iterate.column_mass)).cumsum(1)
-    fields = iterate.g, *iterate.column_sums, lacking
-    terms = torch.stack(
-        column_terms(problem.b, fields, stakes or (0, 0, 0), rows, epsilon, 1 / rho_b, problem.accuracy)
-    )
+    sums = iterate.g, *iterate.column_sums, lacking
+    terms = torch.stack(column_terms(problem.b, sums, stakes or (0, 0, 0), rows, epsilon, 1 / rho_b, problem.accuracy))
     entries = torch.zeros_like(epsilon) if entries is None else problem.ranks.sum(entries)
     return findings(rows, ColumnSums(*terms.sum(2, True)), entries, problem.unit, problem.dropped_share)
 
@@ -45,3 +48,10 @@ def duality_gap(problem: Problem, iterate: Iterate) -> Tensor:
     rows = problem.over_rows(gaps(problem.a, iterate.f, iterate.row_mass, problem.rho[0]))
     columns = problem.b * gaps(problem.b, iterate.g, iterate.column_mass, problem.rho[1])
     return (rows[:, 0] + columns.sum(1)).abs()
+
+
+def lower_bound(problem: Problem, iterate: Iterate, found: Findings) -> Tensor:
+    """`found.bound` less all that rounding could have added, (B,)."""
+    tops = iterate.top.abs().where(iterate.top > NO_TOP, 0)
+    bound = found.bound - BOUND_ROUNDING * (problem.over_rows(tops) + (problem.b * iterate.g.abs()).sum(1, True))
+    return bound[:, 0].clamp_min(0 if isinstance(problem.cost, Points) else -math.inf)

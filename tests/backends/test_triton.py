@@ -50,7 +50,7 @@ def test_against_the_torch_backend(interpret):
 )
 def test_kernels_build_without_spilling(divergence, cost, architecture):
     built = builds(divergence, cost, architecture)
-    assert len(built) == (16 if divergence in ("jeffreys", "chi2", "kl") else 11)
+    assert len(built) == (15 if divergence in ("jeffreys", "chi2", "kl") else 10)
     for binary, single in built.values():
         assert usage(binary).spilled == 0, binary.name
         assert has_float32(binary) == single, binary.name
@@ -60,9 +60,9 @@ def test_kernels_build_without_spilling(divergence, cost, architecture):
 def test_one_build_serves_every_size_but_only_one_divergence():
     hellinger = builds("hellinger", "cityblock", 80).keys()
     assert builds("hellinger", "cityblock", 80, shape=(1, 64, 1, 16)).keys() == hellinger
-    # Only the search for leaders uses none of a divergence's formulas.
+    # Only the listing of entries uses none of a divergence's formulas.
     others = builds("reverse_kl", "cityblock", 80)
-    assert {others[key][0].name for key in others.keys() & hellinger} <= {"last_leaders"}
+    assert {others[key][0].name for key in others.keys() & hellinger} <= {"collect"}
 
 
 def test_a_solve_on_the_cpu_does_not_import_triton():

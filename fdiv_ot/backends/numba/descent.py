@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.np.unsafe.ndarray import to_fixed_tuple
+from numba.np.unsafe import ndarray
 
 from ...rules.course import AVERAGING, CAREFUL, Aim, Course, onward, overshot, shorter
 from ...rules.measures import ColumnSums, Findings, RowSums, column_terms, findings, row_terms
@@ -43,6 +43,8 @@ AIM, COURSE, FINDINGS, ROW_SUMS, COLUMN_SUMS = (
 )
 # A step from this shortfall is likely the last, so its transform takes the gradients along.
 LIKELY_LAST = 15
+
+to_fixed_tuple: Any = ndarray.to_fixed_tuple
 
 
 def run(thread: int, tickets: np.ndarray, arrays: Job, errand: int, active: np.ndarray, option: int) -> None:

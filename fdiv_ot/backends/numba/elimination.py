@@ -53,7 +53,7 @@ def empty_factor(slots: int, nodes: int, edges: int) -> Factor:
 
 def factored(ends: Tensor, weights: Tensor, ground: Tensor) -> Callable[[Tensor], Tensor]:
     """`Backend.factored`, computed on the CPU."""
-    factor = empty_factor(*ground.shape, weights.shape[1])
+    factor = empty_factor(len(ground), ground.shape[1], weights.shape[1])
     for array, tensor in zip(factor, (ends, weights, ground), strict=False):
         array[:] = tensor.numpy(force=True)
     kernel(_factorise_all)(factor)

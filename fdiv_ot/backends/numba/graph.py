@@ -41,7 +41,7 @@ def list_edges(rows: Links, columns: Links, item: int, factor: Factor, slot: int
     return edges
 
 
-def _root(parents: np.ndarray, start: int) -> int:
+def _root(parents: np.ndarray, start: int) -> np.uint32:
     """Of a union-find forest, halving the path."""
     node = np.uint32(start)
     while parents[node] != node:

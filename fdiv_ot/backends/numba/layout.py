@@ -41,6 +41,7 @@ class Layout:
         self.single = problem.tol >= SINGLE_TOL
         # 0 where costs come from a matrix. One kernel serves lines, planes and space.
         self.dimension = max(3, cost.tensors[0].shape[2]) if cost.low_dimensional else 0
+        self.boxed = self.dimension > 0 and problem.floor > -math.inf
         self.y = zeros(self.items, self.dimension, self.width)
         if self.dimension:
             y = cost.tensors[1].numpy().swapaxes(1, 2)
@@ -54,7 +55,7 @@ class Layout:
             metric=metric,
             QUADRATIC=metric is Quadratic,
             DIMENSION=self.dimension,
-            BOXED=self.dimension > 0 and self.problem.floor > -math.inf,
+            BOXED=self.boxed,
             SINGLE=self.single,
             **choices,
         )

@@ -57,7 +57,7 @@ def _find_originals(
     return copies
 
 
-def _hash(bits: np.ndarray) -> int:
+def _hash(bits: np.ndarray) -> np.uint64:
     """Blind to the sign of zero."""
     total = np.uint64(0)
     for k in range(len(bits)):

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
 from ...rules.course import CAREFUL, Aim, Course
 from ...rules.measures import Findings
@@ -37,19 +38,19 @@ from .layout import Layout
 STORED_LANES = 12_500_000
 ROOM_PER_GROUP = 384
 MANNER, GOING = (Course._fields.index(name) for name in ("manner", "going"))
-NO_CARE = (
-    links.Links(*np.empty((2, 0, 0)), np.empty((0, 0, 0), np.uint32), *np.empty((3, 0, 0, 0))),
-    empty_factor(0, 0, 0),
-)
+NO_POINTS, NO_PAIRS = np.empty((0, 0)), np.empty((0, 0, 0))
+NO_LINKS = links.Links(NO_POINTS, NO_POINTS, NO_PAIRS.astype(np.uint32), NO_PAIRS, NO_PAIRS, NO_PAIRS)
+NO_FACTOR = empty_factor(0, 0, 0)
 
 
 class Workspace:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.job = layout, _job(layout)
         self.kernel = self._plain(descent.run)
-        if not self.kernel.overloads:
-            prepare(self.kernel, 0, threads.new_tickets(), self.job, BEGIN, layout.everyone, 0)
-            self.kernel.disable_compile()  # tasks are built for just these types
+        with global_compiler_lock:
+            if not self.kernel.overloads:
+                prepare(self.kernel, 0, threads.new_tickets(), self.job, BEGIN, layout.everyone, 0)
+                self.kernel.disable_compile()  # tasks are built for just these types
         self._install(TRANSFORMING, layout.kernel(tasks.transform_part, action=actions.transform, SOLVING=True))
         for place, task in (
             (ADDING_COLUMNS, tasks.add_columns),
@@ -69,7 +70,7 @@ class Workspace:
                 self._install(RECOMPUTING, self.layout.kernel(tasks.recompute_part, action=actions.round_trip))
             if (self.job.courses[waiting, MANNER] == CAREFUL).any() and not self.job.tasks[LINKING]:
                 self._take_care()
-            self.run(RESUME, waiting, int(gradients), 20)
+            self.run(RESUME, waiting, int(gradients), 20 if self.layout.boxed else 200)
 
     def _take_care(self) -> None:
         layout, job, flipped = self.layout, self.job, Layout(self.layout.problem.transposed())
@@ -113,20 +114,23 @@ def _job(layout: Layout) -> Job:
     sums = layout.sums(4)
     pairs = layout.pairs(aligned(*layout.b.shape), rows[actions.Z], np.zeros(items))
     scratch = layout.scratch()
-    nobody = Side(pairs, scratch, NO_CARE[0])
+    nobody = Side(pairs, scratch, NO_LINKS)
+    back = layout.sums(1)._replace(marks=sums.marks)  # a product touches the columns that the transform did
     return Job(
-        pairs,
-        scratch,
-        actions.Transform(rows, sums, problem.empty_price, slopes, layout.flows(), ~layout.everyone),
-        actions.Trip(aligned(*layout.b.shape), trip[0], trip[1], trip[2], layout.sums(1)._replace(marks=sums.marks)),
-        Care(nobody, nobody, NO_CARE[0].urge, NO_CARE[1]),
-        zeros(8, *layout.b.shape),
-        aligned(6, *layout.b.shape),
-        *(np.zeros((items, len(kind._fields))) for kind in (Aim, Course, Findings)),
-        zeros(items, 16 * WIDTH),
-        np.zeros((items, 2), np.int64),
-        np.zeros((items, BOARD), np.int64),
-        np.zeros(FACTORING + 1, np.int64),
-        1 / problem.rho[1],
-        problem.dropped_share,
+        pairs=pairs,
+        scratch=scratch,
+        transform=actions.Transform(rows, sums, problem.empty_price, slopes, layout.flows(), ~layout.everyone),
+        trip=actions.Trip(aligned(*layout.b.shape), trip[0], trip[1], trip[2], back),
+        care=Care(nobody, nobody, NO_POINTS, NO_FACTOR),
+        columns=zeros(8, *layout.b.shape),
+        vectors=aligned(6, *layout.b.shape),
+        aims=np.zeros((items, len(Aim._fields))),
+        courses=np.zeros((items, len(Course._fields))),
+        findings=np.zeros((items, len(Findings._fields))),
+        tallies=zeros(items, 16 * WIDTH),
+        work=np.zeros((items, 2), np.int64),
+        boards=np.zeros((items, BOARD), np.int64),
+        tasks=np.zeros(FACTORING + 1, np.int64),
+        inverse_rho=1 / problem.rho[1],
+        dropped_share=problem.dropped_share,
     )
