@@ -71,18 +71,16 @@ def draw(plan: Coupling, count: int, generator: torch.Generator | None) -> Tenso
     return torch.stack([plan.row[places], plan.column[places]], 2)
 
 
-def with_exact_marginals(plan: Coupling, a: Tensor, b: Tensor) -> Coupling:
-    """Scale down the rows and columns that are too heavy, then pair off what each side still lacks.
+def trimmed(plan: Coupling, a: Tensor, b: Tensor) -> Coupling:
+    """Detached, with the rows and then the columns that are too heavy scaled down to their weights."""
+    mass = plan.mass.detach()
+    for line, weights in zip(plan.lines(), (a, b), strict=True):
+        totals = scatter(mass, line, weights)
+        mass = mass * (weights / totals).where(totals > weights, 1).take(line)
+    return plan._replace(mass=mass)
 
-    The pairing is the north-west corner rule, which needs fewer than n + m entries.
-    """
-    mass, sides = plan.mass.detach(), list(zip(plan.lines(), (a, b), strict=True))
-    for line, weights in sides:
-        mass = mass * (weights / scatter(mass, line, weights)).clamp_max(1).take(line)
-    rows, columns = ((weights - scatter(mass, line, weights)).clamp_min(0).cumsum(1) for line, weights in sides)
-    cuts = torch.cat([rows, columns], 1).sort(1).values.minimum(rows[:, -1:].minimum(columns[:, -1:]))
-    pieces = cuts.diff(dim=1, prepend=0 * cuts[:, :1])
-    item, place = pieces.nonzero(as_tuple=True)
-    added = (item, *(torch.searchsorted(side, cuts)[item, place] for side in (rows, columns)), pieces[item, place])
-    item, row, column, mass = (torch.cat(pair) for pair in zip((*plan[:3], mass), added, strict=True))
-    return Coupling.collected(item, row, column, mass, plan.size)
+
+def lacking(plan: Coupling, a: Tensor, b: Tensor) -> list[Tensor]:
+    """By how much each row and each column falls short of its weight."""
+    sides = zip(plan.lines(), (a, b), strict=True)
+    return [(weights - scatter(plan.mass, line, weights)).clamp_min(0) for line, weights in sides]

@@ -1,6 +1,5 @@
 """The result of a solve."""
 
-import math
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -12,8 +11,7 @@ from torch import Tensor
 
 from .autograd.functions import opaque
 from .checks import check_tensor
-from .costs import Matrix
-from .couplings import Coupling, draw, mutual_best, with_exact_marginals
+from .couplings import Coupling, draw, mutual_best
 from .operators import barycentres, times_plan
 from .solver.measures import duality_gap, lower_bound
 from .stored.state import Stored, packed, unpacked
@@ -121,15 +119,30 @@ class Solution:
             raise ValueError(f"k must be an integer of 0 or more, got {k!r}. Pass the number of pairs to draw.")
         return self._transport.batch.unflattened(draw(self._whole("sample"), k, generator))
 
+    def permutation(self) -> Tensor:
+        """Each row's column in an exactly optimal one-to-one assignment: (..., n) int64, and -1 on padding.
+
+        It needs equally many real points on both sides, of equal weight. The potentials only speed it up.
+        """
+        from .assignment.permutation import optimal_permutation
+
+        batch, optimum = self._transport.batch, self._transport.optimum
+        self._refuse_group("permutation")
+        if not optimum.problem.balanced:
+            raise ValueError("permutation() assigns every point, but unbalanced is set. Unset it, or use matches().")
+        return batch.unflattened(optimal_permutation(batch, optimum))
+
     def rounded(self) -> Tensor:
-        """A detached sparse coupling with exact marginals, and fewer than n + m entries more than `plan`."""
-        batch, problem = self._transport.batch, self._transport.optimum.problem
-        if not problem.balanced:
+        """A detached sparse coupling with exact marginals, and fewer than n + m entries more than `plan`.
+
+        Mass that is left over goes to near partners, and never to a forbidden pair.
+        """
+        from .assignment.rounding import with_exact_marginals
+
+        batch, optimum = self._transport.batch, self._transport.optimum
+        if not optimum.problem.balanced:
             raise ValueError("rounded() needs marginals to round to, but unbalanced is set. Use .plan.")
-        plan = with_exact_marginals(self._whole("rounded"), *(weights.detach() for weights in self._weights))
-        if isinstance(problem.cost, Matrix) and (problem.cost.at(*plan[:3]) == math.inf).any():
-            raise ValueError("rounded() would put mass on a forbidden pair. Use .plan, with a small tol.")
-        return plan.to_sparse(batch.shape, batch.dtype)
+        return with_exact_marginals(self._whole("rounded"), batch, optimum).to_sparse(batch.shape, batch.dtype)
 
     def to_torch_sparse(self) -> Any:
         """The plan as a `torch_sparse.SparseTensor`. A batch becomes a block-diagonal matrix (B·n, B·m)."""
@@ -182,9 +195,12 @@ class Solution:
             return Coupling.collected(item, row, column, mass, batch.cost.shape)
 
     def _whole(self, method: str) -> Coupling:
+        self._refuse_group(method)
+        return self._coupling
+
+    def _refuse_group(self, method: str) -> None:
         if self._transport.settings.ranks.count > 1:
             raise NotImplementedError(f"{method}() needs the whole plan, but with group a rank has only its rows.")
-        return self._coupling
 
     @property
     def _weights(self) -> list[Tensor]:

@@ -60,6 +60,8 @@ def check_the_solution(rank, count, group):
     assert_close(own.barycentric_map(), share(whole.barycentric_map(), rank, count), rtol=0, atol=1e-6)
     with pytest.raises(NotImplementedError, match="group"):
         own.rounded()
+    with pytest.raises(NotImplementedError, match="group"):
+        own.permutation()
     cost = torch.cdist(x, y)
     rows = solve_cost(share(cost, rank, count), share(a, rank, count), b, group=group, backend="torch", tol=1e-9)
     assert_close(rows.cost, solve_cost(cost, a, b, backend="torch", tol=1e-9).cost)

@@ -1,0 +1,1 @@
+"""Unregularised transport on the host, started from a solution's potentials. Its modules import Numba."""

@@ -1,0 +1,32 @@
+"""Group the rows, or the columns, that have the same costs."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends import Backend
+from ..costs import LOW_DIMENSION, Cost, Matrix
+
+
+class Groups(NamedTuple):
+    order: Tensor  # (n,): copies in a row, and points of few dimensions in k-d order
+    sizes: Tensor  # of the groups, in that order
+
+    @property
+    def leaders(self) -> Tensor:
+        return self.order[self.sizes.cumsum(0) - self.sizes]
+
+
+def row_groups(cost: Cost) -> Groups:
+    """For a batch of one."""
+    rows = cost.tensors[0]
+    if isinstance(cost, Matrix) and rows.shape[2] <= LOW_DIMENSION:
+        rows = rows.nan_to_num()  # infinities have no place in a k-d order
+    found = Backend.order(rows, torch.ones_like(rows[..., 0]))
+    if found is None:
+        order = torch.arange(rows.shape[1], device=rows.device)
+        return Groups(order, torch.ones_like(order))
+    rows = rows[0, found[0]]
+    group = torch.nn.functional.pad((rows[1:] != rows[:-1]).any(1).cumsum(0), (1, 0))
+    return Groups(found[0], group.bincount())

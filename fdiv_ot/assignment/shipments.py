@@ -1,0 +1,63 @@
+"""A partial transport plan that can be changed pair by pair: a linked list of entries for each column."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiler import inlined
+
+
+class Shipments(NamedTuple):
+    supply: np.ndarray  # (n,): what each row has yet to send
+    demand: np.ndarray  # (m,): and each column to receive
+    first: np.ndarray  # (m + 1,): each column's first entry, or -1; last, the first unused entry
+    # By entry
+    following: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+    cost: np.ndarray
+    mass: np.ndarray  # 0 if unused
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows, columns and masses."""
+        used = self.mass > 0
+        return self.row[used], self.column[used], self.mass[used]
+
+
+def no_shipments(supply: np.ndarray, demand: np.ndarray, room: int) -> Shipments:
+    """With room for so many entries."""
+    first, following = np.full(len(demand) + 1, -1), np.arange(-1, room - 1)
+    first[-1] = room - 1
+    row, column = np.empty((2, room), np.int64)
+    cost, mass = np.zeros((2, room))
+    return Shipments(supply.astype(np.float64), demand.astype(np.float64), first, following, row, column, cost, mass)
+
+
+@inlined
+def add(plan: Shipments, row: int, column: int, cost: float, mass: float) -> None:
+    entry = plan.first[column]
+    while entry >= 0 and plan.row[entry] != row:
+        entry = plan.following[entry]
+    if entry < 0:
+        entry = plan.first[-1]
+        if entry < 0:
+            raise RuntimeError("A transport plan has more entries than an optimal one can. Please report this.")
+        plan.first[-1] = plan.following[entry]
+        plan.following[entry], plan.first[column] = plan.first[column], entry
+        plan.row[entry], plan.column[entry], plan.cost[entry] = row, column, cost
+    plan.mass[entry] += mass
+
+
+@inlined
+def take(plan: Shipments, entry: int, mass: float) -> None:
+    plan.mass[entry] -= mass
+    if plan.mass[entry] > 0:
+        return
+    before = plan.first[plan.column[entry]]
+    if before == entry:
+        plan.first[plan.column[entry]] = plan.following[entry]
+    else:
+        while plan.following[before] != entry:
+            before = plan.following[before]
+        plan.following[before] = plan.following[entry]
+    plan.following[entry], plan.first[-1] = plan.first[-1], entry
