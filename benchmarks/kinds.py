@@ -47,7 +47,8 @@ class Kinds:
         return Input(self.surface(0, n), self.surface(0, n))
 
     def colours(self, n: int) -> Input:
-        return Input(*(_drawn(photograph.flatten(0, 1), n) for photograph in _photographs()))
+        x, y = (_drawn(photograph.flatten(0, 1), n) for photograph in _photographs())
+        return Input(x, y)
 
     def copies(self, n: int) -> Input:
         return Input(self.surface(0, n // 2)[torch.randint(n // 2, (n,))], self.surface(1, n))
@@ -71,7 +72,8 @@ class Kinds:
         return Input(*torch.distributions.StudentT(3.0).sample((2, n, 3)))
 
     def clusters(self, n: int) -> Input:
-        return Input(*(torch.rand(8, 2)[torch.randint(8, (n,))] + 1e-3 * torch.randn(n, 2) for _ in "xy"))
+        x, y = (torch.rand(8, 2)[torch.randint(8, (n,))] + 1e-3 * torch.randn(n, 2) for _ in "xy")
+        return Input(x, y)
 
     def line(self, n: int) -> Input:
         return Input(torch.randn(n, 1), torch.randn(n, 1).exp())

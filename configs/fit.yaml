@@ -9,8 +9,6 @@ model:
     init_args:
       divergence: chi2
       epsilon: null  # chosen from the data
-      debias: true  # without it the cloud shrinks and clumps, the more so the larger epsilon is
-      value: objective  # the number whose gradient the points follow
       warm_start: true
 trainer:
   default_root_dir: outputs/fit

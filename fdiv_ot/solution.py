@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import math
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property

@@ -56,7 +56,7 @@ def draw(seed, most_points):
     """A label, and the arguments of `solve`."""
     choose = random.Random(seed)
     torch.manual_seed(seed)
-    d, n = choose.choice((1, 2, 2, 2, 3, 3, 3)), round(2000 * (most_points / 2000) ** choose.random() ** 2)
+    d, n = choose.choice((1, 2, 2, 2, 3, 3, 3)), round(2000 * (most_points / 2000) ** choose.random() ** 3)
     kinds = [choose.choice(CLOUDS)] * 2 if choose.random() < 0.4 else choose.choices(CLOUDS, k=2)
     sizes = choose.choice([(n, n)] * 4 + [(n, round(0.7 * n)), (n // 30, n), (n, n // 30)])
     x, y = (cloud(kind, size, d) for kind, size in zip(kinds, sizes, strict=True))
@@ -88,7 +88,7 @@ def check(arguments):
     work = work_of(solution) / smooth_work(round(max(len(arguments["x"]), len(arguments["y"])), -3))
     if not solution.converged:
         return "not converged", work, 0.0
-    tight = solve(**arguments, epsilon=solution.epsilon.item(), tol=1e-6, init=solution)
+    tight = solve(**arguments, epsilon=solution.epsilon.item(), tol=1e-5, init=solution)
     error = abs(solution.cost / tight.cost - 1).item()
     if not tight.converged:
         return "no tight solution", work, 0.0

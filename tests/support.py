@@ -54,7 +54,9 @@ def exact(cost, a=None, b=None):
     """Exact transport by POT's network simplex."""
     a, b = (torch.ones(count) if side is None else side for side, count in zip((a, b), cost.shape, strict=True))
     a, b = (side.double().numpy() / side.double().sum().item() for side in (a, b))
-    return float(ot.emd2(a, b, cost.detach().double().numpy(), numItermax=10**8))
+    cost = cost.detach().double().numpy()
+    least = min(cost.min(), 0)  # it fails on negative costs
+    return float(ot.emd2(a, b, cost - least, numItermax=10**8) + least)
 
 
 # Σ q φ(π / q) in forms that a conic solver accepts.

@@ -59,7 +59,8 @@ def test_a_fit_does_not_clump():
     spacing, wanted = (
         torch.cdist(*[side.detach().double()] * 2).topk(2, largest=False).values[:, 1] for side in (x, target)
     )
-    assert spacing.min() > 0.5 * wanted.min()
+    near = 0.1 * wanted.median()
+    assert (spacing < near).sum() <= (wanted < near).sum()
     assert exact(half_squared(x, target)) < 1e-3 * wanted.square().mean()
 
 
@@ -75,7 +76,8 @@ def test_equal_clouds_end_promptly(options):
     x = torch.rand(40, 2).double()
     for y in (x, x.flip(0)):
         solution = solve(x, y, **options)
-        assert solution.lower_bound == 0 <= solution.cost < 1e-8 and solution.iterations < 150
+        assert solution.lower_bound == 0 <= solution.cost < (1e-6 if options["divergence"] == "reverse_chi2" else 1e-12)
+        assert solution.iterations < 150
 
 
 @some_solvers

@@ -124,7 +124,7 @@ def test_rounding_adds_little_to_the_cost():
 def test_rounding_goes_round_forbidden_pairs(band):
     a, b, places = 1 + weights(2, 80), 1 + weights(2, 80), torch.arange(80)
     cost = torch.randint(3, (2, 80, 80)).double().where((places[:, None] - places).abs() <= band, math.inf)
-    solution = solve_cost(cost, a, b, backend="torch", tol=0.02)
+    solution = solve_cost(cost, a, b, backend="torch", tol=0.005)
     rounded = solution.rounded()
     assert marginal_error(rounded, a, b) < 1e-13 < marginal_error(solution.plan, a, b)
     assert cost[tuple(rounded.indices())].isfinite().all()

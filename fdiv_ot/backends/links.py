@@ -26,10 +26,10 @@ def find_links(
     keys, ahead = pad(keys, (0, AHEAD), value=math.inf).topk(AHEAD, largest=False)
     ahead, ranks = ahead.where(keys < math.inf, 0), torch.arange(AHEAD, device=a.device)
     t = t.gather(2, ahead).where(keys < math.inf, -math.inf)
-    partner, urges = b.gather(2, ahead), urge[:, rows, None] + partner_urge[:, None].expand_as(b).gather(2, ahead)
-    found = link_slopes(phi, t, problem.floor, 0.5**ranks * urges / a.maximum(partner))
+    partner, urges = b.gather(2, ahead), (urge[:, rows, None], partner_urge[:, None].expand_as(b).gather(2, ahead))
+    found = link_slopes(phi, t, problem.floor, 0.5**ranks * urges[0] * urges[1] / a.maximum(partner))
     slope, steeper = (part.where(t > -math.inf, 0) for part in found)
-    room = link_room(phi, t, a, partner).where(t > -math.inf, math.inf)
+    room = link_room(phi, t, a, partner, *urges).where(t > -math.inf, math.inf)
 
     # Evenly spaced marks along each row's slopes, from a random first one.
     passed = (b * slopes).cumsum(2)

@@ -48,13 +48,18 @@ def merged(backend: Backend, g: Tensor | None = None) -> Backend:
     problem = backend.problem
     if not isinstance(problem.cost, Points):
         return backend
-    if not any((points[:, 1:, 0] == points[:, :-1, 0]).any() for points in problem.cost.tensors):
-        return backend
-    rows, columns = ((points[:, 1:] == points[:, :-1]).all(2) for points in problem.cost.tensors)
+    rows, columns = (_repeats(points) for points in problem.cost.tensors)
     columns = columns if g is None else columns & (g[:, 1:] == g[:, :-1])
-    if not ((rows & (problem.a[:, 1:] > 0)).any() | (columns & (problem.b[:, 1:] > 0)).any()):
+    copies = (rows & (problem.a[:, 1:] > 0)).sum() + (columns & (problem.b[:, 1:] > 0)).sum()
+    if not problem.ranks.sum(copies):  # all ranks must merge, or none
         return backend
     return Merged(backend, Runs(rows, problem.a), Runs(columns, problem.b))
+
+
+def _repeats(points: Tensor) -> Tensor:
+    """Which points equal the one before, (B, n - 1). The first coordinate alone usually shows that none does."""
+    alike = points[:, 1:, 0] == points[:, :-1, 0]
+    return (points[:, 1:] == points[:, :-1]).all(2) if alike.any() else alike
 
 
 class Merged(Backend):

@@ -122,7 +122,7 @@ class Backend:
         return None
 
     def links(self, f: Tensor, g: Tensor, epsilon: Tensor, urge: Tensor, partner_urge: Tensor) -> Links:
-        """The rows' links at any f and g. A link expects the sum of the urges of its row and its column."""
+        """The rows' links at any f and g. A link expects the product of the urges of its row and its column."""
         blocks = []
         for rows, _, heights, top, best in self._heights(g, epsilon):
             blocks.append(

@@ -25,16 +25,18 @@ MOST_GROWTH = 2.0
 # A step from an error below STAGE_TOL also divides ε, by up to COOLING. Below the ε of its aim, an item
 # moves by whole NOTCHes, so that where it ends hardly depends on how it got there.
 STAGE_TOL = 0.45
-CAREFUL_STAGE_TOL = 0.2
+WARY_STAGE_TOL = 0.2  # once a step has been slow
 COOLING = 6.0
 NOTCH = 3.0
 
 # The relative error allowed to a far column, for its gradient's sake.
 FAR_TOL = 0.03
+# And to the mass that moves, however little that is.
+MOST_DISORDER = 0.05
 
 # A step is idle unless it gains a tenth on the best at this ε. An item stalls after so many in a row, and
 # sooner if rounding explains its error.
-MOST_IDLE = 60
+MOST_IDLE = 150
 MOST_IDLE_AT_ROUNDING = 12
 
 
@@ -65,11 +67,13 @@ class Course(NamedTuple):
     arrived: Values = 0.0  # 1 if it then met its aim
     steps: Values = 0.0
     caution: Values = FIRST_CAUTION  # a factor on the damping
+    restraint: Values = 1.0  # and one on what links expect
     bar: Values = -math.inf  # the dual that the step must reach
     most_error: Values = math.inf  # and the error that it must not pass
-    strain: Values = 0.0  # steps at this ε
-    slow: Values = 0.0  # steps
-    idle: Values = 0.0  # steps
+    # counts of steps: those at this ε, the slow ones, and the idle ones in a row
+    strain: Values = 0.0
+    slow: Values = 0.0
+    idle: Values = 0.0
     shortfall: Values = math.inf
     best: Values = math.inf  # the least shortfall at this ε
 
@@ -77,7 +81,8 @@ class Course(NamedTuple):
 def shortfall(found: Findings, aim: Aim) -> Values:
     """The factor by which the marginals are still too wrong: in mass, in value, or at a far point."""
     allowed = aim.value_tol * abs(found.cost) + aim.negligible
-    return maximum(maximum(found.error / aim.tol, found.doubt / allowed), found.far_error / FAR_TOL)
+    in_mass = maximum(found.error / aim.tol, found.disorder / (aim.tol + MOST_DISORDER))
+    return maximum(maximum(in_mass, found.doubt / allowed), found.far_error / FAR_TOL)
 
 
 def excess_blur(found: Findings, aim: Aim, solved: Values) -> Values:
@@ -119,11 +124,8 @@ def onward(course: Course, found: Findings, aim: Aim, length: Values, promise: V
     cooler = _cooler(course.epsilon, found, aim, short <= 1)
     unfinished = (cooler < course.epsilon) | ~(short <= 1)
     going = unfinished & ~stalled & (course.steps < aim.steps) & (found.error <= aim.most_error)
-    cooling = (
-        going
-        & (cooler < course.epsilon)
-        & (found.error <= maximum(aim.tol, where(manner == CAREFUL, CAREFUL_STAGE_TOL, STAGE_TOL)))
-    )
+    stage_tol = maximum(aim.tol, where(slow > 0, WARY_STAGE_TOL, STAGE_TOL))
+    cooling = going & (cooler < course.epsilon) & (found.disorder <= stage_tol)
     epsilon = where(cooling, cooler, course.epsilon)
     # The dual is concave in ε, so at a lower one the present g would reach at least this.
     bar = found.dual + (1 - epsilon / course.epsilon) * (found.bound - found.dual)
@@ -134,6 +136,7 @@ def onward(course: Course, found: Findings, aim: Aim, length: Values, promise: V
         where(has_arrived(found, aim), course.going, 0.0),
         where(going, course.steps + 1, course.steps),
         caution,
+        _restraint(course, found, length, promise),
         where(manner == AVERAGING, -math.inf, bar),
         where(cooling, math.inf, MOST_GROWTH * found.error + 0.01),
         where(cooling, 0.0, course.strain + 1),
@@ -156,9 +159,17 @@ def _temper(
     # On a parabola, a full step gains half of what its slope promised. A careful one promises nothing.
     as_promised = (found.dual - course.bar > 0.45 * length * promise) | (course.manner == CAREFUL)
     caution = where(as_promised, 0.45, 2.5) * course.caution / (length + SHORTEST)
-    caution = _between(caution, where(manner == CAREFUL, 1e-12, 1e-3), where(manner == CAREFUL, 10.0, 1e4))
+    caution = _between(caution, where(manner == CAREFUL, 1e-12, 1e-3), 1e4)
     caution = where(manner > course.manner, FIRST_CAUTION, where(newton, caution, course.caution))
     return manner, caution, slow
+
+
+def _restraint(course: Course, found: Findings, length: Values, promise: Values) -> Values:
+    """Less after a careful step that met none of the curvature that its links foresaw, as when many rows tie."""
+    gain = (found.dual - course.bar) / promise
+    factor = where((length == 1) & (gain > 0.85), 0.25, where((length == 1) & (gain > 0.6), 1.0, 4.0))
+    judged = (course.manner == CAREFUL) & (course.strain > 0)
+    return where(judged, _between(factor * course.restraint, 1e-6, 1.0), 1.0)
 
 
 def _cooler(epsilon: Values, found: Findings, aim: Aim, solved: Values) -> Values:
@@ -171,7 +182,7 @@ def _cooler(epsilon: Values, found: Findings, aim: Aim, solved: Values) -> Value
     nearer = where(epsilon > COOLING * COOLING * aim.epsilon, epsilon / COOLING, nearer)
     lower = epsilon / where((blurred > NOTCH * NOTCH) & ~solved, NOTCH * NOTCH, NOTCH)
     may_go_lower = NOTCH * found.resolution < aim.tol
-    lower = where(((blurred > 1) & ~sharp | crowded) & may_go_lower, lower, epsilon)
+    lower = where((((blurred > 1) & ~sharp) | crowded) & may_go_lower, lower, epsilon)
     return where(epsilon > aim.epsilon, where(sharp & ~crowded, epsilon, nearer), lower)
 
 

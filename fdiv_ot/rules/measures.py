@@ -6,12 +6,15 @@ from ..formulas import Values, expm1, maximum, minimum, sqrt
 from .root import LOG_TARGET_LIMIT, row_target
 
 LAST_PLACE = 2.0**-52
+# Less than this share of the unit of mass need not be in order.
+LEAST_MASS = 1e-6
 # Slopes may be stored in float32, so this share of a column's sum of them may be rounding.
 SLOPE_ROUNDING = 1e-6
 
 
 class Findings(NamedTuple):
     error: Values  # the L1 error of both marginals, over the unit of mass
+    disorder: Values  # the same over the mass that moves, if that is less
     dual: Values
     cost: Values  # <C, π>
     bound: Values  # the dual at ε = 0, which exact transport cannot undercut
@@ -30,7 +33,7 @@ class RowSums(NamedTuple):
     cost: Values
     bound: Values
     top: Values
-    size: Values
+    size: Values  # of the costs
     mass: Values
     slope: Values
     top_density: Values
@@ -39,11 +42,11 @@ class RowSums(NamedTuple):
 class ColumnSums(NamedTuple):
     error: Values
     dual: Values
-    paid: Values
+    paid: Values  # Σ g times the column's mass
     doubt: Values
-    passing: Values
-    drift: Values
-    far_error: Values
+    passing: Values  # the price of passing the errors on from column to column
+    drift: Values  # how far they move the cost, to first order
+    far_error: Values  # a sum of fourth powers
     resolution: Values
 
 
@@ -67,7 +70,7 @@ def row_terms(a: Values, fields: tuple[Values, ...], epsilon: Values, inverse_rh
         a * payoff(-top, inverse_rho),
         a * mass * top,
         a * abs(cost),
-        a * mass + 1e-300,
+        a * mass + 1e-300,  # it is divided by
         a * slope,
         a * top_density,
     )
@@ -114,6 +117,7 @@ def findings(rows: RowSums, columns: ColumnSums, entries: Values, unit: Values, 
     """
     return Findings(
         (rows.error + columns.error) / unit + 2 * dropped_share,  # the most that a dropped tail hides on both sides
+        (rows.error + columns.error) / minimum(rows.mass + LEAST_MASS * unit, unit),
         rows.dual + columns.dual,
         rows.cost,
         rows.bound + columns.dual,

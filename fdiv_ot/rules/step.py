@@ -42,11 +42,11 @@ def damping(course: Course, found: Findings, aim: Aim, epsilon: Values, lack: Va
 
     In a plain step, the part in |lack| bounds the move even where the support has come apart, and the part in
     lack² holds back nearly empty columns. In a careful one, links do that, and slopes span too many orders to
-    have a mean; so it is damped in units of the cost.
+    have a mean; so it is damped in units of the cost, until many cuts have made it very cautious.
     """
-    error, short = minimum(found.error, 1.0), maximum(lack, 0.0)
+    error, short = minimum(found.disorder, 1.0), maximum(lack, 0.0)
     plain = found.slope * (course.caution * (error + abs(lack)) + 0.3 * short * short)
-    careful = course.caution * error * epsilon / aim.reach
+    careful = course.caution * (error * epsilon / aim.reach + 1e-4 * course.caution * found.slope * abs(lack))
     return where(course.manner == CAREFUL, careful, plain)
 
 
@@ -55,13 +55,19 @@ def forcing(course: Course) -> Values:
     return minimum(maximum(0.5 / course.shortfall, where(course.manner == CAREFUL, 0.15, 0.1)), 0.5)
 
 
-def urge(course: Course, found: Findings, lack: Values) -> Values:
+def urge(course: Course, found: Findings, lack: Values, mass: Values) -> Values:
     """The share of a point's mass that a column's first link should expect to take.
 
     An empty column's links add up to about one point, so that it lands just on them.
     """
     own = 0.6 * maximum(lack, 0.0) + 0.2 * minimum(maximum(-lack, 0.0), 1.0)
-    return own + minimum(0.2 * found.error + 0.1 * course.caution, 1.0)
+    common = minimum(0.2 * found.disorder + 0.1 * course.caution, 1.0) * minimum(lack + mass, 1.0)
+    return course.restraint * (own + common)
+
+
+def supply(mass: Values) -> Values:
+    """A row's factor on that. On a soft side, a row with next to no mass has none to give."""
+    return minimum(mass, 1.0)
 
 
 def light_slope(phi: Divergence, full: Values) -> Values:
@@ -86,9 +92,10 @@ def link_slopes(phi: Divergence, t: Values, floor: float, expected: Values) -> t
     return slope, where(expected > 1e-3 * p, where(steeper > 0, steeper, 0.0), 0.0)
 
 
-def link_room(phi: Divergence, t: Values, weight: Values, partner: Values) -> Values:
-    """How far a link's exponent may rise before its point, of this `weight`, would surely be overfull."""
-    return maximum(phi.exponent(1 / maximum(weight, partner)) - t, 0.0) * maximum(weight / partner, 1.0)
+def link_room(phi: Divergence, t: Values, weight: Values, partner: Values, wanted: Values, given: Values) -> Values:
+    """How far a column's link may rise before the column would surely be overfull, given its urge and the supply."""
+    rows = maximum(weight * maximum(wanted, 1.0) / (partner * given), 1.0)  # like this one, that it could take in
+    return (maximum(phi.exponent(1 / maximum(weight, partner)) - t, 0.0) + 1e-300) * rows
 
 
 def held_back(move: Values, limits: tuple[Values, ...]) -> Values:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..costs import Points, Quadratic
+from ..divergences import exponent_of
 from ..problem import LOOSEST_TOL, Problem
 from ..rules.course import Aim
 from .scales import Scales, default_epsilon
@@ -15,9 +16,10 @@ from .scales import Scales, default_epsilon
 # is less. A `tol` above LOOSEST_TOL loosens it in proportion.
 VALUE_TOL = 0.01
 VALUE_SHARE = 0.2
-# Costs below this share of the spread count as none. A power tail would need too small an ε to get that low.
+# Costs below this share of the spread count as none. Where the tail is so heavy that its cost falls more slowly
+# than ε, as with reverse_chi2, float64 gives out before that.
 NEGLIGIBLE = 1e-12
-NEGLIGIBLE_IN_TAILS = 1e-8
+NEGLIGIBLE_IN_HEAVY_TAILS = 1e-6
 # Stages go no lower than this share of the costs' spread, which is far past what float64 resolves.
 LEAST_EPSILON = 1e-30
 # An item with 2^k columns turns careful after PATIENCE - k slow steps: plain ones get further on a small problem.
@@ -45,15 +47,14 @@ class Request(NamedTuple):
 def aim_of(problem: Problem, request: Request, scales: Scales) -> Aim:
     epsilon = default_epsilon(problem, scales) if request.epsilon is None else request.epsilon
     accuracy = request.accuracy if request.epsilon is None else math.inf
+    heavy_tail = exponent_of(problem.divergence, 1e-3) < -1e4  # the density falls more slowly than 1 / |t|
     return Aim(
         epsilon=epsilon.maximum(LEAST_EPSILON * scales.spread),
         tol=problem.tol,
         value_tol=min(VALUE_TOL, VALUE_SHARE * accuracy) * max(1, problem.tol / LOOSEST_TOL),
         steps=request.max_iter,
         spread=scales.spread,
-        negligible=(NEGLIGIBLE_IN_TAILS if problem.divergence.tail == "power" else NEGLIGIBLE)
-        * scales.spread
-        * problem.unit,
+        negligible=(NEGLIGIBLE_IN_HEAVY_TAILS if heavy_tail else NEGLIGIBLE) * scales.spread * problem.unit,
         reach=scales.reach,
         unit=problem.unit,
         accuracy=accuracy,

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from ..backends import Backend
 from ..problem import Iterate
-from ..rules.step import AHEAD, held_back
+from ..rules.step import AHEAD, held_back, supply
 
 
 class Graph:
@@ -15,8 +15,8 @@ class Graph:
     def __init__(self, backend: Backend, iterate: Iterate, urge: Tensor, row_ground: Tensor, ground: Tensor) -> None:
         ranks, (epsilon, g, f) = backend.problem.ranks, iterate[:3]
         every_f, (first, self.n) = ranks.gather(f), ranks.span(f.shape[1])
-        rows = backend.links(f, g, epsilon, torch.zeros_like(f), urge)
-        columns = backend.transposed.links(g, every_f, epsilon, urge, torch.zeros_like(every_f))
+        rows = backend.links(f, g, epsilon, supply(iterate.row_mass), urge)
+        columns = backend.transposed.links(g, every_f, epsilon, urge, ranks.gather(supply(iterate.row_mass)))
 
         own = columns.partners[:, :AHEAD] - first
         is_own = (own >= 0) & (own < f.shape[1])

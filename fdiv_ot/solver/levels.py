@@ -9,12 +9,13 @@ from torch.nn.functional import pad
 from ..backends import Backend
 from ..costs import Points
 from ..problem import LOOSEST_TOL, Problem
+from .scales import LIGHT
 
 # Each level merges this many neighbours, on every side that has more than FEWEST_POINTS.
 MERGED = 4
 FEWEST_POINTS = 200
-# Feathers are the lightest columns, up to this share of `tol` in all. They are left out at first if one of them
-# has less than FEATHER times the typical weight.
+# Feathers are the lightest of the LIGHT columns, up to this share of `tol` in all. They are left out at first if
+# one of them has less than FEATHER times the typical weight.
 FEATHERS_SHARE = 0.05
 FEATHER = 1e-5
 
@@ -46,11 +47,13 @@ def without_feathers(problem: Problem) -> Problem | None:
     They hardly move the other potentials. But a step that misses one by a hair lets it take a whole row.
     """
     b, mass = problem.b, problem.masses[1]
-    light = (b > 0) & (b < FEATHER * mass / problem.counts[1])
-    if not light.any():
+    typical = mass / problem.counts[1]
+    feathery = ((b > 0) & (b < FEATHER * typical)).any(1, True)
+    if not feathery.any():
         return None
     weights, order = b.sort(1)
-    feathers = light.scatter(1, order, weights.cumsum(1) <= FEATHERS_SHARE * problem.tol * mass) & light.any(1, True)
+    lightest = weights.cumsum(1) <= FEATHERS_SHARE * problem.tol * mass
+    feathers = lightest.scatter(1, order, lightest) & (b < LIGHT * typical) & feathery
     b = b.masked_fill(feathers, 0)
     return replace(problem, b=b * mass / b.sum(1, True), tol=problem.tol / 2)
 

@@ -17,7 +17,7 @@ from tests.support import ROOT, clouds, marginal_error, output_of, python
 SOLVE = """
 import torch, fdiv_ot
 torch.manual_seed(0)
-solution = fdiv_ot.solve(torch.rand(30, 2), torch.rand(20, 2))
+solution = fdiv_ot.solve(torch.rand(30, 2), torch.rand(20, 2), epsilon=0.01)
 print(type(solution._transport.optimum.backend).__name__, solution.converged.item(), solution.cost.item())
 """
 

@@ -43,6 +43,10 @@ def check(solution, problem, members):
     """The plan comes back to rounding. A map takes a new transform, which is exact only to a share of `tol`."""
     found = cases.observed(solution, *problem)
     assert found.keys() == members.keys()
+    if "rounded" in members:  # where the leftover mass goes is no part of what was stored, but its marginals are
+        sums = [torch.cat([each["rounded"].sum(-1), each["rounded"].sum(-2)], -1) for each in (found, members)]
+        sound = ~members["cost"].isnan()  # a spoiled item has no plan to round
+        found, members = found | {"rounded": sums[0][sound]}, members | {"rounded": sums[1][sound]}
     for member, wanted in members.items():
         tol = 1e-4 if member in ("map", "new") else 1e-6 if wanted.dtype == torch.float32 else 1e-9
         close = {"rtol": tol, "atol": tol / 100, "equal_nan": True}
@@ -148,6 +152,7 @@ def test_a_trainer_resumes(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     (tmp_path / "fit.ckpt").write_bytes(FILES["fit.ckpt"])
     options = f"--trainer.default_root_dir={tmp_path}", "--trainer.max_epochs=2", f"--ckpt_path={tmp_path}/fit.ckpt"
-    model = run(Fit, args=[*cases.FIT, *options]).model
+    released = "--model.loss.debias=true", "--model.loss.value=objective", "--model.loss.accuracy=.inf"
+    model = run(Fit, args=[*cases.FIT, *released, *options]).model
     assert model.trainer.ckpt_path.endswith("fit.ckpt")
     torch.testing.assert_close(model.cloud.detach(), load("expected/fit.pt"), rtol=1e-4, atol=1e-5)

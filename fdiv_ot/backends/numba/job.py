@@ -9,7 +9,7 @@ from .elimination import Factor
 from .links import Links
 from .walk import Pairs, Scratch
 
-# What the kernel is to do with each item.
+# Errands: what the kernel is to do with each item.
 BEGIN, RESUME, SOLVE, MULTIPLY = range(4)
 # Tasks. Those from RECOMPUTING on have the address 0 until an item needs them.
 TRANSFORMING, ADDING_COLUMNS, MULTIPLYING, ADDING_PRODUCT, RECOMPUTING, LINKING, FACTORING = range(7)
@@ -48,7 +48,7 @@ class Job(NamedTuple):
     aims: np.ndarray
     courses: np.ndarray
     findings: np.ndarray
-    tallies: np.ndarray  # (B, 128): lanes for `measures` to add to
+    tallies: np.ndarray  # (B, 128): lanes in which terms are added up
     work: np.ndarray  # (B, 2): counts of passes over the pairs, and of Hessian products
     boards: np.ndarray  # (B, BOARD)
     tasks: np.ndarray  # their addresses

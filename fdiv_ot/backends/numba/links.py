@@ -23,15 +23,15 @@ class Links(NamedTuple):
 
 
 def find(pairs: Pairs, group: Group, job: Links) -> None:
-    """The action. Three places are kept of each kind, which AHEAD and DRAWN must agree with."""
+    """The action behind `Backend.links`. It keeps three of each kind in registers, as AHEAD and DRAWN say."""
     item, number, b = group.item, group.number, pairs.b[group.item]
     a = load(pairs.a[item], number)
     light = light_slope(phi, 1 / maximum(a, gather(b, group.best)))
     # Evenly spaced marks along each row's slopes, from a random first one.
     spacing = group.slope / DRAWN
     mark = spacing * (0.5 + 0.998 * _signed_fraction((load(LANE_NUMBERS, 0) + number * WIDTH) * GOLDEN))
-    one = two = three = spread(np.inf), spread(0.0)  # how far off they are, and their places in the group's list
-    y, centre = pairs.y[item], group.heights[len(b) * WIDTH :]
+    one = two = three = spread(np.inf), spread(0.0)  # their remoteness, and their places in the group's list
+    y, centre = pairs.y[item], group.heights[len(b) * WIDTH :]  # the best columns' points, in spare room
     for axis in range(DIMENSION):
         store(centre, axis, gather(y[axis], group.best))
     first = second = third = passed = spread(0.0)
@@ -52,18 +52,18 @@ def find(pairs: Pairs, group: Group, job: Links) -> None:
             one, two = _sorted(one, two)
     ahead, drawn, expected = (one, two, three), (first, second, third), 1.0
     for k in range(AHEAD):
-        distance, place = ahead[k]
+        key, place = ahead[k]
         height = gather(group.heights, place * WIDTH + load(LANE_NUMBERS, 0))
-        t = where(distance < np.inf, (height - group.top) * group.inverse_epsilon + group.z, -np.inf)
+        t = where(key < np.inf, (height - group.top) * group.inverse_epsilon + group.z, -np.inf)
         j = gather(group.columns, place)
         partner = gather(b, j)
-        urge = load(job.urge[item], number) + gather(job.partner_urge[item], j)
-        slope, steeper = link_slopes(phi, t, pairs.floor, expected * urge / maximum(a, partner))
+        urge, partner_urge = load(job.urge[item], number), gather(job.partner_urge[item], j)
+        slope, steeper = link_slopes(phi, t, pairs.floor, expected * urge * partner_urge / maximum(a, partner))
         steeper, expected = where(a > 0, where(t > -np.inf, steeper, 0.0), 0.0), 0.5 * expected
         store(job.partners[item, k], number, j)
         store(job.weights[item, k], number, a * partner * (where(t > -np.inf, 0.5 * slope, 0.0) + steeper))
         store(job.steeper[item, k], number, steeper)
-        store(job.room[item, k], number, where(t > -np.inf, link_room(phi, t, a, partner), np.inf))
+        store(job.room[item, k], number, where(t > -np.inf, link_room(phi, t, a, partner, urge, partner_urge), np.inf))
     for k in range(DRAWN):
         store(job.partners[item, AHEAD + k], number, drawn[k])
         store(job.weights[item, AHEAD + k], number, 0.5 * a * spacing)

@@ -24,11 +24,14 @@ def spatial_order(points: Tensor, weights: Tensor) -> Tensor | None:
     copies = kernel(_find_originals)(coordinates, coordinates.view(np.uint64), weighted, originals, table)
     if d > LOW_DIMENSION and not copies:
         return None
+    if d <= LOW_DIMENSION and not copies and weighted.all():
+        return torch.from_numpy(_kd_order(coordinates, weighted)).to(points.device)
+    places = np.broadcast_to(np.arange(n), originals.shape)
     if d <= LOW_DIMENSION:
-        order = _kd_order(coordinates, weighted & (originals == np.arange(n)) if copies else weighted)
-    if copies:
-        places = originals if d > LOW_DIMENSION else np.take_along_axis(_inverse(order), originals, 1)
-        order = np.argsort(places, 1, kind="stable")
+        places = _inverse(_kd_order(coordinates, weighted & (originals == places)))
+        if not weighted.all():  # these go last, in an order of their own
+            places = np.where(weighted, places, n + _inverse(_kd_order(coordinates, ~weighted)))
+    order = np.argsort(np.take_along_axis(places, originals, 1), 1, kind="stable")
     return torch.from_numpy(order).to(points.device)
 
 
@@ -44,8 +47,8 @@ def _find_originals(
     """For each weighted point the first one equal to it, by a hash table. Returns the number of copies."""
     copies, last = 0, np.uint64(len(table) - 1)
     for item in range(len(points)):
-        for place in range(len(table)):
-            table[place] = -1
+        for slot in range(len(table)):
+            table[slot] = -1
         for i in range(points.shape[1]):
             originals[item, i] = i
             if weighted[item, i]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...rules.course import CAREFUL, Aim, Course
 from ...rules.measures import SLOPE_ROUNDING, Findings, target
-from ...rules.step import AHEAD, LEAST_DAMPING, damping, held_back, urge
+from ...rules.step import AHEAD, LEAST_DAMPING, damping, held_back, supply, urge
 from .actions import ROW_MASS, ROW_SLOPE, F
 from .atomics import STOP, read
 from .compiler import built_with
@@ -55,7 +55,11 @@ def pose(job: Job, thread: int, tickets: np.ndarray, item: int, course: Course, 
         store(vectors[RESIDUAL, item], tile, b * lack)
         if course.manner == CAREFUL:
             store(vectors[INVERSE, item], tile, b * ground)  # for FACTORING
-            store(job.care.columns.links.urge[item], tile, urge(course, found, lack))
+            store(
+                job.care.columns.links.urge[item],
+                tile,
+                urge(course, found, lack, load(columns[COLUMN_MASS, item], tile)),
+            )
         else:
             store(vectors[INVERSE, item], tile, where(reduced > 0, 1 / reduced, 0.0))
     if course.manner == CAREFUL:
@@ -69,6 +73,7 @@ def _look_ahead(job: Job, thread: int, tickets: np.ndarray, item: int) -> None:
     rows, columns = job.care.rows, job.care.columns
     for group in range(job.pairs.last_group):
         store(job.care.follow[item], group, spread(0.0))
+        store(rows.links.urge[item], group, supply(load(job.transform.rows[ROW_MASS, item], group)))
         weighted = load(job.pairs.a[item], group) > 0
         store(columns.pairs.g[item], group, where(weighted, load(job.transform.rows[F, item], group), -np.inf))
     share(job, thread, tickets, item, job.boards[item], job.tasks[LINKING], rows.pairs.parts + columns.pairs.parts)

@@ -1,4 +1,4 @@
-"""Run a kernel on as many threads as torch may use.
+"""Run a kernel on as many threads as torch may use and the machine can run.
 
 Kernels release the GIL and share out their tasks by drawing tickets from a counter. Short ones borrow torch's
 own OpenMP workers: those spin for milliseconds after every torch operation, so any other thread would have to

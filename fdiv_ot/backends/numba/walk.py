@@ -37,7 +37,7 @@ class Pairs(NamedTuple):
     a: np.ndarray  # (B, n)
     b: np.ndarray  # (B, m)
     g: np.ndarray  # (B, m); -inf where b is zero
-    z: np.ndarray  # (B, n): the offsets; if they are to be found, a guess or +inf
+    z: np.ndarray  # (B, n): the offsets; if they are to be found, a guess or +inf; if LINKING, f
     epsilon: np.ndarray  # (B,)
     mass: np.ndarray  # (B,): Σ b
     floor: float

@@ -75,10 +75,10 @@ class Workspace:
     def _take_care(self) -> None:
         layout, job, flipped = self.layout, self.job, Layout(self.layout.problem.transposed())
         f, g = job.transform.rows[actions.F], job.columns[G]
-        none, urge = zeros(*f.shape), aligned(*g.shape)
-        rows = Side(job.pairs._replace(z=f), job.scratch, layout.links(none, urge))
+        supply, urge = aligned(*f.shape), aligned(*g.shape)
+        rows = Side(job.pairs._replace(z=f), job.scratch, layout.links(supply, urge))
         columns = Side(
-            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon), flipped.scratch(), flipped.links(urge, none)
+            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon), flipped.scratch(), flipped.links(urge, supply)
         )
         nodes = f.shape[1] + g.shape[1]
         self.job = job._replace(
