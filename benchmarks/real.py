@@ -38,7 +38,13 @@ def kinds(options: Options) -> str:
         # The unit is timed again beside each kind, since a shared machine's speed drifts.
         unit, run = (_run(source.draw(each, POINTS, options.seed)) for each in ("surfaces", name))
         rows.append(
-            [title, _time(run), report.factor(run.seconds / unit.seconds), str(run.passes), report.error(run.error)]
+            [
+                title,
+                _time(run),
+                report.factor(run.seconds / unit.seconds),
+                str(run.passes),
+                "not checked" if run.error is None else report.error(run.error),
+            ]
         )
     caption = f"{POINTS:,} points a side, at the defaults. The surfaces are {_surfaces(options)}."
     return report.table(caption, ["Data", "Time", "Over two surfaces", "Passes", "Error"], rows)
