@@ -13,5 +13,5 @@ model:
 trainer:
   default_root_dir: outputs/fit
   accelerator: cpu
-  max_epochs: 3
+  max_epochs: 6
   log_every_n_steps: 5
