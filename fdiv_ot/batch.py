@@ -64,4 +64,4 @@ class Batch:
 def along(index: Tensor, values: Tensor) -> Tensor:
     """`index` repeated over the further dimensions of `values`."""
     rest = values.shape[index.dim() :]
-    return index.reshape(*index.shape, *[1] * len(rest)).expand(*index.shape, *rest)
+    return index.reshape(*index.shape, *[1] * len(rest)).expand(*index.shape, *rest) if rest else index

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor, xlogy
 
-from .formulas import exp, expm1, log, log1p, sqrt, where
+from .formulas import constant, exp, expm1, log, log1p, sqrt, where
 
 LOG_2 = math.log(2)
 
@@ -139,7 +139,7 @@ class ChiSquared(Divergence):
 
     @staticmethod
     def slope(t: Tensor, p: Tensor) -> Tensor:
-        return 0 * p + 0.5
+        return constant(0.5, p)
 
     @staticmethod
     def conjugate(t: Tensor, p: Tensor) -> Tensor:

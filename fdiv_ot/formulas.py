@@ -12,9 +12,13 @@ from torch import clamp_max as minimum  # unlike torch.minimum, these take a pla
 from torch import clamp_min as maximum
 from torch import exp, expm1, log, log1p, sqrt, where
 
-__all__ = ["Values", "bind", "exp", "expm1", "log", "log1p", "maximum", "minimum", "sqrt", "where"]
+__all__ = ["Values", "bind", "constant", "exp", "expm1", "log", "log1p", "maximum", "minimum", "sqrt", "where"]
 
 Values = Any  # tensors, or whatever a compiled backend has in their place
+
+
+def constant(value: float, like: Values) -> Values:
+    return 0 * like + value
 
 
 def bind(function: Callable[..., Any], names: Mapping[str, Any], wrap: Callable[[FunctionType], Any]) -> FunctionType:

@@ -141,9 +141,9 @@ class Iterate(NamedTuple):
 class Stakes(NamedTuple):
     """What an error in each column's mass puts at stake, (B, m)."""
 
-    price: Tensor  # about what it costs to move a unit of mass between the column and a typical one
-    stride: Tensor  # and between it and the next column
-    far: Tensor  # 1 for a far column, whose own mass must be right, else 0
+    price: Tensor | float = 0.0  # about what it costs to move a unit of mass between the column and a typical one
+    stride: Tensor | float = 0.0  # and between it and the next column
+    far: Tensor | float = 0.0  # 1 for a far column, whose own mass must be right, else 0
 
 
 class Outcome(NamedTuple):

@@ -24,6 +24,9 @@ class Ranks:
     def sum(self, values: Tensor) -> Tensor:
         return values
 
+    def any(self, mask: Tensor) -> bool:
+        return bool(mask.any())
+
     def gather(self, values: Tensor) -> Tensor:
         """All ranks' values (B, any, ...), joined along their second dimension."""
         return values
@@ -48,6 +51,9 @@ class Group(Ranks):
 
     def sum(self, values: Tensor) -> Tensor:
         return linear(self._sum, self._sum, values)[0]
+
+    def any(self, mask: Tensor) -> bool:
+        return bool(self._sum(mask.sum())[0])
 
     def gather(self, values: Tensor) -> Tensor:
         sizes = self.listed(values.shape[1])

@@ -95,7 +95,7 @@ def transport(batch: Batch, settings: Settings, start: Start | None = None, epsi
         backend = merged(across_ranks(choose_backend(settings.backend, problem)))
         restart = Restart(start, problem, orders)
         request = Request(epsilon, settings.method, settings.max_iter, eager, settings.accuracy)
-        optimum = optimise(backend, request, restart.guess(backend))
+        optimum = optimise(request, backend, restart.guess(backend))
         if eager:
             _ = optimum.cost_gradients
         if not linear_solve_follows:

@@ -1,5 +1,6 @@
 """Ways to put work that autograd cannot see into its graph. They hold under `torch.func` too."""
 
+import inspect
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, TypeVar
@@ -13,7 +14,11 @@ Tensors = tuple[Tensor, ...]
 
 def opaque(function: Callable[..., Result], *tensors: Tensor | None) -> Result:
     """Call `function` on plain, detached tensors: `torch.func` wraps them in a way that kernels cannot read."""
-    return _Opaque.apply(function, *(None if tensor is None else tensor.detach() for tensor in tensors)).result
+    plain = (None if tensor is None else tensor.detach() for tensor in tensors)
+    if torch._C._are_functorch_transforms_active():
+        return _Opaque.apply(function, *plain).result
+    with torch.no_grad():
+        return function(*plain)
 
 
 def linear(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
@@ -112,8 +117,15 @@ class _Sparse(torch.autograd.Function):
         return None, gradient[tuple(ctx.pattern.indices())], None
 
 
+def _signed(forward: Any) -> Any:
+    """torch inspects a `forward` on every call, which takes a small solve a twentieth of its time."""
+    forward.__signature__ = inspect.signature(forward)
+    return forward
+
+
 class _Smooth(torch.autograd.Function):
     @staticmethod
+    @_signed
     def forward(function: Smooth, *inputs: Tensor) -> Tensors:
         return function.value(*(tensor.detach() for tensor in inputs))
 

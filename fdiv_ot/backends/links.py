@@ -43,7 +43,7 @@ def find_links(
 
 
 def _squares_from(cost: Cost, best: Tensor) -> Tensor:
-    """The squared distances from each row's best column to all columns, if they have few dimensions."""
-    if not (isinstance(cost, Points) and cost.low_dimensional):
+    """The squared distances from each row's best column to all columns, where `remoteness` takes them."""
+    if not (isinstance(cost, Points) and cost.low_dimensional and cost.metric is Quadratic):
         return cost.tensors[0].new_ones(())
     return 2 * Points(cost.y.take_along_dim(best[..., None], 1), cost.y, Quadratic).block(slice(None))

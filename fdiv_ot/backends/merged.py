@@ -49,6 +49,8 @@ def merged(backend: Backend, g: Tensor | None = None) -> Backend:
     if not isinstance(problem.cost, Points):
         return backend
     rows, columns = (_repeats(points) for points in problem.cost.tensors)
+    if not (problem.ranks.any(rows) or columns.any()):
+        return backend
     columns = columns if g is None else columns & (g[:, 1:] == g[:, :-1])
     copies = (rows & (problem.a[:, 1:] > 0)).sum() + (columns & (problem.b[:, 1:] > 0)).sum()
     if not problem.ranks.sum(copies):  # all ranks must merge, or none

@@ -74,6 +74,10 @@ class Backend:
         """That of a descent. A backend may take those that follow from it more roughly, while far from the aim."""
         return self.transform(g, epsilon)
 
+    def transform_once(self, g: Tensor, epsilon: Tensor) -> Iterate:
+        """One that nothing else on this backend follows."""
+        return self.transform(g, epsilon)
+
     def fused_descent(
         self, g: Tensor, course: Course, aim: Aim, stakes: Stakes | None, gradients: bool
     ) -> Outcome | None:

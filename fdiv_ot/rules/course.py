@@ -14,8 +14,9 @@ from .measures import Findings
 AVERAGING, PLAIN, CAREFUL = 0.0, 1.0, 2.0
 # Averaging goes on while each step leaves at most this share of the error.
 AVERAGING_GAIN = 0.8
-# A plain step is slow if it leaves more than this share.
+# A plain step is slow if it leaves more than this share. One that adds to the error counts as HARMFUL more.
 PLAIN_GAIN = 0.6
+HARMFUL = 3.0
 FIRST_CAUTION = 0.1
 # A step is dropped once it has been cut to less than this.
 SHORTEST = 1e-7
@@ -25,9 +26,10 @@ MOST_GROWTH = 2.0
 # A step from an error below STAGE_TOL also divides ε, by up to COOLING. Below the ε of its aim, an item
 # moves by whole NOTCHes, so that where it ends hardly depends on how it got there.
 STAGE_TOL = 0.45
-WARY_STAGE_TOL = 0.2  # once a step has been slow
 COOLING = 6.0
 NOTCH = 3.0
+# Stages go no lower than this share of the costs' spread, which is far past what float64 resolves.
+LEAST_EPSILON = 1e-30
 
 # The relative error allowed to a far column, for its gradient's sake.
 FAR_TOL = 0.03
@@ -124,8 +126,7 @@ def onward(course: Course, found: Findings, aim: Aim, length: Values, promise: V
     cooler = _cooler(course.epsilon, found, aim, short <= 1)
     unfinished = (cooler < course.epsilon) | ~(short <= 1)
     going = unfinished & ~stalled & (course.steps < aim.steps) & (found.error <= aim.most_error)
-    stage_tol = maximum(aim.tol, where(slow > 0, WARY_STAGE_TOL, STAGE_TOL))
-    cooling = going & (cooler < course.epsilon) & (found.disorder <= stage_tol)
+    cooling = going & (cooler < course.epsilon) & (found.disorder <= maximum(aim.tol, STAGE_TOL))
     epsilon = where(cooling, cooler, course.epsilon)
     # The dual is concave in ε, so at a lower one the present g would reach at least this.
     bar = found.dual + (1 - epsilon / course.epsilon) * (found.bound - found.dual)
@@ -154,6 +155,7 @@ def _temper(
     same_stage, averaging = course.strain > 0, course.manner == AVERAGING
     newton = (course.bar > -math.inf) & same_stage
     slow = course.slow + where((newton & (short > PLAIN_GAIN * course.shortfall)) | ~exact, 1.0, 0.0)
+    slow = slow + where(newton & (short > course.shortfall), HARMFUL, 0.0)
     keeps_averaging = averaging & (~same_stage | (short <= AVERAGING_GAIN * course.shortfall))
     manner = where(keeps_averaging, course.manner, maximum(course.manner, where(slow >= aim.patience, CAREFUL, PLAIN)))
     # On a parabola, a full step gains half of what its slope promised. A careful one promises nothing.
@@ -165,9 +167,9 @@ def _temper(
 
 
 def _restraint(course: Course, found: Findings, length: Values, promise: Values) -> Values:
-    """Less after a careful step that met none of the curvature that its links foresaw, as when many rows tie."""
-    gain = (found.dual - course.bar) / promise
-    factor = where((length == 1) & (gain > 0.85), 0.25, where((length == 1) & (gain > 0.6), 1.0, 4.0))
+    """Less after a careful step that met little of the curvature that its links foresaw, as when many rows tie."""
+    gain = where(length == 1, (found.dual - course.bar) / promise, 0.0)
+    factor = where(gain > 0.85, 0.25, where(gain > 0.65, 0.6, where(gain > 0.45, 1.0, 4.0)))
     judged = (course.manner == CAREFUL) & (course.strain > 0)
     return where(judged, _between(factor * course.restraint, 1e-6, 1.0), 1.0)
 
@@ -181,7 +183,7 @@ def _cooler(epsilon: Values, found: Findings, aim: Aim, solved: Values) -> Value
     nearer = where(epsilon > COOLING * aim.epsilon, sqrt(epsilon * aim.epsilon), aim.epsilon)
     nearer = where(epsilon > COOLING * COOLING * aim.epsilon, epsilon / COOLING, nearer)
     lower = epsilon / where((blurred > NOTCH * NOTCH) & ~solved, NOTCH * NOTCH, NOTCH)
-    may_go_lower = NOTCH * found.resolution < aim.tol
+    may_go_lower = (NOTCH * found.resolution < aim.tol) & (epsilon > LEAST_EPSILON * aim.spread)
     lower = where((((blurred > 1) & ~sharp) | crowded) & may_go_lower, lower, epsilon)
     return where(epsilon > aim.epsilon, where(sharp & ~crowded, epsilon, nearer), lower)
 

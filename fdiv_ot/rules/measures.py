@@ -10,11 +10,14 @@ LAST_PLACE = 2.0**-52
 LEAST_MASS = 1e-6
 # Slopes may be stored in float32, so this share of a column's sum of them may be rounding.
 SLOPE_ROUNDING = 1e-6
+# On a soft side, mass is made or destroyed rather than moved at a price of more than so many times ρ.
+SOFT_PRICE = 3.0
 
 
 class Findings(NamedTuple):
     error: Values  # the L1 error of both marginals, over the unit of mass
     disorder: Values  # the same over the mass that moves, if that is less
+    clumping: Values  # the mean square of the columns' errors, which is far larger if a few have them all
     dual: Values
     cost: Values  # <C, π>
     bound: Values  # the dual at ε = 0, which exact transport cannot undercut
@@ -41,6 +44,7 @@ class RowSums(NamedTuple):
 
 class ColumnSums(NamedTuple):
     error: Values
+    squares: Values
     dual: Values
     paid: Values  # Σ g times the column's mass
     doubt: Values
@@ -72,7 +76,7 @@ def row_terms(a: Values, fields: tuple[Values, ...], epsilon: Values, inverse_rh
         a * abs(cost),
         a * mass + 1e-300,  # it is divided by
         a * slope,
-        a * top_density,
+        a * maximum(top_density, 0.0),
     )
 
 
@@ -83,14 +87,16 @@ def column_terms(
     rows: RowSums,
     epsilon: Values,
     inverse_rho: float,
+    softness: float,
     accuracy: float,
 ) -> ColumnSums:
     """`fields` are g, the column sums of an `Iterate`, and the mass that the columns up to this one lack in all.
 
-    What the rows' own error or rounding could explain of a column's error is not held against the value.
+    `softness` is the sum of both sides' 1 / ρ. What the rows' own error or rounding could explain of a column's error is not held against the value.
     """
     g, mass, slope, echo, lacking = fields
     price, stride, far = stakes
+    price = minimum(abs(g) + SOFT_PRICE / (softness + 1e-300), price)
     lack = target(g, inverse_rho) - mass
     stiffness = maximum((1 - SLOPE_ROUNDING) * slope - b * echo, 0.0)
     grain = LAST_PLACE * (abs(g) + rows.size / rows.mass) * stiffness / epsilon
@@ -99,6 +105,7 @@ def column_terms(
     square = far * excess * excess
     return ColumnSums(
         b * abs(lack),
+        b * lack * lack / maximum(lack + mass, 1.0),
         b * payoff(g, inverse_rho),
         b * g * mass,
         b * excess * price,
@@ -115,9 +122,11 @@ def findings(rows: RowSums, columns: ColumnSums, entries: Values, unit: Values, 
     One moves each misplaced unit of mass, which counts in two columns, across the whole cloud. The other passes
     it from each column to the next, and is far cheaper if errors cancel among neighbours.
     """
+    moving = minimum(rows.mass + LEAST_MASS * unit, unit)
     return Findings(
         (rows.error + columns.error) / unit + 2 * dropped_share,  # the most that a dropped tail hides on both sides
-        (rows.error + columns.error) / minimum(rows.mass + LEAST_MASS * unit, unit),
+        (rows.error + columns.error) / moving,
+        columns.squares / moving,
         rows.dual + columns.dual,
         rows.cost,
         rows.bound + columns.dual,

@@ -42,32 +42,39 @@ def damping(course: Course, found: Findings, aim: Aim, epsilon: Values, lack: Va
 
     In a plain step, the part in |lack| bounds the move even where the support has come apart, and the part in
     lack² holds back nearly empty columns. In a careful one, links do that, and slopes span too many orders to
-    have a mean; so it is damped in units of the cost, until many cuts have made it very cautious.
+    have a mean; so it is damped in units of the cost.
     """
     error, short = minimum(found.disorder, 1.0), maximum(lack, 0.0)
     plain = found.slope * (course.caution * (error + abs(lack)) + 0.3 * short * short)
-    careful = course.caution * (error * epsilon / aim.reach + 1e-4 * course.caution * found.slope * abs(lack))
+    careful = course.caution * error * epsilon / aim.reach
     return where(course.manner == CAREFUL, careful, plain)
 
 
 def forcing(course: Course) -> Values:
     """The share of its residual that a linear solve may leave: about a tenth, or more if the aim needs no better."""
-    return minimum(maximum(0.5 / course.shortfall, where(course.manner == CAREFUL, 0.15, 0.1)), 0.5)
+    return minimum(maximum(0.5 / course.shortfall, where(course.manner == CAREFUL, 0.2, 0.1)), 0.5)
 
 
 def urge(course: Course, found: Findings, lack: Values, mass: Values) -> Values:
     """The share of a point's mass that a column's first link should expect to take.
 
-    An empty column's links add up to about one point, so that it lands just on them.
+    An empty column's links add up to about one point, so that it lands just on them. Where a few columns hold
+    most of the error, whole points' worth must pass along the links around them.
     """
-    own = 0.6 * maximum(lack, 0.0) + 0.2 * minimum(maximum(-lack, 0.0), 1.0)
-    common = minimum(0.2 * found.disorder + 0.1 * course.caution, 1.0) * minimum(lack + mass, 1.0)
-    return course.restraint * (own + common)
+    demand = _root_of_mass(maximum(lack + mass, mass))
+    own = 0.5 * maximum(lack, 0.0) + 0.2 * minimum(maximum(-lack, 0.0), 1.0)
+    common = minimum(0.2 * found.disorder + 3 * found.clumping + 0.1 * course.caution, 1.0)
+    return course.restraint * (own / demand + common * demand)
 
 
 def supply(mass: Values) -> Values:
-    """A row's factor on that. On a soft side, a row with next to no mass has none to give."""
-    return minimum(mass, 1.0)
+    """A row's factor on that."""
+    return _root_of_mass(mass)
+
+
+def _root_of_mass(mass: Values) -> Values:
+    """On a soft side, a point may have far less mass than weight. A link expects the geometric mean of its ends'."""
+    return sqrt(minimum(mass, 1.0) + 1e-12)
 
 
 def light_slope(phi: Divergence, full: Values) -> Values:
@@ -78,10 +85,10 @@ def light_slope(phi: Divergence, full: Values) -> Values:
 def remoteness(gap: Values, square: Values) -> Values:
     """Links go to the light pairs for which this is least, given the `gap` in exponent from the row's best pair.
 
-    `square` is the squared distance between their two columns, or 1 where that is unknown. Dividing by it lets a
-    row see across a jump in the map, where gaps change quickly.
+    `square` is the squared distance between their two columns, for a quadratic cost in few dimensions, else 1.
+    The gap over that distance is how far the row is from changing columns. So it sees across a jump in the map.
     """
-    return gap * gap / sqrt(square + 1e-300)
+    return gap * gap / (square + 1e-300)
 
 
 def link_slopes(phi: Divergence, t: Values, floor: float, expected: Values) -> tuple[Values, Values]:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..costs import Points, Quadratic
 from ..divergences import exponent_of
-from ..problem import LOOSEST_TOL, Problem
-from ..rules.course import Aim
+from ..problem import LOOSEST_ACCURACY, LOOSEST_TOL, Problem
+from ..rules.course import LEAST_EPSILON, Aim
 from .scales import Scales, default_epsilon
 
 # The share of the cost that the marginals may leave in doubt: VALUE_TOL, or VALUE_SHARE of `accuracy` if that
@@ -20,10 +20,10 @@ VALUE_SHARE = 0.2
 # than ε, as with reverse_chi2, float64 gives out before that.
 NEGLIGIBLE = 1e-12
 NEGLIGIBLE_IN_HEAVY_TAILS = 1e-6
-# Stages go no lower than this share of the costs' spread, which is far past what float64 resolves.
-LEAST_EPSILON = 1e-30
-# An item with 2^k columns turns careful after PATIENCE - k slow steps: plain ones get further on a small problem.
-PATIENCE = 15
+# Where costs of both signs cancel, the rows' own errors blur their sum by this share of the negative part.
+CANCELLED = 2 * LOOSEST_ACCURACY
+# An item with 2^k columns turns careful after 2 (PATIENCE - k) slow steps: plain ones get further if it is small.
+PATIENCE = 13
 # A small level is solved to LIFT_TOL. Past LIFT_POINTS it is solved more tightly, because a smooth error
 # takes far more Hessian products to remove on the next level.
 LIFT_TOL = 0.02
@@ -41,7 +41,6 @@ class Request(NamedTuple):
     max_iter: int
     gradients: bool  # whether `Backend.cost_gradients` will be asked of the result
     accuracy: float = math.inf  # for the default ε
-    feathers: bool = True  # whether the problem may still have some; see `levels`
 
 
 def aim_of(problem: Problem, request: Request, scales: Scales) -> Aim:
@@ -54,7 +53,7 @@ def aim_of(problem: Problem, request: Request, scales: Scales) -> Aim:
         value_tol=min(VALUE_TOL, VALUE_SHARE * accuracy) * max(1, problem.tol / LOOSEST_TOL),
         steps=request.max_iter,
         spread=scales.spread,
-        negligible=(NEGLIGIBLE_IN_HEAVY_TAILS if heavy_tail else NEGLIGIBLE) * scales.spread * problem.unit,
+        negligible=(NEGLIGIBLE_IN_HEAVY_TAILS if heavy_tail else NEGLIGIBLE) * scales.spread * problem.unit + CANCELLED * scales.negative,
         reach=scales.reach,
         unit=problem.unit,
         accuracy=accuracy,
@@ -79,4 +78,4 @@ def rough_aim(aim: Aim, coarse: Problem) -> Aim:
 
 
 def _patience(problem: Problem) -> float:
-    return max(2.0, PATIENCE - math.log2(problem.cost.shape[2]))
+    return max(2.0, 2 * (PATIENCE - math.log2(problem.cost.shape[2])))

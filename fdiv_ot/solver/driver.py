@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,9 +13,10 @@ from ..problem import LOOSEST_TOL, Outcome, Stakes
 from ..rules.course import AVERAGING, NOTCH, Aim, Course
 from .aims import Request, aim_of, rough_aim
 from .descent import descend
-from .levels import coarser, lift, without_feathers
+from .easing import EASINGS
+from .levels import coarser, lift
 from .optimum import Optimum
-from .scales import Scales, epsilon_for, first_potential, measure_scales
+from .scales import Scales, epsilon_for, far_stakes, first_potential, measure_scales
 from .sinkhorn import sweep
 from .warm import Guess
 
@@ -25,14 +27,12 @@ BLURRED_ENTRIES = 60
 # A guess is tried if its error is below WARM_ERROR, and given up after WARM_STEPS.
 WARM_ERROR = 0.7
 WARM_STEPS = 25
-# With this many times more columns than rows, most columns have one partner, and the rows make better unknowns.
-LOPSIDED = 4
 
 
-def optimise(backend: Backend, request: Request, guess: Guess | None = None) -> Optimum:
-    """Solve the backend's problem, from `guess` where that helps."""
+def optimise(request: Request, backend: Backend, guess: Guess | None = None, tried: int = 0) -> Optimum:
+    """Solve the backend's problem, from `guess` where that helps. So many of the EASINGS have been `tried`."""
     if isinstance(backend, Merged):
-        optimum = optimise(backend.distinct, request, guess and guess._replace(g=backend.columns.one(guess.g)))
+        optimum = optimise(request, backend.distinct, guess and guess._replace(g=backend.columns.one(guess.g)), tried)
         return replace(optimum, backend=backend, iterate=backend.widened(optimum.iterate))
     scales = measure_scales(backend.problem)
     aim = aim_of(backend.problem, request, scales)
@@ -40,7 +40,7 @@ def optimise(backend: Backend, request: Request, guess: Guess | None = None) -> 
     if request.method == "sinkhorn":
         outcome = sweep(backend, guess and guess.g, aim._replace(epsilon=asked), scales.stakes)
     else:
-        warm = _shortcut(backend, aim, scales, request.gradients, _from_easier(backend, request, guess))
+        warm = _shortcut(backend, aim, scales, request.gradients, _from_easier(backend, request, guess, tried))
         if warm is not None and warm.course.arrived.all():
             outcome = warm
         else:
@@ -53,17 +53,11 @@ def optimise(backend: Backend, request: Request, guess: Guess | None = None) -> 
     return Optimum(backend, iterate, found, aim, course.arrived[:, 0] > 0, course.steps.long(), work)
 
 
-def _from_easier(backend: Backend, request: Request, guess: Guess | None) -> Guess | None:
-    """The solution of an easier problem that has much the same, if there is one; else `guess`."""
-    problem, request = backend.problem, request._replace(gradients=False)
-    _, n, m = problem.cost.shape
-    if request.feathers and (sturdier := without_feathers(problem)) is not None:
-        solved = optimise(backend.on(sturdier), request._replace(feathers=False), guess)
-        g = solved.iterate.g.where(sturdier.b > 0, solved.columns.f)
-        return Guess(g, solved.iterate.epsilon, solved.iterations, solved.work)
-    if guess is None and problem.ranks.count == 1 and m > LOPSIDED * n:
-        solved = optimise(backend.transposed, request._replace(feathers=True))
-        return Guess(solved.iterate.f, solved.iterate.epsilon, solved.iterations, solved.work)
+def _from_easier(backend: Backend, request: Request, guess: Guess | None, tried: int) -> Guess | None:
+    """The solution of an easier problem, if there is one; else `guess`."""
+    for count, easing in enumerate(EASINGS[tried:], tried + 1):
+        if easier := easing(backend, guess, partial(optimise, request._replace(gradients=False), tried=count)):
+            return easier
     return guess
 
 
@@ -81,7 +75,12 @@ def _shortcut(backend: Backend, aim: Aim, scales: Scales, gradients: bool, guess
         course = course._replace(manner=AVERAGING)
     steps = (torch.zeros_like(aim.epsilon) + guess.steps + WARM_STEPS).clamp_max(aim.steps)
     brief = aim._replace(steps=steps, most_error=math.inf if symmetric else WARM_ERROR)
+    if guess.trusted is not None:
+        brief = aim._replace(steps=aim.steps * guess.trusted)
     outcome = descend(backend, guess.g, course, brief, scales.stakes, gradients)
+    if guess.trusted is not None:
+        arrived, steps = (value * guess.trusted for value in (outcome.course.arrived, outcome.course.steps))
+        outcome = outcome._replace(course=outcome.course._replace(arrived=arrived, steps=steps))
     return outcome._replace(work=outcome.work + guess.work)
 
 
@@ -90,12 +89,12 @@ def _symmetric_start(backend: Backend, aim: Aim, scales: Scales) -> Tensor:
     problem = backend.problem
     concentration = problem.counts[0] / BLURRED_ENTRIES
     blurred = ((concentration > 2) & (aim.epsilon > epsilon_for(problem, scales.spread, concentration))).all()
-    coarse = coarser(problem) if blurred else None
+    coarse = coarser(backend, scales.tails) if blurred else None
     if coarse is None:
         return torch.zeros_like(problem.b)
     below, rough = backend.on(coarse), aim._replace(tol=LOOSEST_TOL, accuracy=math.inf, steps=WARM_STEPS)
     iterate = descend(below, _symmetric_start(below, rough, scales), Course(aim.epsilon, AVERAGING), rough).iterate
-    return lift(below, (iterate.f + iterate.g) / 2, aim.epsilon, problem)
+    return lift(backend, coarse.cost.tensors[0], coarse.a, (iterate.f + iterate.g) / 2, aim.epsilon)
 
 
 def _from_cold(
@@ -107,14 +106,15 @@ def _from_cold(
     warm: Outcome | None = None,
 ) -> Outcome:
     """Start from a coarser level if there is one, else from a large ε. Items that `warm` solved are kept."""
-    problem, coarse = backend.problem, coarser(backend.problem)
+    problem, coarse = backend.problem, coarser(backend, scales.tails)
     if coarse is None:
         first = epsilon_for(problem, scales.reach, torch.full_like(aim.epsilon, FIRST_CONCENTRATION))
         start = Guess(first_potential(problem, scales), first.maximum(aim.epsilon))
     else:
-        below = backend.on(coarse)
-        iterate, _, course, work = _from_cold(below, rough_aim(aim, coarse), scales)
-        start = Guess(lift(below, iterate.f, iterate.epsilon, problem), iterate.epsilon, course.steps, work // 4)
+        rough, far = rough_aim(aim, coarse), scales.tails and far_stakes(coarse, scales.tails)
+        iterate, _, course, work = _from_cold(backend.on(coarse), rough, scales, far)
+        g = lift(backend, coarse.cost.tensors[0], coarse.a, iterate.f, iterate.epsilon)
+        start = Guess(g, iterate.epsilon, course.steps, work // 4)
     if warm is not None:
         # An item that used up all its steps on the warm start stays there too.
         kept = (warm.course.arrived > 0) | (warm.course.steps >= aim.steps)

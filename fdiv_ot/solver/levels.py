@@ -1,5 +1,6 @@
-"""Easier copies of a problem, coarse ones above all, and the way from one copy's solution to the next."""
+"""Coarse copies of a problem, and the way from one copy's solution to the next."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -7,64 +8,80 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..backends import Backend
+from ..batch import along
 from ..costs import Points
 from ..problem import LOOSEST_TOL, Problem
-from .scales import LIGHT
+from .measures import target
+from .scales import Tails
 
-# Each level merges this many neighbours, on every side that has more than FEWEST_POINTS.
+# Each level merges runs of this many neighbours, on every side that has more than FEWEST_POINTS.
 MERGED = 4
 FEWEST_POINTS = 200
-# Feathers are the lightest of the LIGHT columns, up to this share of `tol` in all. They are left out at first if
-# one of them has less than FEATHER times the typical weight.
-FEATHERS_SHARE = 0.05
-FEATHER = 1e-5
+# In a cloud with a tail, runs that are WIDE times the median's size stay unmerged, up to this share of all.
+WIDE = 4.0
+MOST_UNMERGED = 0.08
+# A lift is made again, up to LIFTS times in all, without the rows that it asks for SWAMPED times their mass.
+SWAMPED = 1.75
+LIFTS = 3
+# A soft column wants next to no mass once its potential is this many times ρ. Any higher, it would only lie in wait
+# at the plan's edge, to take a whole row after the next step.
+VANISHED = 15.0
 
 
-def coarser(problem: Problem) -> Problem | None:
+def coarser(backend: Backend, tails: Tails | None) -> Problem | None:
     """Its points are in k-d order, so that each run of them lies close together."""
-    cost = problem.cost
+    problem, cost = backend.problem, backend.problem.cost
     if not (isinstance(cost, Points) and cost.low_dimensional):
         return None
     if max(*problem.ranks.listed(cost.shape[1]), cost.shape[2]) <= FEWEST_POINTS:
         return None
-    (x, a), (y, b) = _merge(cost.x, problem.a), _merge(cost.y, problem.b)
+    x, a = _merged(backend, cost.x, problem.a, tails and tails.of_rows)
+    y, b = _merged(backend, cost.y, problem.b, tails and tails.of_columns)
     return replace(problem, cost=cost.with_tensors(x, y), a=a, b=b, tol=max(problem.tol, LOOSEST_TOL))
 
 
-def _merge(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _merged(backend: Backend, points: Tensor, weights: Tensor, tailed: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A tail is solved point by point on every level, so that its potentials have not far to go on the last."""
     items, count, d = points.shape
     if count <= FEWEST_POINTS:
         return points, weights
-    moments = pad(torch.cat([points * weights[..., None], weights[..., None]], 2), (0, 0, 0, -count % MERGED))
-    moments = moments.view(items, -1, MERGED, d + 1).sum(2)
-    mass = moments[..., d:]
-    return (moments[..., :d] / mass).where(mass > 0, points[:, ::MERGED]), mass[..., 0].contiguous()
+    if spare := -count % MERGED:
+        points, weights = torch.cat([points, points[:, -1:].expand(-1, spare, -1)], 1), pad(weights, (0, spare))
+    runs, loads = points.reshape(items, -1, MERGED, d), weights.reshape(items, -1, MERGED, 1)
+    moments, mass = sum((runs * loads).unbind(2)), sum(loads.unbind(2))  # torch is slow to sum a short dimension
+    means, mass = (moments / mass).where(mass > 0, runs[:, :, 0]), mass[..., 0]
+    if tailed is None:
+        return means, mass
+
+    sizes = (loads * (runs - means[:, :, None]).square()).sum((2, 3)) / mass
+    widest, places = sizes.nan_to_num(0).topk(int(MOST_UNMERGED * sizes.shape[1]))
+    wide = (widest > WIDE**2 * sizes.nanmedian(1, True).values) & tailed
+    if not (most := int(wide.sum(1).max())):
+        return means, mass
+    wide, places = wide[:, :most], places[:, :most]
+    runs, loads = (part.gather(1, along(places, part)) for part in (runs, loads))
+    points = torch.cat([means, runs.flatten(1, 2)], 1)
+    mass = mass.scatter(1, places, mass.gather(1, places) * ~wide)
+    weights = torch.cat([mass, (loads * along(wide, loads)).flatten(1)], 1)
+    order = backend.order(points, weights)
+    assert order is not None
+    order = order[:, :-most]  # points without weight come last
+    return points.gather(1, along(order, points)), weights.gather(1, order)
 
 
-def without_feathers(problem: Problem) -> Problem | None:
-    """With no weight on them, and a tolerance that leaves room for their return.
+def lift(backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor) -> Tensor:
+    """A potential for the backend's columns: the transform of a potential f on other rows x with weights a.
 
-    They hardly move the other potentials. But a step that misses one by a hair lets it take a whole row.
+    A far row is a steep cone. It would dig a deep hole for each column that lies beyond the coarse one it served.
     """
-    b, mass = problem.b, problem.masses[1]
-    typical = mass / problem.counts[1]
-    feathery = ((b > 0) & (b < FEATHER * typical)).any(1, True)
-    if not feathery.any():
-        return None
-    weights, order = b.sort(1)
-    lightest = weights.cumsum(1) <= FEATHERS_SHARE * problem.tol * mass
-    feathers = lightest.scatter(1, order, lightest) & (b < LIGHT * typical) & feathery
-    b = b.masked_fill(feathers, 0)
-    return replace(problem, b=b * mass / b.sum(1, True), tol=problem.tol / 2)
-
-
-def lift(backend: Backend, f: Tensor, epsilon: Tensor, fine: Problem) -> Tensor:
-    """A potential on the columns of `fine`: the transform of `f`, which lies on the backend's rows."""
-    rows = backend.problem
-    return transform_onto(backend, rows.cost.tensors[0], rows.a, f, epsilon, fine)
-
-
-def transform_onto(backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, problem: Problem) -> Tensor:
-    """The transform, onto the columns of `problem`, of a potential f on other rows x with weights a."""
-    mixed = replace(problem, cost=problem.cost.with_tensors(x, problem.cost.tensors[1]), a=a)
-    return backend.on(mixed.transposed()).transform(problem.ranks.gather(f), epsilon).f
+    problem = backend.problem
+    mixed = replace(problem, cost=problem.cost.with_tensors(x, problem.cost.tensors[1]), a=a).transposed()
+    f = problem.ranks.gather(f)
+    most = SWAMPED if mixed.rho[1] == math.inf else SWAMPED * target(f, mixed.rho[1]).clamp_min(1)
+    for _ in range(LIFTS):
+        lifted = backend.on(mixed).transform_once(f, epsilon)
+        if not (swamped := lifted.column_mass > most).any():
+            break
+        rest = mixed.b.masked_fill(swamped, 0)
+        mixed = replace(mixed, b=rest.where(rest.sum(1, True) > 0.5 * mixed.masses[1], mixed.b))
+    return lifted.f if problem.rho[1] == math.inf else lifted.f.clamp_max(VANISHED * problem.rho[1])

@@ -33,7 +33,8 @@ def measure(
     rows = RowSums(*problem.ranks.sum(terms.sum(2, True)))
     lacking = (problem.b * (target(iterate.g, rho_b) - iterate.column_mass)).cumsum(1)
     sums = iterate.g, *iterate.column_sums, lacking
-    terms = torch.stack(column_terms(problem.b, sums, stakes or (0, 0, 0), rows, epsilon, 1 / rho_b, problem.accuracy))
+    stakes, limits = stakes or Stakes(), (1 / rho_b, 1 / rho_a + 1 / rho_b, problem.accuracy)
+    terms = torch.stack(column_terms(problem.b, sums, stakes, rows, epsilon, *limits))
     entries = torch.zeros_like(epsilon) if entries is None else problem.ranks.sum(entries)
     return findings(rows, ColumnSums(*terms.sum(2, True)), entries, problem.unit, problem.dropped_share)
 
@@ -42,7 +43,9 @@ def duality_gap(problem: Problem, iterate: Iterate) -> Tensor:
     """|primal value of the plan - dual value|, (B,). By Fenchel's equality only the marginals contribute."""
 
     def gaps(weights: Tensor, potential: Tensor, mass: Tensor, rho: float) -> Tensor:
-        penalty = 0.0 if rho == math.inf else rho * (torch.xlogy(mass, mass) - mass + 1)
+        if rho == math.inf:
+            return (potential * (mass - 1)).where(weights > 0, 0)
+        penalty = rho * (torch.xlogy(mass, mass) - mass + 1)
         return (potential * mass + penalty - payoff(potential, rho)).where(weights > 0, 0)
 
     rows = problem.over_rows(gaps(problem.a, iterate.f, iterate.row_mass, problem.rho[0]))

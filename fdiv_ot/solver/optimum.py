@@ -73,7 +73,7 @@ class Optimum:
     def columns(self) -> Iterate:
         """The transform of f, with columns as its rows. It also covers those without weight."""
         backend = self.backend.on(self.problem.transposed())
-        return backend.transform(self.problem.ranks.gather(self.iterate.f), self.iterate.epsilon)
+        return backend.transform_once(self.problem.ranks.gather(self.iterate.f), self.iterate.epsilon)
 
     @cached_property
     def entries(self) -> Entries:

@@ -20,7 +20,8 @@ SAMPLED_COSTS = 1024
 
 class Cloud(NamedTuple):
     points: Tensor  # (B, n, d); the very tensor that was given, if none had to move
-    distances: Tensor  # (B, n): of the given points from the centre of these
+    centre: Tensor  # (B, 1, d): of these
+    distances: Tensor  # (B, n): of the given points from there
     radius: Tensor  # (B, 1): the mean distance of these
 
 
@@ -30,12 +31,12 @@ def drawn_in(points: Tensor, weights: Tensor, ranks: Ranks) -> Cloud:
         centre = ranks.sum(shares[:, None] @ points)
         distance = squares(points - centre).sqrt_()
         radius = ranks.sum((shares * distance).sum(1, True))
-        going = ranks.sum((shares * (distance > 1.01 * FENCE * radius)).sum(1, True)) > 0
-        if not going.any():
+        beyond = distance > 1.01 * FENCE * radius
+        if not ranks.any(beyond) or not (going := ranks.sum((shares * beyond).sum(1, True)) > 0).any():
             break
         moved = (going & (distance > FENCE * radius))[..., None]
         points = torch.addcmul(centre, points - centre, (FENCE * radius / distance)[..., None]).where(moved, points)
-    return Cloud(points, distance if points is given else squares(given - centre).sqrt_(), radius)
+    return Cloud(points, centre, distance if points is given else squares(given - centre).sqrt_(), radius)
 
 
 def sizes_drawn_in(sizes: Tensor, weights: Tensor, ranks: Ranks) -> Tensor:
@@ -46,15 +47,15 @@ def sizes_drawn_in(sizes: Tensor, weights: Tensor, ranks: Ranks) -> Tensor:
     return sizes
 
 
-def stand_in_level(problem: Problem) -> Tensor:
+def stand_in_level(problem: Problem, cheapest: Tensor) -> Tensor:
     """(B, 1): the finite costs from here up look like stand-ins; inf if none do.
 
-    They are sought among a sample of the costs and the cheapest of each row and column, which cannot be one.
+    They are sought among a sample of the costs and the `cheapest` of each row, and of each column, which are none.
     """
     (costs,), ranks = problem.cost.tensors, problem.ranks
     _, n, m = costs.shape
     places = torch.arange(min(SAMPLED_COSTS, n * m), device=costs.device) * 1_000_003 % (n * m)
-    rows, columns = costs.amin(2).where(problem.a > 0, 0), ranks.gather(costs.amin(1, True)).amin(1)
+    rows, columns = cheapest.where(problem.a > 0, 0), ranks.gather(costs.amin(1, True)).amin(1)
     needed = (
         torch.cat([ranks.gather(rows), columns.where(problem.b > 0, 0)], 1).nan_to_num(posinf=0).abs().amax(1, True)
     )

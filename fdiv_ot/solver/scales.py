@@ -9,7 +9,7 @@ from torch import Tensor
 from ..costs import Cityblock, Cost, Points, Quadratic, row_blocks
 from ..problem import Problem, Stakes
 from ..ranks import ALONE, Ranks
-from .outliers import drawn_in, sizes_drawn_in, squares, stand_in_level
+from .outliers import Cloud, drawn_in, sizes_drawn_in, squares, stand_in_level
 
 # Where the costs have no spread, their size stands in for it at this weight.
 SIZE_WEIGHT = 1e-6
@@ -22,11 +22,21 @@ FAR = 3.0
 LIGHT = 1e-4
 
 
+class Tails(NamedTuple):
+    """Which items have far points on each side, (B, 1), or None if none has."""
+
+    of_rows: Tensor | None
+    of_columns: Tensor | None
+    columns: Cloud
+
+
 class Scales(NamedTuple):
     spread: Tensor  # (B, 1), positive: the deviation of C once its row and column means are out, outliers aside
     reach: Tensor  # (B, 1): the same with the outliers
     stakes: Stakes
     column_means: Tensor | None  # (B, m), if they took a pass over all pairs
+    tails: Tails | None = None
+    negative: Tensor | float = 0.0  # (B, 1): the most that negative costs can take off a plan's
 
 
 def measure_scales(problem: Problem) -> Scales:
@@ -39,9 +49,18 @@ def measure_scales(problem: Problem) -> Scales:
     spread = reach if unchanged else _of_points(problem, cost.with_tensors(x.points, y.points))[0]
     price = spread + _moving(cost, y.distances.square())
     stride = _moving(cost, squares(y.points.roll(-1, 1) - y.points)) if cost.low_dimensional else price
-    return Scales(
-        spread, reach.maximum(spread), _stakes(problem, price, stride, y.distances > FAR * y.radius), column_means
-    )
+    sides = _tailed(x, problem.ranks), _tailed(y, ALONE)
+    stakes = Stakes(price, stride, 0.0 if sides[1] is None else _far(problem, y.distances > FAR * y.radius))
+    tails = None if sides[0] is None and sides[1] is None else Tails(*sides, y)
+    return Scales(spread, reach.maximum(spread), stakes, column_means, tails)
+
+
+def far_stakes(coarse: Problem, tails: Tails) -> Stakes | None:
+    """Those of a coarse level, whose cost is of no account."""
+    if tails.of_columns is None:
+        return None
+    distances = squares(coarse.cost.tensors[1] - tails.columns.centre).sqrt_()
+    return Stakes(far=_far(coarse, distances > FAR * tails.columns.radius))
 
 
 def first_potential(problem: Problem, scales: Scales) -> Tensor:
@@ -98,7 +117,8 @@ def _of_points(problem: Problem, cost: Points) -> tuple[Tensor, Tensor | None]:
 
 def _of_matrix(problem: Problem) -> Scales:
     a, b, ranks = problem.a / problem.masses[0], problem.b / problem.masses[1], problem.ranks
-    level = stand_in_level(problem)
+    cheapest = problem.cost.tensors[0].amin(2)
+    level = stand_in_level(problem, cheapest)
     means, of_rows, of_columns = _of_blocks(problem.cost, a, b, ranks, level)
     variance, size = (b * of_columns).sum(1, True), (b * means).sum(1, True)
     # A far row or column scales its own deviations, much as a far point does.
@@ -110,7 +130,8 @@ def _of_matrix(problem: Problem) -> Scales:
     far = price > FAR**2 * spread
     # Whether any mass must take a stand-in shows only once the rest is placed exactly.
     price = price + level.nan_to_num(posinf=0)
-    return Scales(spread, reach, _stakes(problem, price, price, far), means)
+    stakes = Stakes(*[price.where(problem.b > 0, 0)] * 2, _far(problem, far))
+    return Scales(spread, reach, stakes, means, negative=-problem.over_rows(cheapest.clamp_max(0)))
 
 
 def _of_blocks(cost: Cost, a: Tensor, b: Tensor, ranks: Ranks, level: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -141,9 +162,13 @@ def _of_blocks(cost: Cost, a: Tensor, b: Tensor, ranks: Ranks, level: Tensor | N
     return (columns + mean)[:, 0], of_rows, ranks.sum(of_columns)
 
 
-def _stakes(problem: Problem, price: Tensor, stride: Tensor, far: Tensor) -> Stakes:
-    weighted = problem.b > LIGHT * problem.masses[1] / problem.counts[1]
-    return Stakes(price.where(problem.b > 0, 0), stride, (far & weighted).double())
+def _tailed(cloud: Cloud, ranks: Ranks) -> Tensor | None:
+    far = cloud.distances > FAR * cloud.radius
+    return ranks.sum(far.sum(1, True)) > 0 if ranks.any(far) else None
+
+
+def _far(problem: Problem, remote: Tensor) -> Tensor:
+    return (remote & (problem.b > LIGHT * problem.masses[1] / problem.counts[1])).double()
 
 
 def _spread(variance: Tensor, size: Tensor) -> Tensor:

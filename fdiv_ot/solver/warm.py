@@ -8,7 +8,7 @@ from torch import Tensor
 from ..backends import Backend
 from ..costs import Cost, Points
 from ..problem import Iterate, Problem
-from .levels import transform_onto
+from .levels import lift
 
 # Clouds that have moved by more than this share of their radius are solved sooner from cold.
 MOST_MOVEMENT = 0.2
@@ -22,6 +22,7 @@ class Guess(NamedTuple):
     # what it took to find
     steps: Tensor | int = 0
     work: Tensor | int = 0
+    trusted: Tensor | None = None  # (B, 1): if it solves an easier problem, the items that need it
 
 
 class Start(NamedTuple):
@@ -71,7 +72,7 @@ class Restart:
 
     def _potential(self, backend: Backend, start: Start) -> Tensor:
         if start.cost is not None and self.points is not None and self.step is None:
-            return transform_onto(backend, start.cost.x, start.a, start.f, start.epsilon, self.problem)
+            return lift(backend, start.cost.x, start.a, start.f, start.epsilon)
         if start.trend is None or self.step is None:
             return start.g
         # As far as x goes on in the same direction, so does g.

@@ -169,7 +169,7 @@ def test_float32_serves_far_from_the_solution_and_float64_near_it(divergence):
     problem = problem_of(divergence, tol=1e-3)
     problem = replace(problem, cost=problem.cost.with_tensors(*(x + 1000 for x in problem.cost.tensors)))
     ours, theirs, epsilon = TritonBackend(problem), Backend(problem), epsilon_of(problem, 0.01)
-    g = optimise(theirs, Request(epsilon, "auto", 100, False)).iterate.g.clone()
+    g = optimise(Request(epsilon, "auto", 100, False), theirs).iterate.g.clone()
     g[0] = 0
     (mine, single), reference = start(ours, g, epsilon), theirs.transform(g, epsilon)
     assert single == [True, False]
@@ -209,7 +209,7 @@ def test_an_item_that_is_slow_in_float32_leaves_it_for_good():
 @pytest.mark.parametrize(("divergence", "epsilon", "tol"), [("kl", 0.02, 1e-9), ("chi2", 1e-6, 1e-3)])
 def test_the_reported_error_is_the_true_one(divergence, epsilon, tol):
     problem = problem_of(divergence, shape=(1, 9, 8, 2), tol=tol)
-    optimum = optimise(TritonBackend(problem), Request(epsilon_of(problem, epsilon), "auto", 200, False))
+    optimum = optimise(Request(epsilon_of(problem, epsilon), "auto", 200, False), TritonBackend(problem))
     again = measure(problem, Backend(problem).transform(optimum.iterate.g, optimum.iterate.epsilon, optimum.iterate))
     assert optimum.converged.all()
     assert float(optimum.found.error) == pytest.approx(float(again.error), abs=1e-5 * tol)
@@ -265,7 +265,7 @@ def test_auto_falls_back_with_one_warning(broken, monkeypatch):
     problem = problem_of("js", shape=(1, 4, 5, 1), tol=1e-3)
 
     def solve(backend):
-        optimum = optimise(backend, Request(epsilon_of(problem, 0.05), "auto", 100, False))
+        optimum = optimise(Request(epsilon_of(problem, 0.05), "auto", 100, False), backend)
         return optimum.cost, *optimum.cost_gradients, optimum.entries.t
 
     with pytest.warns(RuntimeWarning, match="Falling back to the torch backend") as caught:

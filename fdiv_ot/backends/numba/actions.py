@@ -10,7 +10,6 @@ from .lanes import (
     Lanes,
     add_totals,
     bits,
-    count_bits,
     load,
     lowest_bit,
     minimum,
@@ -50,7 +49,7 @@ class Slopes(NamedTuple):
     room: int  # columns per group, on average
 
 
-# The row fields of an `Iterate`, and then the density at z and the group's entries per row.
+# The row fields of an `Iterate`, and then the density at z and the number of entries.
 F, TOP, Z, ROW_MASS, ROW_SLOPE, ROW_CONJUGATE, ROW_COST, TOP_DENSITY, ENTRIES = range(9)
 
 
@@ -75,8 +74,7 @@ def transform(pairs: Pairs, group: Group, job: Transform) -> None:
     first = place = number * job.slopes.room if number == start else spans[number - 1, 1]
     fits = place + len(group.columns) <= stop * job.slopes.room
     share = where(group.slope > 0, a / group.slope, 0.0)
-    mass = slope = conjugate = cost = spread(0.0)
-    entries, weighted = 0, bits(a > 0)
+    mass = slope = conjugate = cost = entries = spread(0.0)
     for k, j in enumerate(group.columns):
         p = density(pairs, group, k)
         w = _slope(group, k, p)
@@ -86,7 +84,7 @@ def transform(pairs: Pairs, group: Group, job: Transform) -> None:
             price = phi.conjugate(exponent(group, k, group.z), p) + job.empty_price
             conjugate = where(p > 0, conjugate + b[j] * price, conjugate)
         cost += b[j] * p * (costs(x, y, j) if DIMENSION else where(p > 0, costs(x, y, j), 0.0))
-        entries += count_bits(bits(p > 0) & weighted)
+        entries = where(p > 0, entries + 1, entries)
         add_totals(columns, j, a * p, a * w, share * w * w, spread(0.0))
         if fits:
             stored_columns[np.uint64(place)] = j
@@ -97,7 +95,7 @@ def transform(pairs: Pairs, group: Group, job: Transform) -> None:
         job.slopes.complete[item] = False
     conjugate = (mass if phi.multiplicative else conjugate) - job.empty_price * pairs.mass[item]
     f = epsilon * (group.z + phi.origin) - group.top
-    fields = f, group.top, group.z, mass, slope, conjugate, cost, phi.density(group.z), spread(entries / WIDTH)
+    fields = f, group.top, group.z, mass, slope, conjugate, cost, phi.density(group.z), where(a > 0, entries, 0.0)
     for k in range(len(fields)):
         store(job.rows[k, item], number, fields[k])
     if DIMENSION > 0 and job.pulling[item]:

@@ -1,6 +1,8 @@
 """Tensors as the arrays that kernels take."""
 
 import math
+from collections import deque
+from contextlib import suppress
 from ctypes import addressof, c_char
 from typing import Any
 
@@ -14,6 +16,8 @@ from .lanes import WIDTH
 
 CACHE_LINE = 64
 SMALL = 2048
+# The allocator keeps the memory of arrays below about this many elements by itself.
+LARGE = 8_000_000
 
 
 def whole(count: int) -> int:
@@ -27,6 +31,26 @@ def aligned(*shape: int, dtype: Any = np.float64) -> np.ndarray:
         return np.empty(shape, dtype)
     raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, raw, -addressof(c_char.from_buffer(raw.data)) % CACHE_LINE)
+
+
+class Spare:
+    """The last large array that was given back. Fresh pages would cost a solve a tenth of its time."""
+
+    def __init__(self) -> None:
+        self.arrays: deque[np.ndarray] = deque(maxlen=1)
+
+    def take(self, *shape: int, dtype: Any) -> np.ndarray:
+        if math.prod(shape) >= LARGE:
+            with suppress(IndexError):
+                if (array := self.arrays.pop()).shape == shape and array.dtype == dtype:
+                    return array
+                self.arrays.append(array)
+        return aligned(*shape, dtype=dtype)
+
+    def give(self, array: np.ndarray, used: int) -> None:
+        """`used` is how many of its elements were written, and so take memory."""
+        if used <= LARGE <= array.size:
+            self.arrays.append(array)
 
 
 def zeros(*shape: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from ...rules.measures import Findings
 from ..tiled import Backend
 from . import actions, links
 from .arrays import aligned, padded, plain, zeros
-from .job import BEGIN, COLUMN_MASS, MULTIPLY, PRICE, SOLUTION, SOLVE, G
+from .job import BEGIN, COLUMN_MASS, MULTIPLY, PRICE, SOLUTION, SOLVE, G, Job
 from .lanes import WIDTH
 from .layout import Layout
 from .workspace import Workspace
@@ -28,11 +28,20 @@ JUST_TRANSFORM = Aim(epsilon=1.0, tol=1.0, value_tol=1.0, steps=0.0, spread=1.0,
 class NumbaBackend(Backend):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.layout = Layout(problem)
+        self.layout, self._stores = Layout(problem), True
 
     @cached_property
     def workspace(self) -> Workspace:
-        return Workspace(self.layout)
+        return Workspace(self.layout, self._stores)
+
+    def transform_once(self, g: Tensor, epsilon: Tensor) -> Iterate:
+        """No Hessian products follow, so a workspace that this makes has no room for slopes."""
+        self._stores = False
+        try:
+            return self.transform(g, epsilon)
+        finally:
+            self._stores = True
+            self.release()
 
     def transform(
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
@@ -40,8 +49,8 @@ class NumbaBackend(Backend):
         layout, workspace = self.layout, self.workspace
         resting = active is not None and previous is not None and previous is self._stored and layout.held is not None
         wanted = plain(active) if active is not None and resting else layout.everyone
-        job, sums, complete = workspace.job, np.zeros((3, *layout.b.shape)), layout.everyone
-        self._load(g, None if previous is None else previous.z)
+        job = self._load(g, None if previous is None else previous.z)
+        sums, complete = 0, layout.everyone
         _fill(job.aims, JUST_TRANSFORM)
         for pairs in layout.blocks(job.pairs):
             _fill(job.courses, Course(epsilon))
@@ -57,9 +66,8 @@ class NumbaBackend(Backend):
     ) -> Outcome | None:
         if self.layout.held is None:
             return None
-        job = self.workspace.job
-        self._load(g, None)
-        for place, values in enumerate(stakes or (0, 0, 0), PRICE):
+        job = self._load(g, None)
+        for place, values in enumerate(stakes or Stakes(), PRICE):
             job.columns[place, :, : self.layout.m] = values
         _fill(job.aims, aim)
         _fill(job.courses, course)
@@ -68,16 +76,17 @@ class NumbaBackend(Backend):
         found, course = Findings(*_fields(job.findings)), Course(*_fields(job.courses))
         return Outcome(self._unload(), found, course, from_numpy(job.work.copy()))
 
-    def _load(self, g: Tensor, guess: Tensor | None) -> None:
-        layout, job = self.layout, self.workspace.job
+    def _load(self, g: Tensor, guess: Tensor | None) -> Job:
+        layout, job = self.layout, self.workspace.fresh_job()
         job.columns[G, :, : layout.m], job.transform.pulling[:] = g.numpy(), False
         job.pairs.z[:, : layout.n] = math.inf if guess is None else guess.numpy()
         job.pairs.z[:, layout.n :] = job.pairs.z[:, layout.n - 1, None]
+        return job
 
     def _unload(self) -> Iterate:
         layout, job = self.layout, self.workspace.job
-        g, *columns = job.columns[:PRICE, :, : layout.m].copy()
-        rows = job.transform.rows[: actions.TOP_DENSITY, :, : layout.n].copy()
+        g, *columns = job.columns[:PRICE, :, : layout.m]
+        rows = job.transform.rows[: actions.TOP_DENSITY, :, : layout.n]
         self._stored = Iterate(*map(from_numpy, (job.pairs.epsilon[:, None].copy(), g, *rows, *columns)))
         return self._stored
 
@@ -181,14 +190,17 @@ class NumbaBackend(Backend):
 
     def release(self) -> None:
         super().release()
-        self.__dict__.pop("workspace", None)
+        if workspace := self.__dict__.pop("workspace", None):
+            workspace.close()
         self.layout.release()
 
 
 def _fill(array: np.ndarray, values: tuple[Any, ...]) -> None:
     """From numbers and (B, 1) tensors, into (B, fields)."""
+    array[:] = [0.0 if isinstance(value, Tensor) else value for value in values]
     for k, value in enumerate(values):
-        array[:, k] = value.numpy()[:, 0] if isinstance(value, Tensor) else value
+        if isinstance(value, Tensor):
+            array[:, k : k + 1] = value.numpy()
 
 
 def _fields(array: np.ndarray) -> tuple[Tensor, ...]:

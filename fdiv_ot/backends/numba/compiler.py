@@ -15,7 +15,7 @@ from ...divergences import Divergence
 from ...formulas import bind
 from . import elementary, lanes
 
-VOCABULARY = {name: getattr(lanes, name) for name in ("where", "maximum", "minimum", "sqrt")} | {
+VOCABULARY = {name: getattr(lanes, name) for name in ("constant", "where", "maximum", "minimum", "sqrt")} | {
     name: getattr(elementary, name) for name in ("exp", "expm1", "log", "log1p")
 }
 # Kernels allocate nothing, so they can do without reference counts, whose atomic updates are slow.

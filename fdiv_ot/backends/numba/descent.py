@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.np.unsafe import ndarray
 
 from ...rules.course import AVERAGING, CAREFUL, Aim, Course, onward, overshot, shorter
 from ...rules.measures import ColumnSums, Findings, RowSums, column_terms, findings, row_terms
@@ -33,7 +32,7 @@ from .job import (
     G,
     Job,
 )
-from .lanes import WIDTH, Lanes, load, spread, store, total, where
+from .lanes import WIDTH, Lanes, fixed, load, spread, store, total, where
 from .references import refer
 from .sums import pieces
 from .system import hold_back, lack_of, multiply, pose, solve
@@ -43,8 +42,6 @@ AIM, COURSE, FINDINGS, ROW_SUMS, COLUMN_SUMS = (
 )
 # A step from this shortfall is likely the last, so its transform takes the gradients along.
 LIKELY_LAST = 15
-
-to_fixed_tuple: Any = ndarray.to_fixed_tuple
 
 
 def run(thread: int, tickets: np.ndarray, arrays: Job, errand: int, active: np.ndarray, option: int) -> None:
@@ -61,7 +58,7 @@ def run(thread: int, tickets: np.ndarray, arrays: Job, errand: int, active: np.n
         if active[item] and errand == MULTIPLY:
             multiply(job, thread, tickets, item)
         elif active[item] and errand == SOLVE:
-            accuracy = Aim(*to_fixed_tuple(job.aims[item], AIM)).tol
+            accuracy = Aim(*fixed(job.aims[item], AIM)).tol
             active[item] = not solve(job, thread, tickets, item, np.bool_(False), accuracy, option)
         elif active[item]:
             _descend(job, thread, tickets, item, errand == BEGIN, option > 0)
@@ -76,8 +73,8 @@ def run(thread: int, tickets: np.ndarray, arrays: Job, errand: int, active: np.n
 @built_with(inline="always")
 def _descend(job: Job, thread: int, tickets: np.ndarray, item: int, fresh: bool, gradients: bool) -> None:
     """Until the item's course ends, or until it needs a task that has not been built."""
-    aim, course = Aim(*to_fixed_tuple(job.aims[item], AIM)), Course(*to_fixed_tuple(job.courses[item], COURSE))
-    found, pulling = Findings(*to_fixed_tuple(job.findings[item], FINDINGS)), job.transform.pulling
+    aim, course = Aim(*fixed(job.aims[item], AIM)), Course(*fixed(job.courses[item], COURSE))
+    found, pulling = Findings(*fixed(job.findings[item], FINDINGS)), job.transform.pulling
     while course.going and not read(tickets, STOP):
         epsilon, length, promise, exact = job.pairs.epsilon[item], 0.0, 0.0, True
         if not fresh:
@@ -97,6 +94,7 @@ def _descend(job: Job, thread: int, tickets: np.ndarray, item: int, fresh: bool,
             length = 1.0 if math.isfinite(promise) else 0.0
             pulling[item] = gradients and course.shortfall < LIKELY_LAST and course.epsilon == epsilon
         _set_out(job, item, course.epsilon)
+        job.pairs.listing[item] = course.manner == CAREFUL
         while True:
             found = _try(job, thread, tickets, item, length * epsilon, aim.unit)
             if not overshot(course, found, aim, length) or read(tickets, STOP):
@@ -166,8 +164,8 @@ def _measure(job: Job, item: int, unit: float) -> Findings:
         _add(tally, row_terms(load(pairs.a[item], group), fields, epsilon, pairs.inverse_rho))
         entries += load(rows[ENTRIES, item], group)
     _close(tally, ROW_SUMS)
-    of_rows = RowSums(*to_fixed_tuple(tally[-ROW_SUMS:], ROW_SUMS))
-    lacking, lacked = job.vectors[IMAGE, item], 0.0
+    of_rows = RowSums(*fixed(tally[-ROW_SUMS:], ROW_SUMS))
+    lacking, lacked, softness = job.vectors[IMAGE, item], 0.0, pairs.inverse_rho + job.inverse_rho
     for tile in range(len(lacking) // WIDTH):
         store(lacking, tile, load(pairs.b[item], tile) * lack_of(job, item, tile))
     for j in range(len(lacking)):
@@ -182,9 +180,9 @@ def _measure(job: Job, item: int, unit: float) -> Findings:
         )
         b = load(pairs.b[item], tile)
         stakes = load(columns[PRICE, item], tile), load(columns[STRIDE, item], tile), load(columns[FAR, item], tile)
-        _add(tally, column_terms(b, sums, stakes, of_rows, epsilon, job.inverse_rho, pairs.accuracy))
+        _add(tally, column_terms(b, sums, stakes, of_rows, epsilon, job.inverse_rho, softness, pairs.accuracy))
     _close(tally, COLUMN_SUMS)
-    of_columns = ColumnSums(*to_fixed_tuple(tally[-COLUMN_SUMS:], COLUMN_SUMS))
+    of_columns = ColumnSums(*fixed(tally[-COLUMN_SUMS:], COLUMN_SUMS))
     return findings(of_rows, of_columns, total(entries), unit, job.dropped_share)
 
 

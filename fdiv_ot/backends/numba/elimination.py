@@ -31,8 +31,8 @@ class Factor(NamedTuple):
     ground: np.ndarray  # (slots, N): on the diagonal; then scratch
     ranks: np.ndarray  # (slots, N): when each node is eliminated. From here on nodes go by their ranks
     pivots: np.ndarray  # (slots, N)
-    starts: np.ndarray  # (slots, N + 1): of each node's entries in the next two
-    neighbours: np.ndarray  # (slots, ROOM · E)
+    counts: np.ndarray  # (slots,): of the entries in the next two
+    entries: np.ndarray  # (slots, ROOM · E, 2): a node, and a later neighbour
     shares: np.ndarray  # (slots, ROOM · E)
     scratch: np.ndarray  # (slots, 3, N + DEGREES)
 
@@ -44,8 +44,8 @@ def empty_factor(slots: int, nodes: int, edges: int) -> Factor:
         np.empty((slots, nodes)),
         np.empty((slots, nodes), np.uint32),
         np.empty((slots, nodes)),
-        np.empty((slots, nodes + 1), np.uint64),
-        np.empty((slots, ROOM * edges), np.uint32),
+        np.empty(slots, np.int64),
+        np.empty((slots, ROOM * edges, 2), np.uint32),
         np.empty((slots, ROOM * edges)),
         np.empty((slots, 3, nodes + DEGREES), np.uint32),
     )
@@ -85,35 +85,36 @@ def factorise(factor: Factor, slot: int, edges: int) -> None:
         factor.ranks[slot],
         factor.pivots[slot],
     )
-    starts, neighbours, shares = factor.starts[slot], factor.neighbours[slot], factor.shares[slot]
+    entries, shares = factor.entries[slot], factor.shares[slot]
     first, edge_to, star = factor.scratch[slot, 0], factor.scratch[slot, 1], factor.scratch[slot, 2]
     _rank(ends, ranks, first)
     for node in range(len(ranks)):
         pivots[ranks[node]], first[node], edge_to[node] = factor.ground[slot, node], NONE, NONE
     for edge in range(edges):
         _list(ends, first, edge, ranks[ends[edge, 0]], ranks[ends[edge, 1]])
-    starts[0], draw, tails = 0, 0.0, factor.ground[slot]
+    place, draw, tails = np.uint64(0), 0.0, factor.ground[slot]
     for node in range(len(ranks)):
         count = _gather_star(ends, weights, first[node], star, edge_to)
-        ground, remaining, start = pivots[node], 0.0, np.int64(starts[node])
+        ground, remaining = pivots[node], 0.0
         for k in range(count - 1, -1, -1):
             tails[k] = remaining = remaining + weights[star[k]]
         pivots[node] += remaining
-        fits = start + count <= len(shares)
-        starts[node + 1] = start + fits * count
+        fits = np.int64(place) + count <= len(shares)
         for k in range(count):
             edge = star[k]
             neighbour, share = ends[edge, 0], weights[edge] / pivots[node]
             if not fits:
                 pivots[neighbour] += weights[edge]
                 continue
-            neighbours[start + k], shares[start + k] = neighbour, share
+            entries[place, 0], entries[place, 1], shares[place] = node, neighbour, share
+            place += np.uint64(1)
             pivots[neighbour] += share * ground
             if k + 1 < count:  # join it to one of the heavier neighbours, drawn by weight
                 draw += GOLDEN - (draw + GOLDEN >= 1)
                 remaining, other = tails[k + 1], _drawn(tails, k + 1, count, draw)
                 weights[edge] = share * remaining
                 _list(ends, first, edge, neighbour, ends[star[other], 0])
+    factor.counts[slot] = place
 
 
 def _drawn(tails: np.ndarray, first: int, count: int, draw: float) -> int:
@@ -170,20 +171,19 @@ def _gather_star(ends: np.ndarray, weights: np.ndarray, edge: int, star: np.ndar
 
 def substitute(factor: Factor, slot: int, right: np.ndarray, result: np.ndarray) -> None:
     """Solve for a right-hand side that is zero on all but the last nodes, and give the solution on those."""
-    starts, neighbours, shares = factor.starts[slot], factor.neighbours[slot], factor.shares[slot]
+    entries, shares = factor.entries[slot], factor.shares[slot][: factor.counts[slot]]
     values, pivots, ranks = factor.ground[slot], factor.pivots[slot], factor.ranks[slot][-len(right) :]
     for node in range(len(values)):
         values[node] = 0.0
     for k in range(len(right)):
         values[ranks[k]] = right[k]
+    # Entry by entry: a loop over each node's few would end where the processor cannot foresee.
+    for k in range(len(shares)):
+        values[entries[k, 1]] += shares[k] * values[entries[k, 0]]
     for node in range(len(values)):
-        value = values[node]
-        for k in range(starts[node], starts[node + 1]):
-            values[neighbours[k]] += shares[k] * value
-    for node in range(len(values) - 1, -1, -1):
-        value = values[node] / pivots[node] if pivots[node] > 0 else 0.0
-        for k in range(starts[node], starts[node + 1]):
-            value += shares[k] * values[neighbours[k]]
-        values[node] = value
+        values[node] = values[node] / pivots[node] if pivots[node] > 0 else 0.0
+    for turn in range(len(shares)):
+        last = np.uint64(len(shares) - 1 - turn)
+        values[entries[last, 0]] += shares[last] * values[entries[last, 1]]
     for k in range(len(right)):
         result[k] = values[ranks[k]]

@@ -11,6 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.np.unsafe.ndarray import to_fixed_tuple
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
@@ -18,6 +19,7 @@ ALL = 2**WIDTH - 1  # the `bits` of a mask that holds everywhere
 # For type checkers, which cannot follow Numba.
 Lanes = Any
 intrinsic: Any = extending.intrinsic
+fixed: Any = to_fixed_tuple  # the first so many elements of an array, as a tuple
 
 DOUBLES, FLOATS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.FloatType(), WIDTH)
 INTEGERS, INDEX = ir.VectorType(ir.IntType(64), WIDTH), ir.IntType(32)
@@ -125,6 +127,11 @@ def spread(_: Any, number: Any) -> Any:
 
 
 @intrinsic
+def constant(_: Any, value: Any, like: Any) -> Any:
+    return _elementwise(lambda builder, value, like: value, value, like)
+
+
+@intrinsic
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     return _elementwise(lambda builder, *values: builder.select(*values), mask, yes, no)
 
@@ -201,11 +208,11 @@ def count_bits(_: Any, number: Any) -> Any:
     return number(number), lambda context, builder, signature, values: builder.ctpop(values[0])
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, width: int = WIDTH) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, width: int = WIDTH, stride: int = 0) -> Any:
     kind = signature.args[0]
     array = context.make_array(kind)(context, builder, values[0])
     tile = context.cast(builder, values[1], signature.args[1], types.intp)
-    first = builder.mul(tile, tile.type(width))
+    first = builder.mul(tile, tile.type(stride or width))
     if context.enable_boundscheck:
         for index in (first, builder.add(first, tile.type(width - 1))):
             cgutils.do_boundscheck(context, builder, index, array.nitems)
@@ -255,6 +262,21 @@ def store(_: Any, array: Any, tile: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(array, tile, LANES), emit) if _is_run(array) else None
+
+
+@intrinsic
+def store_shifted(_: Any, array: Any, place: Any, source: Any, shift: Any) -> Any:
+    """Copy a vector of eight uint32 to any `place` in another, adding `shift`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kinds, first = types.none(array, types.intp), context.get_constant(types.intp, 0)
+        to, vector = _address(context, builder, signature, values, stride=1)
+        origin, _ = _address(context, builder, kinds, (values[2], first))
+        shifts = _shuffle(builder, builder.insert_element(vector(None), values[3], INDEX(0)), [0] * WIDTH)
+        builder.store(builder.add(builder.load(origin, align=4, typ=vector), shifts), to, align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, place, source, types.uint32), emit
 
 
 @intrinsic

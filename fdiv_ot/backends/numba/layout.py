@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ...costs import BLOCK_PAIRS, Points, Quadratic
+from ...costs import BLOCK_PAIRS, Metric, Points, Quadratic
+from ...divergences import Divergence
 from ...problem import Iterate, Problem
 from ...rules.step import AHEAD, LINKS
 from . import actions, boxes, threads
@@ -28,10 +29,24 @@ PARTS_PER_CORE = 2
 ROWS_PER_PART = 250
 
 
+class Variant(NamedTuple):
+    """What a pass is compiled for."""
+
+    phi: Divergence
+    metric: Metric
+    dimension: int
+    boxed: bool
+    single: bool
+
+    def kernel(self, function: Callable[..., None], **choices: Any) -> Any:
+        shape = {"QUADRATIC": self.metric is Quadratic, "DIMENSION": self.dimension, "BOXED": self.boxed}
+        return kernel(function, phi=self.phi, metric=self.metric, SINGLE=self.single, **shape, **choices)
+
+
 class Layout:
     def __init__(self, problem: Problem) -> None:
         cost, cores = problem.cost, threads.cores()
-        self.problem = problem
+        self.problem, self.cores = problem, cores
         self.items, self.n, self.m = cost.shape
         self.groups, self.width = whole(self.n) // WIDTH, whole(self.m)
         self.a, self.b, self.mass = padded(problem.a), padded(problem.b), plain(problem.masses[1])[:, 0]
@@ -42,28 +57,19 @@ class Layout:
         # 0 where costs come from a matrix. One kernel serves lines, planes and space.
         self.dimension = max(3, cost.tensors[0].shape[2]) if cost.low_dimensional else 0
         self.boxed = self.dimension > 0 and problem.floor > -math.inf
+        self.variant = Variant(problem.divergence, getattr(cost, "metric", Quadratic), self.dimension, self.boxed, self.single)
         self.y = zeros(self.items, self.dimension, self.width)
         if self.dimension:
             y = cost.tensors[1].numpy().swapaxes(1, 2)
             self.y[:, : y.shape[1], : self.m] = y
 
     def kernel(self, function: Callable[..., None], **choices: Any) -> Any:
-        metric = getattr(self.problem.cost, "metric", Quadratic)
-        return kernel(
-            function,
-            phi=self.problem.divergence,
-            metric=metric,
-            QUADRATIC=metric is Quadratic,
-            DIMENSION=self.dimension,
-            BOXED=self.boxed,
-            SINGLE=self.single,
-            **choices,
-        )
+        return self.variant.kernel(function, **choices)
 
     def run(self, compiled: Any, passes: float, *arguments: Any) -> None:
         """Run a kernel that does about the work of so many `passes` over all pairs."""
         work = passes * self.items * self.groups * self.width * (4 if self.problem.floor == -math.inf else 1)
-        threads.run(compiled, self.items * self.parts, work, *arguments)
+        threads.run(compiled, min(self.items * self.parts, self.cores), work, *arguments)
 
     def visit(
         self, action: Callable[..., None], iterate: Iterate, job: Any, active: np.ndarray, groups: range | None = None
@@ -73,7 +79,7 @@ class Layout:
 
     def walk(self, pairs: Pairs, job: Any, active: np.ndarray, groups: range | None = None, **choices: Any) -> None:
         for block in self.blocks(pairs, groups):
-            self.run(self.kernel(walk, **choices), 1, block, self.scratch(), active, job)
+            self.run(self.kernel(walk, **choices), 1, block, self.scratch(self.cores), active, job)
 
     def given(self, g: Tensor, z: Tensor, epsilon: Tensor) -> Pairs:
         return self.pairs(np.where(self.b > 0, padded(g), -math.inf), padded(z, repeat=True), plain(epsilon[:, 0]))
@@ -81,8 +87,9 @@ class Layout:
     def pairs(self, g: np.ndarray, z: np.ndarray, epsilon: np.ndarray) -> Pairs:
         """For all groups. If their costs are not `held`, it is good only for `blocks`."""
         problem, x = self.problem, np.empty((0, 0, 0)) if self.held is None else self.held
+        lists = np.empty((self.items, 0), np.uint32), ~self.everyone
         limits = problem.floor, problem.least_density, 1 / problem.rho[0], problem.accuracy
-        return Pairs(x, self.y, self.a, self.b, g, z, epsilon, self.mass, *limits, 0, self.groups, self.parts)
+        return Pairs(x, self.y, self.a, self.b, g, z, epsilon, self.mass, *lists, *limits, 0, self.groups, self.parts)
 
     def blocks(self, pairs: Pairs, groups: range | None = None) -> Iterator[Pairs]:
         """One for all the groups, unless their costs must be computed block by block."""
@@ -109,13 +116,13 @@ class Layout:
         """Drop what takes memory by the pair."""
         self.__dict__.pop("held", None)
 
-    def scratch(self) -> Scratch:
-        cores, depth = threads.cores(), boxes.depth_for(self.groups)
+    def scratch(self, cores: int) -> Scratch:
+        depth = boxes.depth_for(self.groups)
         return Scratch(
             aligned(cores, 2, (self.width + self.dimension) * WIDTH),
             np.empty((cores, self.width + 4 * WIDTH), np.uint32),
             np.empty((cores, depth, self.width // WIDTH), np.uint32),
-            np.empty((cores, depth + self.dimension + WIDTH, 3)),  # with a gap between threads
+            np.empty((cores, depth + 6, WIDTH)),  # with a gap between threads
         )
 
     def flows(self) -> actions.Flows:

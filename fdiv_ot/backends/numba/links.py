@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...rules.step import AHEAD, DRAWN, GOLDEN, light_slope, link_room, link_slopes, remoteness
-from .lanes import WIDTH, Lanes, bits, gather, load, maximum, minimum, spread, store, where
+from .lanes import WIDTH, Lanes, gather, join_bits, load, maximum, minimum, shift_bits, spread, store, where
+from .boxes import QUADRATIC
 from .walk import DIMENSION, Group, Pairs, exponent, phi
 
 LANE_NUMBERS = np.arange(float(WIDTH))
+NO_LINK = 2.0**1000
 
 
 class Links(NamedTuple):
@@ -30,31 +32,30 @@ def find(pairs: Pairs, group: Group, job: Links) -> None:
     # Evenly spaced marks along each row's slopes, from a random first one.
     spacing = group.slope / DRAWN
     mark = spacing * (0.5 + 0.998 * _signed_fraction((load(LANE_NUMBERS, 0) + number * WIDTH) * GOLDEN))
-    one = two = three = spread(np.inf), spread(0.0)  # their remoteness, and their places in the group's list
-    y, centre = pairs.y[item], group.heights[len(b) * WIDTH :]  # the best columns' points, in spare room
-    for axis in range(DIMENSION):
+    one = two = three = spread(NO_LINK)  # their remoteness, tagged with their places in the group's list
+    axes = DIMENSION if QUADRATIC else 0
+    y, centre = pairs.y[item], group.depths[len(b) * WIDTH :]  # the best columns' points, in spare room
+    for axis in range(axes):
         store(centre, axis, gather(y[axis], group.best))
-    first = second = third = passed = spread(0.0)
+    first = second = third = passed = place = spread(0.0)
     for k, j in enumerate(group.columns):
-        t, p, column = exponent(group, k, group.z), load(group.densities, k), float(j)
+        t, p = exponent(group, k, group.z), load(group.densities, k)
         w = where(p > 0, phi.slope(t, p), 0.0)
-        first = where(passed < mark, column, first)
-        second = where(passed < mark + spacing, column, second)
-        third = where(passed < mark + 2 * spacing, column, third)
+        first = where(passed < mark, place, first)
+        second = where(passed < mark + spacing, place, second)
+        third = where(passed < mark + 2 * spacing, place, third)
         passed += b[j] * w
-        square = spread(0.0 if DIMENSION else 1.0)
-        for axis in range(DIMENSION):
+        square = spread(0.0 if axes else 1.0)
+        for axis in range(axes):
             square += (y[axis, j] - load(centre, axis)) * (y[axis, j] - load(centre, axis))
-        key = where(w < light, remoteness(group.z - t, square), np.inf)
-        if bits(key < three[0]):
-            three, _ = _sorted(three, (key, spread(float(k))))
-            two, three = _sorted(two, three)
-            one, two = _sorted(one, two)
+        key = _tagged(where(w < light, minimum(remoteness(group.z - t, square), NO_LINK), NO_LINK), place)
+        three = minimum(three, maximum(two, key))
+        two = minimum(two, maximum(one, key))
+        one, place = minimum(one, key), place + 1
     ahead, drawn, expected = (one, two, three), (first, second, third), 1.0
     for k in range(AHEAD):
-        key, place = ahead[k]
-        height = gather(group.heights, place * WIDTH + load(LANE_NUMBERS, 0))
-        t = where(key < np.inf, (height - group.top) * group.inverse_epsilon + group.z, -np.inf)
+        place = _tag(ahead[k])
+        t = where(ahead[k] < NO_LINK, gather(group.depths, place * WIDTH + load(LANE_NUMBERS, 0)) + group.z, -np.inf)
         j = gather(group.columns, place)
         partner = gather(b, j)
         urge, partner_urge = load(job.urge[item], number), gather(job.partner_urge[item], j)
@@ -65,7 +66,7 @@ def find(pairs: Pairs, group: Group, job: Links) -> None:
         store(job.steeper[item, k], number, steeper)
         store(job.room[item, k], number, where(t > -np.inf, link_room(phi, t, a, partner, urge, partner_urge), np.inf))
     for k in range(DRAWN):
-        store(job.partners[item, AHEAD + k], number, drawn[k])
+        store(job.partners[item, AHEAD + k], number, gather(group.columns, drawn[k]))
         store(job.weights[item, AHEAD + k], number, 0.5 * a * spacing)
 
 
@@ -80,11 +81,13 @@ def carry(senders: Links, receivers: Links, item: int, values: np.ndarray, sums:
             sums[point] += steeper[point] * values[partners[point]]
 
 
-def _sorted(one: tuple[Lanes, Lanes], other: tuple[Lanes, Lanes]) -> tuple[tuple[Lanes, Lanes], ...]:
-    """Two pairs of a key and a value, the lower key first."""
-    swap = other[0] < one[0]
-    lower = minimum(other[0], one[0]), where(swap, other[1], one[1])
-    return lower, (where(swap, one[0], other[0]), where(swap, one[1], other[1]))
+def _tagged(key: Lanes, place: Lanes) -> Lanes:
+    """With the place in its last 30 bits, so that it takes that along through a sort."""
+    return join_bits(shift_bits(shift_bits(key, -30), 30), shift_bits(shift_bits(place + 2.0**52, 12), -12))
+
+
+def _tag(key: Lanes) -> Lanes:
+    return join_bits(shift_bits(shift_bits(key, 34), -34), 2.0**52) - 2.0**52
 
 
 def _signed_fraction(value: Lanes) -> Lanes:

@@ -35,11 +35,11 @@ def new_tickets() -> np.ndarray:
     return np.array([0, 0, 0, _SLEEP], np.int64)
 
 
-def run(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any) -> None:
-    """Call `kernel(thread, tickets, *arguments)` once on each thread; `atomics` names the tickets."""
+def run(kernel: Callable[..., None], most: int, work: float, *arguments: Any) -> None:
+    """Call `kernel(thread, tickets, *arguments)` once on each of at `most` threads; `atomics` names the tickets."""
     tickets = new_tickets()
     prepare(kernel, 0, tickets, *arguments)
-    threads = cores() if tasks > 1 and work > WORTH_A_THREAD else 1
+    threads = min(cores(), most) if most > 1 and work > WORTH_A_THREAD else 1
 
     def share(thread: int) -> None:
         try:

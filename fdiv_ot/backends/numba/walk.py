@@ -12,7 +12,8 @@ import numpy as np
 
 from ...rules.root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
 from .atomics import NEXT, STOP, add, read
-from .boxes import narrow
+from .boxes import forget, narrow
+from .shortlists import note, recall
 from .compiler import built_with
 from .lanes import ALL, Lanes, bits, gather, largest, load, maximum, minimum, spread, store, where
 
@@ -27,6 +28,8 @@ action: Any = None  # one of `actions`
 
 # Columns are chosen for offsets this much above the expected ones, so that few groups need a second try.
 HEADROOM = 0.3
+# A shortlist with fewer columns may have none to look ahead to.
+FEWEST_RECALLED = 12
 
 
 class Pairs(NamedTuple):
@@ -40,6 +43,8 @@ class Pairs(NamedTuple):
     z: np.ndarray  # (B, n): the offsets; if they are to be found, a guess or +inf; if LINKING, f
     epsilon: np.ndarray  # (B,)
     mass: np.ndarray  # (B,): Σ b
+    shortlists: np.ndarray  # (B, groups · room); see `shortlists`
+    listing: np.ndarray  # (B,): whether a transform notes them, and links are sought on them
     floor: float
     least_density: float
     inverse_rho: float
@@ -55,7 +60,7 @@ class Scratch(NamedTuple):
     lanes: np.ndarray  # (threads, 2, (m + DIMENSION) · 8)
     columns: np.ndarray  # (threads, m + 8)
     tiles: np.ndarray  # (threads, depth, m / 8); this and the next are for `boxes`
-    boxes: np.ndarray  # (threads, depth + DIMENSION, 3)
+    boxes: np.ndarray  # (threads, depth + 4, 8)
 
 
 class Group(NamedTuple):
@@ -64,14 +69,13 @@ class Group(NamedTuple):
     item: int
     part: int
     number: int
-    inverse_epsilon: float
     top: Lanes
     best: Lanes  # the column that attains it
     z: Lanes
     slope: Lanes  # Σ_j b_j φ*''_ij, roughly
     columns: np.ndarray
     # Lanes for each of `columns`. An action may overwrite them.
-    heights: np.ndarray
+    depths: np.ndarray  # (height - top) / ε
     densities: np.ndarray  # to be read through `density`
     factor: Lanes
 
@@ -97,6 +101,10 @@ def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, 
     heights, densities, listed = scratch.lanes[thread, 0], scratch.lanes[thread, 1], scratch.columns[thread]
     (start, stop), inverse = groups_of(pairs, part), 1 / pairs.epsilon[item]
     number, z, again, reach = start, spread(math.inf), False, math.inf
+    room = pairs.shortlists.shape[1] // pairs.last_group * pairs.listing[item]
+    shortlists, place = pairs.shortlists[item][start * room : stop * room], 0
+    if BOXED:
+        forget(scratch, thread)
     while number < stop and not read(tickets, STOP):
         if not (again or LINKING):  # without a guess, the last group's offsets serve
             z = where(load(pairs.z[item], number) < math.inf, load(pairs.z[item], number), z)
@@ -104,7 +112,12 @@ def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, 
         if SOLVING or LINKING:
             reach = 0.0 if phi.has_pole else reach + HEADROOM * (abs(reach) + 1)
         if BOXED:
-            count = narrow(pairs, scratch, thread, item, number, number == start, reach)
+            count, following = recall(shortlists, place, listed) if LINKING and not again else (0, place)
+            recalled = count >= FEWEST_RECALLED
+            if not recalled:
+                count = narrow(pairs, scratch, thread, item, number, reach)
+            if SOLVING:
+                following = note(shortlists, place, listed[:count])
         else:
             count = pairs.g.shape[1]
             for j in range(count):
@@ -112,16 +125,16 @@ def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, 
         top, best = _measure(pairs, item, number, listed[:count], heights)
         if LINKING:
             z = _offsets_of_potentials(pairs, item, number, top, best)
-        elif pairs.floor > -math.inf:
-            lowest = top - pairs.epsilon[item] * ((spread(reach) if SOLVING else z) - pairs.floor)
-            count = _keep(listed[:count], heights, lowest)
-        columns = listed[:count]
-        group = Group(item, part, number, inverse, top, best, z, z, columns, heights, densities, spread(1.0))
+        lowest = spread(-math.inf) if LINKING else pairs.floor - (spread(reach) if SOLVING else z)
+        columns = listed[: _keep(listed[:count], heights, top, inverse, lowest)]
+        group = Group(item, part, number, top, best, z, z, columns, heights, densities, spread(1.0))
         z, slope, factor = _offsets(pairs, group)
         # An offset found on too few columns is too high, so it is a safe reach for a second try.
-        again = (SOLVING or (LINKING and BOXED)) and pairs.floor > -math.inf and largest(z) > reach
+        again = (SOLVING or (LINKING and BOXED and not recalled)) and pairs.floor > -math.inf and largest(z) > reach
+        if BOXED and (LINKING or not again):
+            place = following
         if not again:
-            group = Group(item, part, number, inverse, top, best, z, slope, columns, heights, densities, factor)
+            group = Group(item, part, number, top, best, z, slope, columns, heights, densities, factor)
             action(pairs, group, job)
             number += 1
 
@@ -142,7 +155,7 @@ def costs(x: np.ndarray, y: np.ndarray, j: int) -> Lanes:
 
 
 def exponent(group: Group, k: int, z: Lanes) -> Lanes:
-    return (load(group.heights, k) - group.top) * group.inverse_epsilon + z
+    return load(group.depths, k) + z
 
 
 def density(pairs: Pairs, group: Group, k: int) -> Lanes:
@@ -163,14 +176,14 @@ def _measure(pairs: Pairs, item: int, number: int, columns: np.ndarray, heights:
     return where(top > -math.inf, top, NO_TOP), best
 
 
-def _keep(columns: np.ndarray, heights: np.ndarray, lowest: Lanes) -> int:
-    """Move to the front the columns with a height of at least `lowest`. Returns their number."""
+def _keep(columns: np.ndarray, heights: np.ndarray, top: Lanes, inverse_epsilon: float, lowest: Lanes) -> int:
+    """Turn heights into depths, and move to the front the columns with one of at least `lowest`. Counts those."""
     count = np.uint64(0)
     for k, j in enumerate(columns):
-        height = load(heights, k)
+        depth = (load(heights, k) - top) * inverse_epsilon
         columns[count] = j
-        store(heights, count, height)
-        count += np.uint64(bits(height >= lowest) != 0)
+        store(heights, count, depth)
+        count += np.uint64(bits(depth >= lowest) != 0)
     return int(np.int64(count))
 
 
@@ -200,7 +213,7 @@ def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
             p = where(t > pairs.floor, phi.density(t), 0.0)
             store(group.densities, k, p)
             mass += b[j] * p
-            slope += b[j] * (p if phi.multiplicative else where(p > 0, phi.slope(t, p), 0.0))
+            slope = mass if phi.multiplicative else where(t > pairs.floor, slope + b[j] * phi.slope(t, p), slope)
         if not SOLVING:
             return z, slope, spread(1.0)
         target = row_target(z, lift, softness) if softness > 0 else spread(1.0)

@@ -1,6 +1,5 @@
 """The `Job` of one problem: allocated once, given its tasks as they are needed, and run."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -11,7 +10,7 @@ from ...rules.course import CAREFUL, Aim, Course
 from ...rules.measures import Findings
 from ...rules.step import LINKS
 from . import actions, descent, links, tasks, threads
-from .arrays import aligned, zeros
+from .arrays import LARGE, Spare, aligned, zeros
 from .compiler import address, kernel, prepare
 from .crew import BOARD, task_signature
 from .elimination import empty_factor
@@ -31,33 +30,50 @@ from .job import (
     Side,
 )
 from .lanes import WIDTH
-from .layout import Layout
+from .layout import Layout, Variant
 
 # Slopes are stored for up to STORED_LANES columns of groups (450 MB) plus ROOM_PER_GROUP a group; untouched
 # room costs no memory. Past that, Hessian products compute them again.
 STORED_LANES = 12_500_000
 ROOM_PER_GROUP = 384
+SHORTLISTED = 1024  # columns for each group, on average
 MANNER, GOING = (Course._fields.index(name) for name in ("manner", "going"))
 NO_POINTS, NO_PAIRS = np.empty((0, 0)), np.empty((0, 0, 0))
 NO_LINKS = links.Links(NO_POINTS, NO_POINTS, NO_PAIRS.astype(np.uint32), NO_PAIRS, NO_PAIRS, NO_PAIRS)
 NO_FACTOR = empty_factor(0, 0, 0)
+SPARE = Spare()
+# Each task's function, and the choices of those that walk.
+TASKS: dict[int, tuple[Any, dict[str, Any]]] = {
+    TRANSFORMING: (tasks.transform_part, {"action": actions.transform, "SOLVING": True}),
+    ADDING_COLUMNS: (tasks.add_columns, {}),
+    MULTIPLYING: (tasks.multiply_part, {}),
+    ADDING_PRODUCT: (tasks.add_product, {}),
+    RECOMPUTING: (tasks.recompute_part, {"action": actions.round_trip}),
+    LINKING: (tasks.link_part, {"action": links.find, "LINKING": True}),
+    FACTORING: (tasks.factor_links, {}),
+}
 
 
 class Workspace:
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.job = layout, _job(layout)
-        self.kernel = self._plain(descent.run)
+    def __init__(self, layout: Layout, stores: bool) -> None:
+        """Only if it `stores` slopes can Hessian products be quick."""
+        self.layout, self.job, self._used = layout, _job(layout, stores), False
+        self.kernel = _loop(layout.single)
         with global_compiler_lock:
             if not self.kernel.overloads:
                 prepare(self.kernel, 0, threads.new_tickets(), self.job, BEGIN, layout.everyone, 0)
                 self.kernel.disable_compile()  # tasks are built for just these types
-        self._install(TRANSFORMING, layout.kernel(tasks.transform_part, action=actions.transform, SOLVING=True))
-        for place, task in (
-            (ADDING_COLUMNS, tasks.add_columns),
-            (MULTIPLYING, tasks.multiply_part),
-            (ADDING_PRODUCT, tasks.add_product),
-        ):
-            self._install(place, self._plain(task))
+        self._install(range(RECOMPUTING))
+
+    def fresh_job(self) -> Job:
+        """The job, for another descent. An `Iterate` may be a view of the last one's results, so they are copied."""
+        if self._used:
+            job, rows = self.job, self.job.transform.rows.copy()
+            pairs, transform = job.pairs._replace(z=rows[actions.Z]), job.transform._replace(rows=rows)
+            self.job = job._replace(pairs=pairs, transform=transform, columns=job.columns.copy())
+            self.job.tasks[LINKING] = 0  # its arrays are views too
+        self._used = True
+        return self.job
 
     def run(self, errand: int, active: np.ndarray, option: int, passes: float) -> None:
         self.layout.run(self.kernel, passes, self.job, errand, active, option)
@@ -67,10 +83,15 @@ class Workspace:
         self.run(BEGIN, self.layout.everyone, int(gradients), 5)
         while (waiting := self.job.courses[:, GOING] > 0).any():
             if not self.job.transform.slopes.complete[waiting].all():
-                self._install(RECOMPUTING, self.layout.kernel(tasks.recompute_part, action=actions.round_trip))
+                self._install(range(RECOMPUTING, LINKING))
             if (self.job.courses[waiting, MANNER] == CAREFUL).any() and not self.job.tasks[LINKING]:
                 self._take_care()
             self.run(RESUME, waiting, int(gradients), 20 if self.layout.boxed else 200)
+
+    def close(self) -> None:
+        slopes = self.job.transform.slopes
+        if slopes.values.size >= LARGE and slopes.complete.all():
+            SPARE.give(slopes.values, WIDTH * int(np.diff(slopes.spans).sum()))
 
     def _take_care(self) -> None:
         layout, job, flipped = self.layout, self.job, Layout(self.layout.problem.transposed())
@@ -78,42 +99,49 @@ class Workspace:
         supply, urge = aligned(*f.shape), aligned(*g.shape)
         rows = Side(job.pairs._replace(z=f), job.scratch, layout.links(supply, urge))
         columns = Side(
-            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon), flipped.scratch(), flipped.links(urge, supply)
+            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon), flipped.scratch(layout.cores), flipped.links(urge, supply)
         )
         nodes = f.shape[1] + g.shape[1]
         self.job = job._replace(
-            care=Care(rows, columns, aligned(*f.shape), empty_factor(threads.cores(), nodes, LINKS * nodes))
+            care=Care(rows, columns, aligned(*f.shape), empty_factor(layout.cores, nodes, LINKS * nodes))
         )
-        self._install(LINKING, layout.kernel(tasks.link_part, action=links.find, LINKING=True))
-        self._install(FACTORING, self._plain(tasks.factor_links))
+        self._install(range(LINKING, FACTORING + 1))
 
-    def _plain(self, task: Callable[..., None]) -> Any:
-        return kernel(task, SINGLE_SLOPES=self.layout.single)
-
-    def _install(self, place: int, task: Any) -> None:
-        self.job.tasks[place] = _address(self.kernel, task)
+    def _install(self, places: range) -> None:
+        self.job.tasks[places.start : places.stop] = _addresses(self.layout.variant, places)
 
 
 @cache
-def _address(caller: Any, task: Any) -> int:
-    _, tickets, job, *_ = caller.signatures[0]
-    return address(task, task_signature(job, tickets))
+def _loop(single: bool) -> Any:
+    return kernel(descent.run, SINGLE_SLOPES=single)
 
 
-def _job(layout: Layout) -> Job:
+@cache
+def _addresses(variant: Variant, places: range) -> list[int]:
+    """Of the tasks in these places, which are built if need be."""
+    _, tickets, job, *_ = _loop(variant.single).signatures[0]
+    built = (
+        variant.kernel(task, **choices) if choices else kernel(task, SINGLE_SLOPES=variant.single)
+        for task, choices in map(TASKS.__getitem__, places)
+    )
+    return [address(task, task_signature(job, tickets)) for task in built]
+
+
+def _job(layout: Layout, stores: bool) -> Job:
     problem, items, groups = layout.problem, layout.items, layout.groups
     rows, trip = aligned(9, *layout.a.shape), zeros(3, *layout.a.shape)
-    room = min(layout.width, ROOM_PER_GROUP + STORED_LANES // (items * groups))
+    room = stores * min(layout.width, ROOM_PER_GROUP + STORED_LANES // (items * groups))
     slopes = actions.Slopes(
         np.zeros((items, groups, 2), np.int64),
         np.empty((items, groups * room), np.uint32),
-        aligned(items, groups * room * WIDTH, dtype=np.float32 if layout.single else np.float64),
+        SPARE.take(items, groups * room * WIDTH, dtype=np.float32 if layout.single else np.float64),
         np.zeros(items, np.bool_),
         room,
     )
     sums = layout.sums(4)
     pairs = layout.pairs(aligned(*layout.b.shape), rows[actions.Z], np.zeros(items))
-    scratch = layout.scratch()
+    pairs = pairs._replace(shortlists=np.empty((items, groups * SHORTLISTED * layout.boxed), np.uint32))
+    scratch = layout.scratch(layout.cores)
     nobody = Side(pairs, scratch, NO_LINKS)
     back = layout.sums(1)._replace(marks=sums.marks)  # a product touches the columns that the transform did
     return Job(

@@ -18,7 +18,7 @@ INTERPRETED = bool(triton.knobs.runtime.interpret)
 VOCABULARY = (
     {
         name: getattr(elementary, name)
-        for name in ("where", "maximum", "minimum", "sqrt", "exp", "expm1", "log", "log1p")
+        for name in ("constant", "where", "maximum", "minimum", "sqrt", "exp", "expm1", "log", "log1p")
     }
     | {"abs": elementary.absolute, "tl": tl}
     | dict.fromkeys(("Tensor", "Values", "Divergence"), tl.tensor)  # Triton evaluates annotations

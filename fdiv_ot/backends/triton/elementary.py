@@ -5,6 +5,11 @@ import triton.language as tl
 
 
 @triton.jit
+def constant(value: tl.constexpr, like: tl.tensor) -> tl.tensor:
+    return 0 * like + value
+
+
+@triton.jit
 def where(condition: tl.tensor, one: tl.tensor, other: tl.tensor) -> tl.tensor:
     return tl.where(condition, one, other)
 

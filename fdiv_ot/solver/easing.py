@@ -1,0 +1,60 @@
+"""Easier problems of the same size, whose solutions need few further steps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..backends import Backend
+from ..problem import Problem
+from .optimum import Optimum
+from .scales import LIGHT
+from .warm import Guess
+
+# Feathers are the lightest of the LIGHT columns, up to this share of `tol` in all. They are left out at first if
+# one of them has less than FEATHER times the typical weight.
+FEATHERS_SHARE = 0.05
+FEATHER = 1e-5
+# A problem is lopsided if its rows are this many times heavier than its columns.
+LOPSIDED = 2
+
+Solve = Callable[[Backend, Guess | None], Optimum]
+
+
+def without_feathers(backend: Backend, guess: Guess | None, solve: Solve) -> Guess | None:
+    """They hardly move the other potentials. But a step that misses one by a hair lets it take a whole row."""
+    problem = backend.problem
+    b, mass = problem.b, problem.masses[1]
+    typical = mass / problem.counts[1]
+    light = b < FEATHER * typical
+    if not light.any() or not (feathery := (light & (b > 0)).any(1, True)).any():
+        return None
+    weights, order = b.sort(1)
+    lightest = weights.cumsum(1) <= FEATHERS_SHARE * problem.tol * mass
+    b = b.masked_fill(lightest.scatter(1, order, lightest) & (b < LIGHT * typical) & feathery, 0)
+    solved = solve(backend.on(replace(problem, b=b * mass / b.sum(1, True), tol=problem.tol / 2)), guess)
+    return _guess_from(solved, solved.iterate.g.where(b > 0, solved.columns.f), feathery, guess)
+
+
+def transposed(backend: Backend, guess: Guess | None, solve: Solve) -> Guess | None:
+    """A heavy row swamps any light column that a step moves it to, so the heavier side makes better unknowns."""
+    if backend.problem.ranks.count > 1 or not (lopsided := _is_lopsided(backend.problem)).any():
+        return None
+    solved = solve(backend.transposed, guess and guess._replace(g=backend.transform(guess.g, guess.epsilon).f))
+    return _guess_from(solved, solved.iterate.f, lopsided, guess)
+
+
+# Each is tried on the problem that the one before it made.
+EASINGS = without_feathers, transposed, without_feathers
+
+
+def _is_lopsided(problem: Problem) -> Tensor:
+    rows, columns = (side.norm(dim=1, keepdim=True) for side in (problem.a, problem.b))
+    return rows * problem.masses[1] > LOPSIDED**0.5 * columns * problem.masses[0]
+
+
+def _guess_from(solved: Optimum, g: Tensor, items: Tensor, warm: Guess | None) -> Guess:
+    """Without a `warm` start, the other items start as they would alone."""
+    trusted = items if warm is None else torch.ones_like(items)
+    return Guess(g, solved.iterate.epsilon, solved.iterations, solved.work, trusted)
