@@ -5,6 +5,7 @@ from .divergences import Divergence, Tsallis
 from .nn.loss import FDivSinkhornLoss
 from .nn.matching import FDivMatching
 from .paper import c_transform, sinkhorn_iterates
+from .precompiling import precompile
 from .solution import Solution
 from .solver.optimum import ConvergenceWarning
 from .stored import paths as _paths
@@ -18,6 +19,7 @@ __all__ = [
     "Tsallis",
     "c_transform",
     "fdiv_sinkhorn_loss",
+    "precompile",
     "sinkhorn_iterates",
     "solve",
     "solve_cost",

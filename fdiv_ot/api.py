@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .batch import Batch
 from .divergences import Divergence
-from .inputs import Marginals, matrix_batch, point_batch
+from .inputs import Marginals, matrix_batch, read_clouds
 from .loss import loss_of
 from .settings import ACCURACY, MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
-from .solution import Solution, solution_of
+from .solution import Solution, solution_of, solution_of_clouds
 from .solver.warm import Start
 from .transport import transport
 
@@ -53,6 +53,7 @@ def solve(
     gradient: str = "envelope",
     group: Any = None,
     accuracy: float = ACCURACY,
+    progress: bool = False,
 ) -> Solution:
     """Solve OT(a, b) = min over couplings π of <C, π> + ε Σ_ij a_i b_j φ(π_ij / (a_i b_j)).
 
@@ -80,9 +81,11 @@ def solve(
             All get its values, and the gradients of their own points.
         accuracy: With epsilon=None, ε is lowered until the cost provably exceeds exact transport by at most
             this share. `math.inf` keeps the first ε, which comes from the spread of the costs.
+        progress: Show a bar with the level, ε and the error.
     """
     settings, _ = agree_on_options(locals())
-    return _solve(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, init)
+    clouds = read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings)
+    return solution_of_clouds(clouds) if init is None and group is None else _solve(clouds.batch(), settings, init)
 
 
 @outside_compile
@@ -105,6 +108,7 @@ def solve_cost(
     gradient: str = "envelope",
     group: Any = None,
     accuracy: float = ACCURACY,
+    progress: bool = False,
 ) -> Solution:
     """`solve` for a cost matrix C (..., n, m), in which +inf, or 1e30 and more, forbids a pair.
 
@@ -135,6 +139,7 @@ def fdiv_sinkhorn_loss(
     gradient: str = "envelope",
     group: Any = None,
     accuracy: float = ACCURACY,
+    progress: bool = False,
     value: str = "cost",
     debias: bool = False,
     reduction: str = "mean",
@@ -152,7 +157,7 @@ def fdiv_sinkhorn_loss(
     The other arguments are those of `solve`.
     """
     settings, options = agree_on_options(locals())
-    return loss_of(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options)
+    return loss_of(read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings), options)
 
 
 def _solve(batch: Batch, settings: Settings, init: Solution | None) -> Solution:

@@ -1,5 +1,6 @@
 """The user's problems as one flat float64 batch, and the way back to the user's shapes and order."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -33,32 +34,48 @@ class Side:
     def user_index(self, item: Tensor, index: Tensor) -> Tensor:
         return index if self.order is None else self.order[item, index]
 
+    def selected(self, items: Tensor) -> "Side":
+        return Side(*(None if part is None else part.index_select(0, items) for part in vars(self).values()))
+
     def has_real_zeros(self) -> bool:
         return not self.weights.all() and bool(self.restored(self.weights == 0).any())
 
 
 @dataclass(frozen=True)
-class Batch:
-    cost: Cost
-    x: Side
-    y: Side
-    y_share: Side  # the part of `y` that this rank passed
+class Frame:
+    """The form in which the user gets results."""
+
     shape: tuple[int, ...]  # the user's leading dimensions, whose product is B
     dtype: torch.dtype  # of the results
     point_dtype: torch.dtype  # what a callable cost is given
     poison: Tensor | None  # (B,): NaN for items with non-finite input, else 0; spreads to their gradients too
 
+    @property
+    def items(self) -> int:
+        return math.prod(self.shape)
+
     def unflattened(self, values: Tensor) -> Tensor:
         return values.reshape((*self.shape, *values.shape[1:]))
 
+    def poisoned(self, values: Tensor) -> Tensor:
+        """NaN for the items with non-finite input. The factor spoils every gradient, and the term the faulty one's."""
+        if self.poison is None:
+            return values
+        return values * along(1 + self.poison.detach(), values) + along(self.poison, values)
+
     def spoiled(self, values: Tensor) -> Tensor:
-        """Unflattened, and NaN for the items with non-finite input."""
-        if self.poison is not None:  # the factor spoils every gradient, and the term that of the faulty input
-            values = values * along(1 + self.poison.detach(), values) + along(self.poison, values)
-        return self.unflattened(values)
+        return self.unflattened(self.poisoned(values))
 
     def result(self, values: Tensor) -> Tensor:
         return self.spoiled(values).to(self.dtype)
+
+
+@dataclass(frozen=True)
+class Batch(Frame):
+    cost: Cost
+    x: Side
+    y: Side
+    y_share: Side  # the part of `y` that this rank passed
 
 
 def along(index: Tensor, values: Tensor) -> Tensor:

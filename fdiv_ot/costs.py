@@ -17,6 +17,10 @@ from .formulas import sqrt, where
 BLOCK_PAIRS = 2**21
 # Up to this dimension, costs are summed coordinate by coordinate and points are worth sorting.
 LOW_DIMENSION = 6
+# In more dimensions, they are worth sorting and merging only in clouds of more points than this.
+UNSORTED_FEATURES = 1500
+# A pair is near if its squared distance is less than this share of its row's from the centre.
+NEAR = 1e-4
 
 
 class Quadratic:
@@ -90,28 +94,37 @@ class Points:
 
     def block(self, rows: slice) -> Tensor:
         """The costs of some rows, (B, rows, m)."""
-        if self.metric is Quadratic and not self.low_dimensional:
-            x, y = self._factors
-            return torch.bmm(x[:, rows], y.mT).clamp_min_(0)
         if self.metric is Cityblock:
             return torch.cdist(self.x[:, rows], self.y, p=1)
-        distance = torch.cdist(self.x[:, rows], self.y, compute_mode="donot_use_mm_for_euclid_dist")
-        return distance if self.metric is Euclidean else distance.square_().mul_(0.5)
+        if self.low_dimensional:
+            distance = distances(self.x[:, rows], self.y)
+            return distance if self.metric is Euclidean else distance.square_().mul_(0.5)
+        (x, y), (of_x, of_y) = self.centred, self.half_squares
+        halves = (of_x[:, rows, None] + of_y[:, None]).baddbmm_(x[:, rows], y.mT, alpha=-1)
+        if self.metric is Quadratic:
+            return halves.clamp_min_(0)
+        # A root would magnify the rounding in a small square, so near pairs are measured directly.
+        item, row = (halves.amin(2) < NEAR * of_x[:, rows]).nonzero(as_tuple=True)
+        near, column = (halves[item, row] < NEAR * of_x[:, rows][item, row, None]).nonzero(as_tuple=True)
+        distance = halves.clamp_min_(0).mul_(2).sqrt_()
+        for pairs in torch.stack([item[near], row[near], column]).split(BLOCK_PAIRS // x.shape[2] + 1, 1):
+            distance[tuple(pairs)] = (self.x[:, rows][pairs[0], pairs[1]] - self.y[pairs[0], pairs[2]]).norm(dim=1)
+        return distance
 
     def at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
         """The costs of listed pairs, differentiable to any order."""
         if self.metric is Quadratic and len(item) * self.x.shape[2] > 4 * math.prod(self.shape):
-            x, y = self._factors
-            return torch.bmm(x, y.mT)[item, row, column]
+            (x, y), (of_x, of_y) = self.centred, self.half_squares
+            return of_x[item, row] + of_y[item, column] - torch.bmm(x, y.mT)[item, row, column]
         return self.metric.finish(self.metric.term(self.x[item, row] - self.y[item, column]).sum(-1))
 
     def pull(self, rows: slice, field: Tensor, gradients: tuple[Tensor, ...]) -> None:
         """Add the gradient of Σ field · block(rows) to `gradients`."""
         to_x, to_y = gradients
         if self.metric is Quadratic:
-            x, y = (factor[..., :-2] for factor in self._factors)  # centred, and y negated
-            to_x[:, rows] += torch.baddbmm(field.sum(2)[..., None] * x[:, rows], field, y)
-            to_y -= torch.baddbmm(field.sum(1)[..., None] * y, field.mT, x[:, rows])
+            x, y = self.centred
+            to_x[:, rows] += torch.baddbmm(field.sum(2)[..., None] * x[:, rows], field, y, alpha=-1)
+            to_y += torch.baddbmm(field.sum(1)[..., None] * y, field.mT, x[:, rows], alpha=-1)
             return
         cost = self.block(rows)
         for k in range(self.x.shape[2]):
@@ -120,13 +133,15 @@ class Points:
             to_y[..., k] -= flow.sum(1)
 
     @cached_property
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        """Two matrices whose product is the quadratic cost; centred first, so that little cancels."""
-        centre = self.y.detach()[:, :: -(-self.y.shape[1] // 16)].sort(1).values  # a median, which outliers leave alone
-        centre = centre[:, None, (centre.shape[1] - 1) // 2]
-        x, y = self.x - centre, centre - self.y
-        half_x, half_y = (0.5 * side.square().sum(2, keepdim=True) for side in (x, y))
-        return (torch.cat([x, half_x, torch.ones_like(half_x)], 2), torch.cat([y, torch.ones_like(half_y), half_y], 2))
+    def centred(self) -> tuple[Tensor, Tensor]:
+        """x and y from a median, which outliers leave alone, so that little cancels in their products."""
+        sample = self.y.detach()[:, :: -(-self.y.shape[1] // 16)]
+        centre = sample.mT.contiguous().sort(2).values[:, None, :, (sample.shape[1] - 1) // 2]
+        return self.x - centre, self.y - centre
+
+    @cached_property
+    def half_squares(self) -> tuple[Tensor, ...]:
+        return tuple(0.5 * torch.linalg.vecdot(side, side) for side in self.centred)
 
 
 @dataclass(frozen=True)
@@ -159,6 +174,11 @@ class Matrix:
 
 
 Cost = Points | Matrix
+
+
+def distances(x: Tensor, y: Tensor) -> Tensor:
+    """By differences, (B, n, m)."""
+    return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def row_blocks(cost: Cost, pairs: int = BLOCK_PAIRS) -> Iterator[slice]:

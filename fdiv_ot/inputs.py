@@ -1,26 +1,19 @@
-"""Check what the user passed and turn it into a `Batch`, differentiably."""
+"""What the user passed, checked as a whole and read into a `Batch`."""
 
 import math
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .autograd.functions import opaque
-from .backends import Backend
-from .batch import Batch, Side, along
-from .checks import FORBIDDEN, check_forbidden, check_side, check_tensor, common_shape, refuse
-from .costs import NAMED_COSTS, Cost, Matrix
-from .ranks import ALONE, Ranks
+from .batch import Batch, Frame, Side
+from .checks import check_side, check_tensor, common_shape
+from .ranks import ALONE
+from .reader import Reader
 from .settings import Settings
-
-# Clouds up to this size are not worth putting in spatial order.
-UNORDERED_POINTS = 32
-# Smaller shares of a side, other than 0, count as this one. Their powers would overflow.
-LEAST_WEIGHT = 1e-30
-MASKS = {"a": "x_mask", "b": "y_mask"}
 
 
 class Marginals(NamedTuple):
@@ -32,7 +25,52 @@ class Marginals(NamedTuple):
     y_mask: Tensor | None = None
 
 
+@dataclass(frozen=True)
+class Clouds:
+    """The two sides, before they are broadcast: each cloud is checked and sorted once, however many partners it has."""
+
+    frame: Frame
+    settings: Settings
+    x: Side
+    y: Side
+    # (B,): each item's cloud on that side; None if the items have one each
+    x_places: Tensor | None = None
+    y_places: Tensor | None = None
+
+    def batch(self) -> Batch:
+        x, y = (
+            side if places is None else side.selected(places)
+            for side, places in ((self.x, self.x_places), (self.y, self.y_places))
+        )
+        return Reader.after(self.frame, x, self.settings).between(x, y)
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        assert self.x.points is not None and self.y.points is not None
+        return self.x.points, self.x.weights, self.y.points, self.y.weights
+
+    def with_tensors(self, *tensors: Tensor) -> "Clouds":
+        x, a, y, b = tensors
+        return replace(self, x=replace(self.x, points=x, weights=a), y=replace(self.y, points=y, weights=b))
+
+    def places(self, items: slice) -> tuple[Tensor, ...]:
+        """Where some items are in each of the `tensors`."""
+        own = torch.arange(*items.indices(self.frame.items), device=self.x.weights.device)
+        x, y = (own if places is None else places[items] for places in (self.x_places, self.y_places))
+        return x, x, y, y
+
+    def piece(self, items: slice) -> "Clouds":
+        """Some of the items as a flat batch, without their poison."""
+        x, _, y, _ = self.places(items)
+        frame = replace(self.frame, shape=(len(x),), poison=None)
+        return Clouds(frame, self.settings, self.x.selected(x), self.y.selected(y))
+
+
 def point_batch(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) -> Batch:
+    return read_clouds(x, y, marginals, settings).batch()
+
+
+def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) -> Clouds:
     with settings.ranks.together() as facts:
         check_tensor("x", x, "(..., n, d)")
         check_tensor("y", y, "(..., m, d)")
@@ -42,12 +80,37 @@ def point_batch(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) 
                 "Pass points as rows, (..., n, d) and (..., m, d)."
             )
         reader = _reader({"x": x, "y": y}, (x.shape[-2], y.shape[-2]), marginals, settings, facts)
-        rows = reader.with_points("x", x, reader.side("a", marginals.a, marginals.x_mask, x.shape[-2]))
-        columns = reader.with_points("y", y, reader.side("b", marginals.b, marginals.y_mask, y.shape[-2]))
+        of_x, of_y = (
+            replace(reader, shape=_own_shape(reader, *side))
+            for side in zip((x, y), marginals[:2], marginals[2:], strict=True)
+        )
+        rows = of_x.with_points("x", x, of_x.side("a", marginals.a, marginals.x_mask, x.shape[-2]))
+        columns = of_y.with_points("y", y, of_y.side("b", marginals.b, marginals.y_mask, y.shape[-2]))
         facts["the points' dimension"] = x.shape[-1], y.shape[-1]
-    rows = reader.ordered(reader.normalised("a", rows, marginals.a is None, settings.ranks))
-    columns = reader.ordered(reader.normalised("b", columns, marginals.b is None, settings.ranks))
-    return reader.between(rows, columns)
+    rows = of_x.ordered(of_x.normalised("a", rows, marginals.a is None, settings.ranks))
+    columns = of_y.ordered(of_y.normalised("b", columns, marginals.b is None, settings.ranks))
+    places = [
+        None if own.shape == reader.shape else opaque(partial(_places, own, reader.shape)) for own in (of_x, of_y)
+    ]
+    poisons = [
+        own.poison if at is None else own.poison[at]
+        for own, at in zip((of_x, of_y), places, strict=True)
+        if own.poison is not None
+    ]
+    frame = Frame(reader.shape, reader.dtype, reader.point_dtype, reduce(torch.add, poisons) if poisons else None)
+    return Clouds(frame, settings, rows, columns, *places)
+
+
+def _own_shape(reader: Reader, points: Tensor, weights: Tensor | None, mask: Tensor | None) -> tuple[int, ...]:
+    """One side's leading dimensions, as many as the batch has. Ranks exchange whole batches."""
+    if points.shape[:-2] == reader.shape or reader.settings.ranks is not ALONE:
+        return reader.shape
+    shape = common_shape({"points": (points, 2), "weights": (weights, 1), "mask": (mask, 1)})
+    return (1,) * (len(reader.shape) - len(shape)) + shape
+
+
+def _places(own: Reader, shape: tuple[int, ...]) -> Tensor:
+    return torch.arange(math.prod(own.shape), device=own.device).view(own.shape).expand(shape).flatten()
 
 
 def matrix_batch(matrix: Tensor, marginals: Marginals, settings: Settings, name: str = "C") -> Batch:
@@ -65,7 +128,7 @@ def matrix_batch(matrix: Tensor, marginals: Marginals, settings: Settings, name:
 
 def against_itself(batch: Batch, side: Side, settings: Settings) -> Batch:
     """The problems between a side that was read before and itself."""
-    return _Reader.after(batch, settings).between(side, side)
+    return Reader.after(batch, batch.x, settings).between(side, side)
 
 
 def source_batch(batch: Batch, points: Tensor | None, settings: Settings) -> Batch:
@@ -79,14 +142,14 @@ def source_batch(batch: Batch, points: Tensor | None, settings: Settings) -> Bat
         raise ValueError(
             f"points has shape {tuple(points.shape)}. Pass it like x, {tuple(source.shape)}, with any number of rows."
         )
-    reader = _Reader.after(batch, replace(settings, group=None))
+    reader = Reader.after(batch, batch.x, replace(settings, group=None))
     side = reader.with_points("points", points, reader.side("a", None, None, points.shape[-2]))
     return reader.between(reader.ordered(side), batch.y)
 
 
 def _reader(
     main: dict[str, Tensor], sizes: tuple[int, ...], marginals: Marginals, settings: Settings, facts: dict[str, Any]
-) -> "_Reader":
+) -> Reader:
     """For the points or the matrix in `main`. Notes in `facts` what all ranks must agree on."""
     check_side(("a", marginals.a), ("x_mask", marginals.x_mask), sizes[0])
     check_side(("b", marginals.b), ("y_mask", marginals.y_mask), sizes[1])
@@ -99,126 +162,4 @@ def _reader(
     facts["the leading dimensions"] = shape
     facts["the arguments given"] = tuple(given)
     facts["what requires grad"] = tuple(name for name, value in given.items() if value.requires_grad)
-    return _Reader(shape, dtype, point_dtype, next(iter(main.values())).device, settings, None)
-
-
-@dataclass
-class _Reader:
-    """Builds checked sides and costs, and collects the poison that `check_finite=False` lets through."""
-
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-    point_dtype: torch.dtype
-    device: torch.device
-    settings: Settings
-    poison: Tensor | None
-
-    @classmethod
-    def after(cls, batch: Batch, settings: Settings) -> "_Reader":
-        return cls(batch.shape, batch.dtype, batch.point_dtype, batch.x.weights.device, settings, batch.poison)
-
-    def side(self, name: str, weights: Tensor | None, mask: Tensor | None, count: int) -> Side:
-        mask = None if mask is None else self._flat(mask, 1, torch.bool)
-        if weights is None:
-            ones = torch.ones(math.prod(self.shape), count, dtype=torch.float64, device=self.device)
-            return Side(ones if mask is None else ones * mask, mask)
-        weights = self._flat(weights, 1)
-        weights = self._finite(name, weights if mask is None else weights.where(mask, 0), 1 / count)
-        refuse((weights < 0).any(1), self.shape, f"{name} has a negative weight", "Make it zero or more.")
-        return Side(weights if mask is None else weights * mask, mask)
-
-    def normalised(self, name: str, side: Side, uniform: bool, ranks: Ranks) -> Side:
-        """With unit mass over all `ranks`, unless the user's weights count as they are."""
-        if side.mask is not None:
-            empty, fault = (ranks.sum(side.mask.sum(1)) == 0, f"{MASKS[name]} is all False")
-            refuse(empty, self.shape, fault, "Mark at least one real point with True.")
-        mass = ranks.sum(side.weights.sum(1, True))
-        if not uniform:
-            refuse(mass[:, 0] == 0, self.shape, f"{name} is all zero", "Give some real point a weight.")
-            missing = (LEAST_WEIGHT * mass - side.weights).detach().clamp_min(0)
-            side = replace(side, weights=side.weights + missing.where(side.weights > 0, 0))
-        return replace(side, weights=side.weights / mass) if uniform or self.settings.balanced else side
-
-    def with_points(self, name: str, points: Tensor, side: Side) -> Side:
-        points = self._flat(points, 2)
-        if side.mask is not None:
-            real = points.detach().where(side.mask[..., None], 0)
-            real = real.gather(1, along(side.mask.byte().argmax(1, True), points))
-            points = points.where(side.mask[..., None], real)
-        return replace(side, points=self._finite(name, points, 0.0))
-
-    def ordered(self, side: Side) -> Side:
-        assert side.points is not None
-        if side.points.shape[1] <= UNORDERED_POINTS or callable(self.settings.cost):
-            return side
-        ordered = replace(side, order=opaque(Backend.order, side.points, side.weights))
-        return replace(ordered, weights=ordered.arranged(side.weights), points=ordered.arranged(side.points))
-
-    def between(self, x: Side, y_share: Side) -> Batch:
-        y = y_share if self.settings.ranks is ALONE else self._gathered(y_share)
-        with self.settings.ranks.together():
-            cost = self._cost(x, y)
-        return self.batch(cost, x, y, y_share)
-
-    def matrix(self, name: str, values: Tensor, x: Side, y: Side) -> Matrix:
-        values = self._flat(values, 2)
-        if x.mask is not None:
-            values = values.where(x.mask[:, :, None], 0)
-        if y.mask is not None:
-            values = values.where(y.mask[:, None], 0)
-        values = self._finite(name, values, 0.0, forbidding=True)
-        if values.detach().max() >= FORBIDDEN:
-            # A column's partners may all lie on other ranks.
-            rho = self.settings.rho if self.settings.ranks is ALONE else (self.settings.rho[0], 0.0)
-            check_forbidden(name, values, x.weights, y.weights, self.settings.phi, rho, self.shape)
-            values = values.where(values < FORBIDDEN, math.inf)
-        return Matrix(values)
-
-    def batch(self, cost: Cost, x: Side, y: Side, y_share: Side) -> Batch:
-        poison = self.poison
-        if not self.settings.check_finite and self.settings.ranks is not ALONE:
-            poison = x.weights.new_zeros(len(x.weights)) if poison is None else poison
-            poison = poison + self.settings.ranks.sum(poison.detach())
-        return Batch(cost, x, y, y_share, self.shape, self.dtype, self.point_dtype, poison)
-
-    def _gathered(self, share: Side) -> Side:
-        assert share.points is not None
-        gather, points = self.settings.ranks.gather, share.unsorted(share.points)
-        mask = None if share.mask is None else gather(share.mask.byte()).bool()
-        return self.ordered(Side(gather(share.unsorted(share.weights)), mask, gather(points)))
-
-    def _cost(self, x: Side, y: Side) -> Cost:
-        cost = self.settings.cost
-        assert x.points is not None and y.points is not None
-        if not callable(cost):
-            return NAMED_COSTS[cost](x.points, y.points)
-        clouds = (side.to(self.point_dtype).reshape(*self.shape, *side.shape[1:]) for side in (x.points, y.points))
-        values, wanted = cost(*clouds), (*self.shape, x.points.shape[1], y.points.shape[1])
-        check_tensor("cost(x, y)", values, "(..., n, m)")
-        if values.shape != wanted:
-            raise ValueError(f"cost(x, y) has shape {tuple(values.shape)}. Return one per pair, {wanted}.")
-        return self.matrix("cost(x, y)", values, x, y)
-
-    def _flat(self, value: Tensor, own: int, dtype: torch.dtype = torch.float64) -> Tensor:
-        """A copy with one batch dimension before its `own` last ones."""
-        tail = value.shape[-own:]
-        copy = value.to(dtype, copy=True, memory_format=torch.contiguous_format)
-        return copy.expand(*self.shape, *tail).reshape(-1, *tail)
-
-    def _finite(self, name: str, values: Tensor, filler: float, forbidding: bool = False) -> Tensor:
-        """`values`, with `filler` all over the items that have NaN or inf. `forbidding` allows +inf."""
-        if math.isfinite(values.detach().sum()):
-            return values
-        sound, fault = (values > -math.inf, "NaN or -inf") if forbidding else (values.isfinite(), "NaN or inf")
-        faulty = ~sound.flatten(1).all(1)
-        if not faulty.any():
-            return values
-        if self.settings.check_finite:
-            remedy = "Mask such points, or pass check_finite=False to get a NaN loss for the item."
-            refuse(faulty, self.shape, f"{name} has {fault}", remedy)
-        spoiled = along(faulty, values)
-        poison = values.where(spoiled, 0).flatten(1).sum(1) * values.new_zeros(len(values)).masked_fill(
-            faulty, math.nan
-        )
-        self.poison = poison if self.poison is None else self.poison + poison
-        return values.where(~spoiled, filler)
+    return Reader(shape, dtype, point_dtype, next(iter(main.values())).device, settings, None)

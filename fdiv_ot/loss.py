@@ -1,37 +1,34 @@
-"""From a batch to a loss: the value, its debiasing and the reduction."""
+"""From clouds to a loss: the value, its debiasing and the reduction."""
 
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
 from .batch import Batch
-from .inputs import against_itself
+from .inputs import Clouds, against_itself
+from .pieces import Memory, Pieces, Solver, cuts, remembering
 from .settings import LossSettings, Settings
-from .solver.warm import Start
-from .transport import Transport, transport
-
-Memory = dict[str, Start]  # the last solution of each term, "xy", "xx" and "yy"
 
 
-def remembered(
-    batch: Batch, settings: Settings, memory: Memory | None, term: str = "xy", epsilon: Tensor | None = None
-) -> Transport:
-    """Solve from the term's last solution, if there is a memory, and update it."""
-    start = None if memory is None else memory.get(term)
-    solved = transport(batch, settings, start if start and start.suits(batch.cost) else None, epsilon)
-    if memory is not None:
-        memory[term] = solved.start
-    return solved
-
-
-def loss_of(batch: Batch, settings: Settings, options: LossSettings, memory: Memory | None = None) -> Tensor:
+def loss_of(clouds: Clouds, options: LossSettings, memory: Memory | None = None) -> Tensor:
+    settings = clouds.settings
     if options.value == "objective":  # its gradient needs no linear solve in either mode
         settings = replace(settings, gradient="envelope")
-    solved = remembered(batch, settings, memory)
+    if len(cuts(clouds)) == 1:
+        batch = clouds.batch()
+        (values,) = _values(settings, options, batch, remembering(settings, memory))
+        return options.reduced(batch.unflattened(values).to(batch.dtype))
+    (values,) = Pieces(clouds, settings, partial(_values, settings, options), memory).values()
+    return options.reduced(clouds.frame.result(values))
+
+
+def _values(settings: Settings, options: LossSettings, batch: Batch, solver: Solver) -> tuple[Tensor]:
+    solved = solver(batch, "xy", None)
     values = getattr(solved, options.value)
     if options.debias:
         for term, side in (("xx", batch.x), ("yy", batch.y_share)):
             alone = against_itself(batch, side, settings)
-            own = remembered(alone, settings, memory, term, solved.optimum.iterate.epsilon)
+            own = solver(alone, term, solved.optimum.iterate.epsilon)
             values, batch = values - getattr(own, options.value) / 2, replace(batch, poison=alone.poison)
-    return options.reduced(batch.result(values))
+    return (batch.poisoned(values),)

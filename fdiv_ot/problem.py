@@ -144,6 +144,9 @@ class Stakes(NamedTuple):
     price: Tensor | float = 0.0  # about what it costs to move a unit of mass between the column and a typical one
     stride: Tensor | float = 0.0  # and between it and the next column
     far: Tensor | float = 0.0  # 1 for a far column, whose own mass must be right, else 0
+    # Where some pairs are left out, the mass that a column may expect of them for each unit that its g rises. It
+    # keeps a fused descent near its start, and solvable. One that takes no step is not changed by it.
+    leash: Tensor | float = 0.0
 
 
 class Outcome(NamedTuple):

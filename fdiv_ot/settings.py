@@ -38,6 +38,7 @@ class Settings:
     gradient: str = "envelope"
     group: Any = None
     accuracy: float = ACCURACY
+    progress: bool = False
 
     def __post_init__(self) -> None:
         find_divergence(self.divergence)
@@ -54,6 +55,7 @@ class Settings:
         check_choice("method", self.method, ("auto", "sinkhorn"))
         check_choice("backend", self.backend, BACKENDS)
         check_flag("check_finite", self.check_finite)
+        check_flag("progress", self.progress)
         check_choice("gradient", self.gradient, ("envelope", "implicit"))
         _penalties(self.unbalanced)
         if self.ranks is not ALONE and self.gradient == "implicit":

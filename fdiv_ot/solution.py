@@ -11,9 +11,12 @@ import torch
 from torch import Tensor
 
 from .autograd.functions import opaque
+from .batch import Frame
 from .checks import check_tensor
 from .couplings import Coupling, draw, mutual_best
+from .inputs import Clouds
 from .operators import barycentres, times_plan
+from .pieces import Memory, Pieces, cuts, remembering
 from .solver.measures import duality_gap, lower_bound
 from .stored.state import Stored, packed, unpacked
 from .transport import Transport
@@ -51,7 +54,7 @@ class Solution:
     duality_gap: Tensor
     iterations: Tensor
     converged: Tensor
-    _origin: Transport | Stored = field(repr=False)
+    _origin: Transport | Pieces | Stored = field(repr=False)
 
     @cached_property
     def lower_bound(self) -> Tensor:
@@ -162,7 +165,7 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         results = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "_origin"}
-        return packed(results, self._origin)
+        return packed(results, self._transport if isinstance(self._origin, Pieces) else self._origin)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         results, origin = unpacked(state)
@@ -181,7 +184,7 @@ class Solution:
 
     @cached_property
     def _transport(self) -> Transport:
-        return self._origin.rebuilt() if isinstance(self._origin, Stored) else self._origin
+        return self._origin if isinstance(self._origin, Transport) else self._origin.rebuilt()
 
     @cached_property
     def _coupling(self) -> Coupling:
@@ -211,6 +214,20 @@ class Solution:
 
 
 def solution_of(transport: Transport) -> Solution:
+    return _presented(transport.batch, _figures(transport), transport)
+
+
+def solution_of_clouds(clouds: Clouds, memory: Memory | None = None) -> Solution:
+    settings = clouds.settings
+    if len(cuts(clouds)) == 1:
+        return solution_of(remembering(settings, memory)(clouds.batch(), "xy", None))
+    pieces = Pieces(clouds, settings, lambda batch, solver: _figures(solver(batch, "xy", None)), memory)
+    figures, varying = pieces.values(keep=True), 4 if settings.gradient == "implicit" else 2
+    return _presented(clouds.frame, (*figures[:varying], *(figure.detach() for figure in figures[varying:])), pieces)
+
+
+def _figures(transport: Transport) -> tuple[Tensor, ...]:
+    """The fields of a `Solution`, flat and in float64."""
     batch, optimum = transport.batch, transport.optimum
     a, b = (side.weights if transport.is_implicit else side.weights.detach() for side in (batch.x, batch.y))
     f, g = (potential.clone() for potential in transport.potentials)
@@ -219,17 +236,32 @@ def solution_of(transport: Transport) -> Solution:
     if optimum.problem.balanced:
         shift = ((b * g).sum(1, True) - transport.settings.ranks.sum((a * f).sum(1, True))) / 2
         f, g = f + shift, g - shift
-    plain = batch if batch.poison is None else replace(batch, poison=batch.poison.detach())
-    error = plain.spoiled(optimum.found.error[:, 0])
+    return (
+        transport.cost,
+        transport.objective,
+        batch.x.restored(f),
+        batch.y.restored(g),
+        optimum.iterate.epsilon[:, 0].clone(),
+        optimum.found.error[:, 0],
+        duality_gap(optimum.problem, optimum.iterate),
+        optimum.iterations[:, 0].double(),
+        optimum.converged.double(),
+    )
+
+
+def _presented(frame: Frame, figures: tuple[Tensor, ...], origin: Transport | Pieces) -> Solution:
+    cost, objective, f, g, epsilon, error, gap, iterations, converged = figures
+    plain = frame if frame.poison is None else replace(frame, poison=frame.poison.detach())
+    error = plain.spoiled(error)
     return Solution(
-        cost=batch.result(transport.cost),
-        objective=batch.result(transport.objective),
-        f=plain.spoiled(batch.x.restored(f)),
-        g=plain.spoiled(batch.y.restored(g)),
-        epsilon=batch.unflattened(optimum.iterate.epsilon[:, 0]).clone(),
-        marginal_error=error.to(batch.dtype),
-        duality_gap=plain.result(duality_gap(optimum.problem, optimum.iterate)),
-        iterations=batch.unflattened(optimum.iterations[:, 0]),
-        converged=batch.unflattened(optimum.converged) & ~error.isnan(),
-        _origin=transport,
+        cost=frame.result(cost),
+        objective=frame.result(objective),
+        f=plain.spoiled(f),
+        g=plain.spoiled(g),
+        epsilon=frame.unflattened(epsilon),
+        marginal_error=error.to(frame.dtype),
+        duality_gap=plain.result(gap),
+        iterations=frame.unflattened(iterations).long(),
+        converged=frame.unflattened(converged > 0) & ~error.isnan(),
+        _origin=origin,
     )

@@ -1,28 +1,40 @@
 """Solve a batch and join the result to autograd: the one way from inputs to values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from . import progress
 from .autograd.envelope import Objective
 from .autograd.functions import opaque
 from .autograd.implicit import Implicit
 from .autograd.model import Model, change
-from .backends import choose_backend
+from .backends import Backend, choose_backend
 from .backends.merged import merged
 from .backends.sharded import across_ranks
-from .batch import Batch
+from .batch import Batch, Frame
 from .checks import describe_item, refuse
 from .costs import Points
 from .problem import Problem
 from .settings import Settings
 from .solver.aims import Request
 from .solver.diagnosis import explanation, infeasible
-from .solver.driver import optimise
+from .solver.driver import optimise, revisit
 from .solver.optimum import Optimum, warn
-from .solver.warm import Restart, Start
+from .solver.warm import Guess, Restart, Start
+
+
+class Complaint(NamedTuple):
+    """Of so many `items` that did not converge, about the worst."""
+
+    error: float
+    item: int
+    reason: str
+    items: int
 
 
 @dataclass(frozen=True)
@@ -54,6 +66,16 @@ class Transport:
     def potentials(self) -> tuple[Tensor, ...]:
         return self._implicit[1:] if self.is_implicit else (self.optimum.iterate.f, self.optimum.iterate.g)
 
+    def complaint(self, first: int = 0) -> Complaint | None:
+        """Items are numbered from `first`."""
+        optimum = self.optimum
+        if optimum.converged.all():
+            return None
+        errors = optimum.found.error[:, 0].masked_fill(optimum.converged, -1)
+        worst = int(errors.argmax())
+        reason = explanation(optimum, worst, self.settings.method, self.settings.max_iter)
+        return Complaint(float(errors[worst]), first + worst, reason, int((~optimum.converged).sum()))
+
     def plan_values(self) -> Tensor:
         """The masses of `optimum.entries`."""
         optimum, entries = self.optimum, opaque(lambda: self.optimum.entries)
@@ -83,41 +105,65 @@ def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Te
 
 def transport(batch: Batch, settings: Settings, start: Start | None = None, epsilon: Tensor | None = None) -> Transport:
     """Solve, and warn of items that fall short. `epsilon` (B, 1) overrides the settings."""
-    on_points, orders = isinstance(batch.cost, Points), (batch.x.order, batch.y.order)
-    # Taken now, the points' gradient is a few numbers per point, and backward touches no pair at all.
-    eager = on_points and settings.gradient == "envelope" and any(side.requires_grad for side in batch.cost.tensors)
-    linear_solve_follows = settings.gradient == "implicit" and any(part.requires_grad for part in batch.cost.tensors)
+    result = solved(batch, settings, start, epsilon)
+    if complaint := result.complaint():
+        fault = "The cost matrix is infeasible: its forbidden pairs leave no coupling with these marginals"
+        refuse(
+            infeasible(result.optimum), batch.shape, fault, "Allow more pairs, change the weights, or set unbalanced."
+        )
+        complain([complaint], batch)
+    return result
+
+
+def solved(batch: Batch, settings: Settings, start: Start | None = None, epsilon: Tensor | None = None) -> Transport:
+    """The same without a word."""
     if epsilon is None and settings.epsilon is not None:
         epsilon = batch.x.weights.new_full((batch.cost.shape[0], 1), float(settings.epsilon))
+    with progress.showing(settings.progress):
+        return _joined(
+            batch,
+            settings,
+            start,
+            epsilon,
+            lambda request, backend, restart: optimise(request, backend, restart.guess(backend)),
+        )
+
+
+def resumed(batch: Batch, settings: Settings, end: Guess) -> Transport:
+    """At the g and ε where an earlier solve of this batch ended."""
+    return _joined(batch, settings, None, end.epsilon, lambda request, backend, _: revisit(request, backend, end))
+
+
+def _joined(
+    batch: Batch,
+    settings: Settings,
+    start: Start | None,
+    epsilon: Tensor | None,
+    find: Callable[[Request, Backend, Restart], Optimum],
+) -> Transport:
+    on_points, wanted = isinstance(batch.cost, Points), [tensor.requires_grad for tensor in batch.cost.tensors]
+    # Taken now, the points' gradient is a few numbers per point, and backward touches no pair at all.
+    eager = on_points and settings.gradient == "envelope" and any(wanted)
+    linear_solve_follows = settings.gradient == "implicit" and any(wanted)
 
     def run(epsilon: Tensor | None, *tensors: Tensor) -> tuple[Optimum, Start]:
         problem = problem_of(batch, settings, *tensors)
         backend = merged(across_ranks(choose_backend(settings.backend, problem)))
-        restart = Restart(start, problem, orders)
-        request = Request(epsilon, settings.method, settings.max_iter, eager, settings.accuracy)
-        optimum = optimise(request, backend, restart.guess(backend))
+        restart = Restart(start, problem, (batch.x.order, batch.y.order))
+        optimum = find(Request(epsilon, settings.method, settings.max_iter, eager, settings.accuracy), backend, restart)
         if eager:
-            _ = optimum.cost_gradients
+            optimum.cost_gradients(2 if wanted[1] else 1)
         if not linear_solve_follows:
             backend.release()
         return optimum, restart.following(optimum.iterate)
 
-    optimum, following = opaque(run, epsilon, batch.x.weights, batch.y.weights, *batch.cost.tensors)
-    if not optimum.converged.all():
-        _report(optimum, batch, settings)
-    return Transport(batch, settings, optimum, following)
+    return Transport(batch, settings, *opaque(run, epsilon, batch.x.weights, batch.y.weights, *batch.cost.tensors))
 
 
-def _report(optimum: Optimum, batch: Batch, settings: Settings) -> None:
-    refuse(
-        infeasible(optimum),
-        batch.shape,
-        "The cost matrix is infeasible: its forbidden pairs leave no coupling with these marginals",
-        "Allow more pairs, change the weights, or set unbalanced.",
-    )
-    errors = optimum.found.error[:, 0]
-    worst = int(errors.masked_fill(optimum.converged, -1).argmax())
-    where = describe_item(torch.arange(len(errors), device=errors.device) == worst, batch.shape)
-    count = f" for {int((~optimum.converged).sum())} of {len(errors)} items; the worst is" if where else ""
-    reason = explanation(optimum, worst, settings.method, settings.max_iter)
-    warn(f"The solver did not converge{count}{where}: {reason}")
+def complain(complaints: list[Complaint | None], frame: Frame) -> None:
+    """One warning for all parts of a batch."""
+    if found := [complaint for complaint in complaints if complaint]:
+        worst = max(found)
+        where = describe_item(torch.arange(frame.items) == worst.item, frame.shape)
+        count = f" for {sum(each.items for each in found)} of {frame.items} items; the worst is" if where else ""
+        warn(f"The solver did not converge{count}{where}: {worst.reason}")

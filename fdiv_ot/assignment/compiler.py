@@ -6,8 +6,8 @@ from typing import Any
 
 import numba
 
-# Kernels allocate nothing, so they can do without reference counts, whose atomic updates are slow.
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+from ..backends.numba.compiler import OPTIONS
+
 HELPER_OPTIONS: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
 # Numba itself watches only a kernel's own file, so this goes into each kernel's name.
 FINGERPRINT = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()

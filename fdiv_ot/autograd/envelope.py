@@ -42,7 +42,8 @@ class ObjectiveGradient(OfOptimum):
         if self.wanted[1]:  # every rank has all the columns, and so a share in their gradient
             gradients.append(scale * _worth(optimum.columns, rho[1]) / optimum.problem.ranks.count)
         if any(self.wanted[2:]):
-            gradients += [scale[..., None] * gradient for gradient in chosen(optimum.cost_gradients, self.wanted[2:])]
+            of_cost = optimum.cost_gradients(2 if self.wanted[-1] else 1)
+            gradients += [scale[..., None] * gradient for gradient in chosen(of_cost, self.wanted[2:])]
         return tuple(gradients)
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:

@@ -45,7 +45,7 @@ class ImplicitGradient(Pullback):
         columns = of_g - scale * _drift(problem.b, iterate.g, 0.0, problem.rho[1])
         if scale.any():
             tilted = Field(torch.zeros_like(scale), scale, torch.zeros_like(rows), torch.zeros_like(columns))
-            sums = backend.pull(iterate, tilted, gradients=False)
+            sums = backend.pull(iterate, tilted, gradients=0)
             rows, columns = rows - sums.rows, columns - sums.columns
         field = Field(scale, scale, *optimum.respond(rows, columns))
         gradients = backend.pull(iterate, field).gradients

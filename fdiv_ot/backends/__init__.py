@@ -28,9 +28,9 @@ def choose_backend(name: str, problem: Problem) -> Backend:
     if obstacle:
         raise ValueError(f"backend={name!r} {obstacle}. Use backend='torch' or 'auto'.")
     if wanted == "numba":
-        from .numba.backend import NumbaBackend
+        from .numba.screening import ScreeningBackend
 
-        return NumbaBackend(problem)
+        return ScreeningBackend(problem)
     from .triton.fallback import FallingBack, TritonBackend
 
     return TritonBackend(problem) if name == "triton" else FallingBack(problem)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..batch import along
-from ..costs import Points
+from ..costs import LOW_DIMENSION, Points
 from ..problem import Entries, Field, Iterate, Links, Problem, Pulled
 from .tiled import Backend
 
@@ -59,9 +59,13 @@ def merged(backend: Backend, g: Tensor | None = None) -> Backend:
 
 
 def _repeats(points: Tensor) -> Tensor:
-    """Which points equal the one before, (B, n - 1). The first coordinate alone usually shows that none does."""
-    alike = points[:, 1:, 0] == points[:, :-1, 0]
-    return (points[:, 1:] == points[:, :-1]).all(2) if alike.any() else alike
+    """Which points equal the one before, (B, n - 1). A few coordinates usually show that none does."""
+    few = points[..., :: points.shape[2] // 16 | 1] if points.shape[2] > LOW_DIMENSION else points[..., :1]
+    alike = (few[:, 1:] == few[:, :-1]).all(2)
+    if alike.any():
+        item, row = alike.nonzero(as_tuple=True)
+        alike[item, row] = (points[item, row] == points[item, row + 1]).all(1)
+    return alike
 
 
 class Merged(Backend):
@@ -113,7 +117,7 @@ class Merged(Backend):
         into, out_of = (self.columns, self.rows) if transpose else (self.rows, self.columns)
         return into.each(self.distinct.apply(self._narrowed(iterate), out_of.total(v), transpose))
 
-    def pull(self, iterate: Iterate, field: Field, gradients: bool = True) -> Pulled:
+    def pull(self, iterate: Iterate, field: Field, gradients: int = 2) -> Pulled:
         """The field of the runs' mean u and v, and then what each copy's departure from its mean adds."""
         narrow, sides = self._narrowed(iterate), (self.rows, self.columns)
         u, v = (side.total(side.shares * values) for side, values in zip(sides, field[2:], strict=True))
@@ -124,12 +128,12 @@ class Merged(Backend):
         def joined(side: int, base: Tensor, rate: Tensor) -> Tensor:
             return sides[side].shared(base) + along(departures[side], rate) * sides[side].shared(rate)
 
-        pulled = (joined(k, mean.gradients[k], slopes.gradients[k]) for k in range(2 * gradients))
+        pulled = (joined(k, mean.gradients[k], slopes.gradients[k]) for k in range(min(gradients, len(mean.gradients))))
         return Pulled(joined(0, mean.rows, slopes.rows), joined(1, mean.columns, slopes.columns), tuple(pulled))
 
-    def cost_gradients(self, iterate: Iterate) -> tuple[Tensor, ...]:
-        to_x, to_y = self.distinct.cost_gradients(self._narrowed(iterate))
-        return self.rows.shared(to_x), self.columns.shared(to_y)
+    def cost_gradients(self, iterate: Iterate, count: int = 2) -> tuple[Tensor, ...]:
+        gradients = self.distinct.cost_gradients(self._narrowed(iterate), count)[:count]
+        return tuple(map(Runs.shared, (self.rows, self.columns), gradients))
 
     def release(self) -> None:
         super().release()

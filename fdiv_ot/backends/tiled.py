@@ -74,8 +74,8 @@ class Backend:
         """That of a descent. A backend may take those that follow from it more roughly, while far from the aim."""
         return self.transform(g, epsilon)
 
-    def transform_once(self, g: Tensor, epsilon: Tensor) -> Iterate:
-        """One that nothing else on this backend follows."""
+    def transform_once(self, g: Tensor, epsilon: Tensor, rough: bool = False) -> Iterate:
+        """One that nothing else on this backend follows. A `rough` one may miss a few pairs."""
         return self.transform(g, epsilon)
 
     def fused_descent(
@@ -187,8 +187,8 @@ class Backend:
                 result[:, rows] = p @ v
         return result
 
-    def pull(self, iterate: Iterate, field: Field, gradients: bool = True) -> Pulled:
-        """Sum a field along rows and columns and, if asked, carry it back through the cost."""
+    def pull(self, iterate: Iterate, field: Field, gradients: int = 2) -> Pulled:
+        """Sum a field along rows and columns, and carry it back to at least so many of the cost's tensors."""
         cost = self.problem.cost
         pulled = Pulled(
             torch.empty_like(field.u),
@@ -205,14 +205,26 @@ class Backend:
                 cost.pull(rows, values, pulled.gradients)
         return pulled
 
-    def cost_gradients(self, iterate: Iterate) -> tuple[Tensor, ...]:
-        """The gradients of Σ π C in the cost's tensors, with π fixed."""
+    def cost_gradients(self, iterate: Iterate, count: int = 2) -> tuple[Tensor, ...]:
+        """The gradients of Σ π C in at least the first `count` of the cost's tensors, with π fixed."""
         one, f, g = torch.ones_like(iterate.epsilon), iterate.f, iterate.g
-        return self.pull(iterate, Field(one, 0 * one, torch.zeros_like(f), torch.zeros_like(g))).gradients
+        return self.pull(iterate, Field(one, 0 * one, torch.zeros_like(f), torch.zeros_like(g)), count).gradients
 
     def resumed(self, iterate: Iterate) -> Iterate:
         """An equal iterate for which Hessian products are as quick as they can be."""
         return iterate if self._stored is iterate else self.transform(iterate.g, iterate.epsilon, iterate)
+
+    def precompile(self, iterate: Iterate) -> None:
+        """Take every operation once, so that its kernels are built."""
+        everyone = torch.ones_like(iterate.epsilon[:, 0], dtype=torch.bool)
+        self.release()
+        self.round_trip(iterate, iterate.g, iterate.f, iterate.f, everyone)
+        self.links(iterate.f, iterate.g, iterate.epsilon, iterate.row_mass, iterate.column_mass)
+        self.factored(iterate.g.new_tensor([[[0, 1]]]), iterate.g[:1, :1], iterate.g.new_ones(1, 2))(iterate.g[:1, :2])
+        self.apply(iterate, iterate.f[..., None], transpose=True)
+        self.cost_gradients(iterate)
+        self.all_entries(iterate)
+        self.order(iterate.g[..., None], self.problem.b)
 
     def release(self) -> None:
         """Free what was kept to speed up Hessian products."""

@@ -7,10 +7,11 @@ from torch import Tensor, nn
 
 from ..api import outside_compile
 from ..divergences import Divergence
-from ..inputs import Marginals, point_batch
-from ..loss import Memory, loss_of, remembered
+from ..inputs import Marginals, read_clouds
+from ..loss import loss_of
+from ..pieces import Memory
 from ..settings import ACCURACY, MAX_ITER, OPTIONS, CostOption, Unbalanced, add_defaults, agree_on_options, read_options
-from ..solution import Solution, solution_of
+from ..solution import Solution, solution_of_clouds
 
 
 class FDivSinkhornLoss(nn.Module):
@@ -42,6 +43,7 @@ class FDivSinkhornLoss(nn.Module):
         gradient: str = "envelope",
         group: Any = None,
         accuracy: float = ACCURACY,
+        progress: bool = False,
         value: str = "cost",
         debias: bool = False,
         warm_start: bool = False,
@@ -52,6 +54,7 @@ class FDivSinkhornLoss(nn.Module):
         self.tol, self.max_iter, self.method, self.backend = tol, max_iter, method, backend
         self.check_finite, self.unbalanced, self.gradient, self.group = (check_finite, unbalanced, gradient, group)
         self.value, self.debias, self.warm_start, self.reduction = value, debias, warm_start, reduction
+        self.progress = progress
         self._memory: Memory = {}
         read_options(self._given)
 
@@ -68,7 +71,7 @@ class FDivSinkhornLoss(nn.Module):
     ) -> Tensor:
         settings, options = agree_on_options(self._given)
         memory = self._memory if self.warm_start else None
-        return loss_of(point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings), settings, options, memory)
+        return loss_of(read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings), options, memory)
 
     @outside_compile
     def solve(
@@ -83,8 +86,8 @@ class FDivSinkhornLoss(nn.Module):
     ) -> Solution:
         """The `Solution` between x and y under this module's options."""
         settings, _ = agree_on_options(self._given)
-        batch = point_batch(x, y, Marginals(a, b, x_mask, y_mask), settings)
-        return solution_of(remembered(batch, settings, self._memory if self.warm_start else None))
+        memory = self._memory if self.warm_start else None
+        return solution_of_clouds(read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings), memory)
 
     def extra_repr(self) -> str:
         defaults = {option.name: option.default for option in OPTIONS[2:]}

@@ -58,6 +58,7 @@ class Aim(NamedTuple):
     most_density: Values = math.inf  # it is cool enough, short of `epsilon`, once the top density is this
     patience: Values = 2.0  # it turns careful after so many slow steps
     most_error: Values = math.inf  # it gives up above this error
+    rough: Values = 0.0  # 1 if its end is only a start for another, so that it need not be checked
 
 
 class Course(NamedTuple):

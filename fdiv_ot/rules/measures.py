@@ -47,6 +47,7 @@ class ColumnSums(NamedTuple):
     squares: Values
     dual: Values
     paid: Values  # Σ g times the column's mass
+    borrowed: Values  # the cost of the mass that leashes lend
     doubt: Values
     passing: Values  # the price of passing the errors on from column to column
     drift: Values  # how far they move the cost, to first order
@@ -90,14 +91,15 @@ def column_terms(
     softness: float,
     accuracy: float,
 ) -> ColumnSums:
-    """`fields` are g, the column sums of an `Iterate`, and the mass that the columns up to this one lack in all.
+    """`fields` are g, the column sums of an `Iterate`, the mass that the columns up to this one lack in all, and
+    how far g has risen in this descent. `softness` is the sum of both sides' 1 / ρ.
 
-    `softness` is the sum of both sides' 1 / ρ. What the rows' own error or rounding could explain of a column's error is not held against the value.
+    What the rows' own error or rounding could explain of a column's error is not held against the value.
     """
-    g, mass, slope, echo, lacking = fields
-    price, stride, far = stakes
+    g, mass, slope, echo, lacking, rise = fields
+    price, stride, far, leash = stakes
     price = minimum(abs(g) + SOFT_PRICE / (softness + 1e-300), price)
-    lack = target(g, inverse_rho) - mass
+    lack = target(g, inverse_rho) - mass - leash * rise
     stiffness = maximum((1 - SLOPE_ROUNDING) * slope - b * echo, 0.0)
     grain = LAST_PLACE * (abs(g) + rows.size / rows.mass) * stiffness / epsilon
     grain = minimum(grain, 10.0)  # a column that is lost in rounding counts for no more than its weight
@@ -106,8 +108,9 @@ def column_terms(
     return ColumnSums(
         b * abs(lack),
         b * lack * lack / maximum(lack + mass, 1.0),
-        b * payoff(g, inverse_rho),
+        b * (payoff(g, inverse_rho) - 0.5 * leash * rise * rise),
         b * g * mass,
+        b * leash * rise * (g - 0.5 * rise),
         b * excess * price,
         abs(lacking) * stride + far * b * excess * price,
         b * lack * g,
@@ -128,7 +131,7 @@ def findings(rows: RowSums, columns: ColumnSums, entries: Values, unit: Values, 
         (rows.error + columns.error) / moving,
         columns.squares / moving,
         rows.dual + columns.dual,
-        rows.cost,
+        rows.cost + columns.borrowed,
         rows.bound + columns.dual,
         rows.cost + rows.top - columns.paid,
         minimum(0.5 * columns.doubt, columns.passing + abs(columns.drift)),

@@ -53,7 +53,8 @@ def aim_of(problem: Problem, request: Request, scales: Scales) -> Aim:
         value_tol=min(VALUE_TOL, VALUE_SHARE * accuracy) * max(1, problem.tol / LOOSEST_TOL),
         steps=request.max_iter,
         spread=scales.spread,
-        negligible=(NEGLIGIBLE_IN_HEAVY_TAILS if heavy_tail else NEGLIGIBLE) * scales.spread * problem.unit + CANCELLED * scales.negative,
+        negligible=(NEGLIGIBLE_IN_HEAVY_TAILS if heavy_tail else NEGLIGIBLE) * scales.spread * problem.unit
+        + CANCELLED * scales.negative,
         reach=scales.reach,
         unit=problem.unit,
         accuracy=accuracy,
@@ -67,6 +68,7 @@ def rough_aim(aim: Aim, coarse: Problem) -> Aim:
     aim = aim._replace(
         tol=5 * LIFT_TOL if phi.has_pole else tol,  # near a pole, the lift spoils more than a tighter solve gains
         patience=_patience(coarse),
+        rough=1.0,
         most_density=MOST_SHARE * torch.minimum(*coarse.counts) / coarse.unit,
     )
     # With other costs many plans can be optimal, and then no ε thins them out.

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .. import progress
 from ..backends import Backend
 from ..problem import Iterate, Outcome, Stakes
 from ..rules import step
@@ -32,6 +33,7 @@ class _Descent:
         iterate = self.backend.first_transform(g, course.epsilon)
         found = self._measure(iterate)
         course = onward(course, found, self.aim, self.zeros, self.zeros, self.zeros == 0)
+        progress.follow(self.problem.cost.shape, lambda: (course.steps, iterate.epsilon, found.error))
         while (going := course.going > 0).any():
             lack = target(iterate.g, self.problem.rho[1]) - iterate.column_mass
             direction, exact = self._direction(iterate, found, course, lack)

@@ -20,8 +20,10 @@ from .scales import Scales, epsilon_for, far_stakes, first_potential, measure_sc
 from .sinkhorn import sweep
 from .warm import Guess
 
-# Continuation starts where the plan lies on one pair in FIRST_CONCENTRATION.
+# Continuation starts where the plan lies on one pair in FIRST_CONCENTRATION. Points that fill many dimensions meet
+# few near ties, so with exact zeros that is their dimension, up to MOST_CONCENTRATION.
 FIRST_CONCENTRATION = 3.0
+MOST_CONCENTRATION = 30.0
 # A symmetric problem has coarse levels if its rows hold about this many entries.
 BLURRED_ENTRIES = 60
 # A guess is tried if its error is below WARM_ERROR, and given up after WARM_STEPS.
@@ -51,6 +53,12 @@ def optimise(request: Request, backend: Backend, guess: Guess | None = None, tri
         outcome = last._replace(work=last.work + outcome.work)
     iterate, found, course, work = outcome
     return Optimum(backend, iterate, found, aim, course.arrived[:, 0] > 0, course.steps.long(), work)
+
+
+def revisit(request: Request, backend: Backend, end: Guess) -> Optimum:
+    """Take no step from where an earlier solve ended."""
+    trusted = end._replace(trusted=torch.ones_like(end.epsilon, dtype=torch.bool))
+    return optimise(request._replace(method="auto", max_iter=0), backend, trusted, len(EASINGS))
 
 
 def _from_easier(backend: Backend, request: Request, guess: Guess | None, tried: int) -> Guess | None:
@@ -108,7 +116,10 @@ def _from_cold(
     """Start from a coarser level if there is one, else from a large ε. Items that `warm` solved are kept."""
     problem, coarse = backend.problem, coarser(backend, scales.tails)
     if coarse is None:
-        first = epsilon_for(problem, scales.reach, torch.full_like(aim.epsilon, FIRST_CONCENTRATION))
+        concentration = torch.full_like(aim.epsilon, FIRST_CONCENTRATION)
+        if scales.dimension is not None and problem.divergence.tail == "zero":
+            concentration = scales.dimension.clamp(FIRST_CONCENTRATION, MOST_CONCENTRATION)
+        first = epsilon_for(problem, scales.reach, concentration)
         start = Guess(first_potential(problem, scales), first.maximum(aim.epsilon))
     else:
         rough, far = rough_aim(aim, coarse), scales.tails and far_stakes(coarse, scales.tails)

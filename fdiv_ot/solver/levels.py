@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..backends import Backend
 from ..batch import along
-from ..costs import Points
+from ..costs import UNSORTED_FEATURES, Points
 from ..problem import LOOSEST_TOL, Problem
 from .measures import target
 from .scales import Tails
@@ -29,22 +29,29 @@ VANISHED = 15.0
 
 
 def coarser(backend: Backend, tails: Tails | None) -> Problem | None:
-    """Its points are in k-d order, so that each run of them lies close together."""
     problem, cost = backend.problem, backend.problem.cost
-    if not (isinstance(cost, Points) and cost.low_dimensional):
+    if not isinstance(cost, Points):
         return None
-    if max(*problem.ranks.listed(cost.shape[1]), cost.shape[2]) <= FEWEST_POINTS:
+    fewest = FEWEST_POINTS if cost.low_dimensional else UNSORTED_FEATURES
+    if max(*problem.ranks.listed(cost.shape[1]), cost.shape[2]) <= fewest:
         return None
-    x, a = _merged(backend, cost.x, problem.a, tails and tails.of_rows)
-    y, b = _merged(backend, cost.y, problem.b, tails and tails.of_columns)
+    x, a = (
+        (cost.x, problem.a) if cost.shape[1] <= fewest else _merged(backend, cost.x, problem.a, tails and tails.of_rows)
+    )
+    y, b = (
+        (cost.y, problem.b)
+        if cost.shape[2] <= fewest
+        else _merged(backend, cost.y, problem.b, tails and tails.of_columns)
+    )
     return replace(problem, cost=cost.with_tensors(x, y), a=a, b=b, tol=max(problem.tol, LOOSEST_TOL))
 
 
 def _merged(backend: Backend, points: Tensor, weights: Tensor, tailed: Tensor | None) -> tuple[Tensor, Tensor]:
-    """A tail is solved point by point on every level, so that its potentials have not far to go on the last."""
+    """The points are in k-d order, so each run of them lies close together.
+
+    A tail is solved point by point on every level, so that its potentials have not far to go on the last.
+    """
     items, count, d = points.shape
-    if count <= FEWEST_POINTS:
-        return points, weights
     if spare := -count % MERGED:
         points, weights = torch.cat([points, points[:, -1:].expand(-1, spare, -1)], 1), pad(weights, (0, spare))
     runs, loads = points.reshape(items, -1, MERGED, d), weights.reshape(items, -1, MERGED, 1)
@@ -64,7 +71,7 @@ def _merged(backend: Backend, points: Tensor, weights: Tensor, tailed: Tensor | 
     mass = mass.scatter(1, places, mass.gather(1, places) * ~wide)
     weights = torch.cat([mass, (loads * along(wide, loads)).flatten(1)], 1)
     order = backend.order(points, weights)
-    assert order is not None
+    order = weights.argsort(dim=1, descending=True, stable=True) if order is None else order
     order = order[:, :-most]  # points without weight come last
     return points.gather(1, along(order, points)), weights.gather(1, order)
 
@@ -79,8 +86,8 @@ def lift(backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor) -> 
     f = problem.ranks.gather(f)
     most = SWAMPED if mixed.rho[1] == math.inf else SWAMPED * target(f, mixed.rho[1]).clamp_min(1)
     for _ in range(LIFTS):
-        lifted = backend.on(mixed).transform_once(f, epsilon)
-        if not (swamped := lifted.column_mass > most).any():
+        lifted = backend.on(mixed).transform_once(f, epsilon, rough=True)
+        if not (problem.cost.low_dimensional and (swamped := lifted.column_mass > most).any()):
             break
         rest = mixed.b.masked_fill(swamped, 0)
         mixed = replace(mixed, b=rest.where(rest.sum(1, True) > 0.5 * mixed.masses[1], mixed.b))

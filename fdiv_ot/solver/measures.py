@@ -32,7 +32,7 @@ def measure(
     terms = torch.stack(row_terms(problem.a, fields, epsilon, 1 / rho_a))
     rows = RowSums(*problem.ranks.sum(terms.sum(2, True)))
     lacking = (problem.b * (target(iterate.g, rho_b) - iterate.column_mass)).cumsum(1)
-    sums = iterate.g, *iterate.column_sums, lacking
+    sums = iterate.g, *iterate.column_sums, lacking, 0.0
     stakes, limits = stakes or Stakes(), (1 / rho_b, 1 / rho_a + 1 / rho_b, problem.accuracy)
     terms = torch.stack(column_terms(problem.b, sums, stakes, rows, epsilon, *limits))
     entries = torch.zeros_like(epsilon) if entries is None else problem.ranks.sum(entries)

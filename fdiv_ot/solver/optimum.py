@@ -56,18 +56,19 @@ class Optimum:
     def cost(self) -> Tensor:
         return self.found.cost[:, 0]
 
-    @property
-    def cost_gradients(self) -> tuple[Tensor, ...]:
-        """Those of points are kept. That of a matrix is as large as it, so it is computed each time."""
-        if isinstance(self.problem.cost, Points):
-            return self._point_gradients
-        gradients = self.backend.cost_gradients(self.iterate)
-        self.backend.release()
-        return gradients
+    def cost_gradients(self, count: int) -> tuple[Tensor, ...]:
+        """At least the first `count`. Those of points are kept; that of a matrix is as large as it, so it is not."""
+        if not isinstance(self.problem.cost, Points):
+            gradients = self.backend.cost_gradients(self.iterate)
+            self.backend.release()
+            return gradients
+        if len(self._point_gradients) < count:
+            self._point_gradients[:] = self.backend.cost_gradients(self.iterate, count)
+        return tuple(self._point_gradients)
 
     @cached_property
-    def _point_gradients(self) -> tuple[Tensor, ...]:
-        return self.backend.cost_gradients(self.iterate)
+    def _point_gradients(self) -> list[Tensor]:
+        return []
 
     @cached_property
     def columns(self) -> Iterate:

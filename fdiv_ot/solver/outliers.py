@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..costs import LOW_DIMENSION, distances
 from ..problem import Problem
 from ..ranks import Ranks
 
@@ -26,22 +27,22 @@ class Cloud(NamedTuple):
 
 
 def drawn_in(points: Tensor, weights: Tensor, ranks: Ranks) -> Cloud:
-    shares, given = _shares(weights, ranks), points
+    shares, given = shares_of(weights, ranks), points
     for _ in range(MOST_ROUNDS):
         centre = ranks.sum(shares[:, None] @ points)
-        distance = squares(points - centre).sqrt_()
+        distance = distances_from(points, centre)
         radius = ranks.sum((shares * distance).sum(1, True))
         beyond = distance > 1.01 * FENCE * radius
         if not ranks.any(beyond) or not (going := ranks.sum((shares * beyond).sum(1, True)) > 0).any():
             break
         moved = (going & (distance > FENCE * radius))[..., None]
         points = torch.addcmul(centre, points - centre, (FENCE * radius / distance)[..., None]).where(moved, points)
-    return Cloud(points, centre, distance if points is given else squares(given - centre).sqrt_(), radius)
+    return Cloud(points, centre, distance if points is given else distances_from(given, centre), radius)
 
 
 def sizes_drawn_in(sizes: Tensor, weights: Tensor, ranks: Ranks) -> Tensor:
     """The same for distances (B, n) that are given."""
-    shares = _shares(weights, ranks)
+    shares = shares_of(weights, ranks)
     for _ in range(MOST_ROUNDS // 2):
         sizes = sizes.minimum(FENCE * ranks.sum((shares * sizes).sum(1, True)))
     return sizes
@@ -73,12 +74,16 @@ def stand_in_level(problem: Problem, cheapest: Tensor) -> Tensor:
         level = (top / ALIKE).where(found, level)
 
 
+def distances_from(points: Tensor, centre: Tensor) -> Tensor:
+    return squares(points - centre).sqrt_() if points.shape[2] <= LOW_DIMENSION else distances(points, centre)[..., 0]
+
+
 def squares(vectors: Tensor) -> Tensor:
     """Their squared lengths, overwriting them. torch sums a short last dimension far more slowly than this."""
     return vectors.square_() @ vectors.new_ones(vectors.shape[2])
 
 
-def _shares(weights: Tensor, ranks: Ranks) -> Tensor:
+def shares_of(weights: Tensor, ranks: Ranks) -> Tensor:
     """By the weights' roots, so that a few heavy points do not outvote the rest."""
     roots = weights.sqrt()
     return roots / ranks.sum(roots.sum(1, True))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..costs import Cityblock, Cost, Points, Quadratic, row_blocks
 from ..problem import Problem, Stakes
 from ..ranks import ALONE, Ranks
-from .outliers import Cloud, drawn_in, sizes_drawn_in, squares, stand_in_level
+from .outliers import Cloud, distances_from, drawn_in, sizes_drawn_in, squares, stand_in_level
 
 # Where the costs have no spread, their size stands in for it at this weight.
 SIZE_WEIGHT = 1e-6
@@ -17,6 +17,10 @@ SIZE_WEIGHT = 1e-6
 # at rows of about ROW_ENTRIES, if that is sharper.
 CONCENTRATION = 12.0
 ROW_ENTRIES = 8.0
+# In very many dimensions, those entries span this share of the spread.
+NEAREST_SPAN = 0.3
+# Past twice this dimension, the spread is measured along so many of the columns.
+SAMPLED_COLUMNS = 32
 # A column is far from FAR times the typical distance on, unless it has less than LIGHT times the typical weight.
 FAR = 3.0
 LIGHT = 1e-4
@@ -37,6 +41,7 @@ class Scales(NamedTuple):
     column_means: Tensor | None  # (B, m), if they took a pass over all pairs
     tails: Tails | None = None
     negative: Tensor | float = 0.0  # (B, 1): the most that negative costs can take off a plan's
+    dimension: Tensor | None = None  # (B, 1): how many the points fill, if they have more than three
 
 
 def measure_scales(problem: Problem) -> Scales:
@@ -44,22 +49,22 @@ def measure_scales(problem: Problem) -> Scales:
     if not isinstance(cost, Points):
         return _of_matrix(problem)
     x, y = drawn_in(cost.x, problem.a, problem.ranks), drawn_in(cost.y, problem.b, ALONE)
-    reach, column_means = _of_points(problem, cost)
+    reach, dimension = _of_points(problem, cost)
     unchanged = x.points is cost.x and y.points is cost.y
-    spread = reach if unchanged else _of_points(problem, cost.with_tensors(x.points, y.points))[0]
+    spread, dimension = (reach, dimension) if unchanged else _of_points(problem, cost.with_tensors(x.points, y.points))
     price = spread + _moving(cost, y.distances.square())
     stride = _moving(cost, squares(y.points.roll(-1, 1) - y.points)) if cost.low_dimensional else price
     sides = _tailed(x, problem.ranks), _tailed(y, ALONE)
     stakes = Stakes(price, stride, 0.0 if sides[1] is None else _far(problem, y.distances > FAR * y.radius))
     tails = None if sides[0] is None and sides[1] is None else Tails(*sides, y)
-    return Scales(spread, reach.maximum(spread), stakes, column_means, tails)
+    return Scales(spread, reach.maximum(spread), stakes, None, tails, dimension=dimension)
 
 
 def far_stakes(coarse: Problem, tails: Tails) -> Stakes | None:
     """Those of a coarse level, whose cost is of no account."""
     if tails.of_columns is None:
         return None
-    distances = squares(coarse.cost.tensors[1] - tails.columns.centre).sqrt_()
+    distances = distances_from(coarse.cost.tensors[1], tails.columns.centre)
     return Stakes(far=_far(coarse, distances > FAR * tails.columns.radius))
 
 
@@ -72,8 +77,8 @@ def first_potential(problem: Problem, scales: Scales) -> Tensor:
         assert isinstance(cost, Points)
         shares = problem.a / problem.masses[0]
         centre = problem.ranks.sum(shares[:, None] @ cost.x)
-        variance = problem.ranks.sum((shares * squares(cost.x - centre)).sum(1, True))
-        g = _moving(cost, squares(cost.y - centre) + variance)
+        variance = problem.ranks.sum((shares * distances_from(cost.x, centre).square()).sum(1, True))
+        g = _moving(cost, distances_from(cost.y, centre).square() + variance)
     if problem.balanced:  # a common offset would only take digits away
         return g - g.where(problem.b > 0, math.inf).amin(1, True)
     return g + (problem.masses[1] / problem.masses[0]).log() / (1 / problem.rho[0] + 1 / problem.rho[1])
@@ -95,24 +100,42 @@ def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
         return epsilon_for(problem, scales.spread, concentration)
     concentration = concentration.maximum(torch.maximum(*problem.counts) / ROW_ENTRIES)
     on_a_line = isinstance(problem.cost, Points) and problem.cost.x.shape[2] == 1 and problem.cost.metric is Quadratic
-    return epsilon_for(problem, scales.spread, concentration) / (concentration if on_a_line else 1)
+    epsilon = epsilon_for(problem, scales.spread, concentration) / (concentration if on_a_line else 1)
+    if scales.dimension is None:
+        return epsilon
+    # In more dimensions, the cheapest share of a row spans more.
+    return epsilon * (NEAREST_SPAN * concentration ** (1 - 3 / scales.dimension)).clamp_min(1)
 
 
 def _of_points(problem: Problem, cost: Points) -> tuple[Tensor, Tensor | None]:
-    """The spread, and perhaps the column means.
+    """The spread, and the dimension as in `Scales`.
 
     What is left of the quadratic cost is -<x - x̄, y - ȳ>, whose variance is tr(Cov x · Cov y).
     """
-    a, b = problem.a / problem.masses[0], problem.b / problem.masses[1]
-    if cost.x.shape[2] > max(cost.shape[2], 8):  # the covariances would be larger than the costs
-        means, _, variances = _of_blocks(cost, a, b, problem.ranks, None)
-        return _spread((b * variances).sum(1, True), (b * means).sum(1, True)), means
-    (x_mean, of_x), (y_mean, of_y) = _moments(cost.x, a, problem.ranks), _moments(cost.y, b, ALONE)
-    variance = (of_x * of_y).sum((1, 2))[:, None]
-    square = (x_mean - y_mean).square().sum(2) + _trace(of_x + of_y)
+    a, b, ranks, d = problem.a / problem.masses[0], problem.b / problem.masses[1], problem.ranks, cost.x.shape[2]
+    x_mean, y_mean = ranks.sum(a[:, None] @ cost.x), b[:, None] @ cost.y
+    if d <= 2 * SAMPLED_COLUMNS:
+        of_x, of_y = ranks.sum(_covariance(cost.x - x_mean, a)), _covariance(cost.y - y_mean, b)
+        variance, sizes = (of_x * of_y).sum((1, 2))[:, None], (_trace(of_x), _trace(of_y))
+    else:
+        of_x, of_y = a * distances_from(cost.x, x_mean).square(), b * distances_from(cost.y, y_mean).square()
+        sizes = ranks.sum(of_x.sum(1, True)), of_y.sum(1, True)
+        directions = _drawn(cost.y, of_y) - y_mean
+        directions = torch.nn.functional.normalize(directions, dim=2, eps=1e-300)
+        along = (directions @ cost.x.mT - directions @ x_mean.mT).square().mean(1)
+        variance = ranks.sum((a * along).sum(1, True)) * sizes[1]
+    dimension = (sizes[0] * sizes[1] / variance).nan_to_num(1, d).clamp(1, d) if d > 3 else None
+    square = (x_mean - y_mean).square().sum(2) + sizes[0] + sizes[1]
     if cost.metric is not Quadratic:
         variance = _stretch(cost) * (variance / square).where(square > 0, 0)
-    return _spread(variance, _moving(cost, square)), None
+    return _spread(variance, _moving(cost, square)), dimension
+
+
+def _drawn(points: Tensor, odds: Tensor) -> Tensor:
+    """SAMPLED_COLUMNS of them, evenly spaced along their odds."""
+    passed = odds.cumsum(1)
+    marks = (torch.arange(SAMPLED_COLUMNS, device=odds.device) + 0.5) / SAMPLED_COLUMNS * passed[:, -1:]
+    return points.take_along_dim(torch.searchsorted(passed, marks).clamp_max(odds.shape[1] - 1)[..., None], 1)
 
 
 def _of_matrix(problem: Problem) -> Scales:
@@ -134,9 +157,9 @@ def _of_matrix(problem: Problem) -> Scales:
     return Scales(spread, reach, stakes, means, negative=-problem.over_rows(cheapest.clamp_max(0)))
 
 
-def _of_blocks(cost: Cost, a: Tensor, b: Tensor, ranks: Ranks, level: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def _of_blocks(cost: Cost, a: Tensor, b: Tensor, ranks: Ranks, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The column means; and with both kinds of mean out, the variance of each row and of each column."""
-    limited = level is not None and bool((level < math.inf).any())
+    limited = bool((level < math.inf).any())
 
     def centred(rows: slice) -> tuple[Tensor, Tensor]:
         """The costs less their row's mean, and the means. A forbidden pair or a stand-in counts as an average one."""
@@ -144,7 +167,7 @@ def _of_blocks(cost: Cost, a: Tensor, b: Tensor, ranks: Ranks, level: Tensor | N
         means = block @ b[..., None]
         if means.isfinite().all() and not limited:
             return block - means, means
-        allowed = block < (math.inf if level is None else level[..., None])
+        allowed = block < level[..., None]
         means = ((block.where(allowed, 0) @ b[..., None]) / (allowed.to(b) @ b[..., None])).nan_to_num(0)
         return (block - means).where(allowed, 0), means
 
@@ -176,10 +199,8 @@ def _spread(variance: Tensor, size: Tensor) -> Tensor:
     return spread.where(spread > 0, 1)
 
 
-def _moments(points: Tensor, weights: Tensor, ranks: Ranks) -> tuple[Tensor, Tensor]:
-    mean = ranks.sum(weights[:, None] @ points)
-    centred = points - mean
-    return mean, ranks.sum((centred * weights[..., None]).mT @ centred)
+def _covariance(centred: Tensor, weights: Tensor) -> Tensor:
+    return (centred * weights[..., None]).mT @ centred
 
 
 def _trace(matrix: Tensor) -> Tensor:

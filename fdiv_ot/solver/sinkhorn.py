@@ -1,10 +1,12 @@
 """The generalised Sinkhorn loop of Terjék and González-Sánchez, with no acceleration."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from .. import progress
 from ..backends import Backend
 from ..problem import Iterate, Outcome, Stakes
 from ..rules.course import NOTCH, Aim, Course, has_arrived, shortfall
@@ -28,10 +30,13 @@ def sweep(backend: Backend, g: Tensor | None, aim: Aim, stakes: Stakes) -> Outco
     problem, epsilon, steps = backend.problem, aim.epsilon, torch.zeros_like(aim.epsilon)
     f = torch.zeros_like(problem.a) if g is None else backend.transform(g, epsilon).f
     g, moving = torch.zeros_like(problem.b), steps == 0
+    error = torch.full_like(steps, math.nan)
+    progress.follow(problem.cost.shape, lambda: (steps, epsilon, error))
     while True:
         for iterate in sweeps(backend, f, epsilon):  # each item keeps the first g that is good enough
             g, steps = iterate.g.where(moving, g), steps + moving
-            moving = moving & (shortfall(measure(problem, iterate, stakes), aim) > 1) & (steps < aim.steps)
+            found = measure(problem, iterate, stakes)
+            error, moving = found.error, moving & (shortfall(found, aim) > 1) & (steps < aim.steps)
             if not moving.any():
                 break
         iterate = backend.transform(g, epsilon, iterate)

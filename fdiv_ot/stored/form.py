@@ -50,7 +50,7 @@ def form_of(transport: Transport) -> Form:
         return plain(side.unsorted(values))
 
     return Form(
-        options={option.name: getattr(settings, option.name) for option in fields(settings)},
+        options={option.name: getattr(settings, option.name) for option in fields(settings)} | {"progress": False},
         x=None if batch.x.points is None else unsorted(batch.x, batch.x.points),
         y=None if batch.y.points is None else unsorted(batch.y, batch.y.points),
         C=plain(batch.cost.values) if isinstance(batch.cost, Matrix) else None,

@@ -266,7 +266,7 @@ def test_auto_falls_back_with_one_warning(broken, monkeypatch):
 
     def solve(backend):
         optimum = optimise(Request(epsilon_of(problem, 0.05), "auto", 100, False), backend)
-        return optimum.cost, *optimum.cost_gradients, optimum.entries.t
+        return optimum.cost, *optimum.cost_gradients(2), optimum.entries.t
 
     with pytest.warns(RuntimeWarning, match="Falling back to the torch backend") as caught:
         results = solve(FallingBack(problem)), solve(FallingBack(problem))

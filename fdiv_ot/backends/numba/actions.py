@@ -4,23 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lanes import (
-    ALL,
-    WIDTH,
-    Lanes,
-    add_totals,
-    bits,
-    load,
-    lowest_bit,
-    minimum,
-    single,
-    spread,
-    store,
-    total,
-    where,
-)
+from .lanes import ALL, WIDTH, Lanes, add_totals, bits, load, lowest_bit, minimum, single, spread, store, total, where
 from .sums import Sums, open_up
-from .walk import DIMENSION, Group, Pairs, costs, density, exponent, groups_of, metric, panel_of, phi
+from .walk import DIMENSION, Group, Pairs, costs, density, exponent, groups_of, metric, phi
 
 LARGEST_SINGLE = 3e38
 SINGLE = True  # chosen per kernel: whether slopes are kept in float32
@@ -67,7 +53,7 @@ def transform(pairs: Pairs, group: Group, job: Transform) -> None:
     item, number, epsilon = group.item, group.number, pairs.epsilon[group.item]
     a, b, columns = load(pairs.a[item], number), pairs.b[item], job.columns.parts[item, group.part]
     open_up(job.columns, item, group.part, group.columns)
-    x, y = pairs.x[item, panel_of(pairs, number)], pairs.y[item]
+    x, y = group.x, pairs.y[item]
     stored_columns, stored_slopes, spans = (job.slopes.columns[item], job.slopes.values[item], job.slopes.spans[item])
     # A part's groups are stored one after another, in the room that their number earns them.
     start, stop = groups_of(pairs, group.part)
@@ -160,7 +146,7 @@ class Pull(NamedTuple):
     v: np.ndarray
     flows: Flows
     # Where costs are read from a matrix: the points (B, count, d) behind it with their gradients; or, if there
-    # are none, only the matrix's gradient in `to_x`. All are empty if not wanted.
+    # are none, only the matrix's gradient in `to_x`. All are empty if not wanted, and `to_y` may be alone.
     x: np.ndarray
     y: np.ndarray
     to_x: np.ndarray
@@ -176,7 +162,7 @@ def pull(pairs: Pairs, group: Group, job: Pull) -> None:
         store(group.densities, k, where(p > 0, field, 0.0))
     _add_flows(pairs, group, job.flows)
     if DIMENSION == 0:
-        open_up(job.to_y, item, group.part, group.columns)
+        open_up(job.to_y, item, group.part, group.columns[: len(group.columns) * (job.to_y.channels > 0)])
         for k, j in enumerate(group.columns):
             lanes = (bits(abs(load(group.densities, k)) <= 0) ^ ALL) & bits(a > 0) if len(job.to_x) else 0
             while lanes:
@@ -189,18 +175,19 @@ def _pull_pair(pairs: Pairs, group: Group, job: Pull, lane: int, j: int, field: 
     if len(job.x) == 0:
         job.to_x[item, i, j] = field
         return
-    cost = spread(pairs.x[item, panel_of(pairs, group.number), np.int64(j) * WIDTH + lane])
+    cost = spread(group.x[np.int64(j) * WIDTH + lane])
     x, y, to_x = job.x[item, i], job.y[item, j], job.to_x[item, i]
     to_y = job.to_y.parts[item, group.part][j * len(x) :]
     for tile in range(len(x) // WIDTH):
         flow = field * metric.gradient(load(x, tile) - load(y, tile), cost)
         store(to_x, tile, load(to_x, tile) + flow)
-        store(to_y, tile, load(to_y, tile) - flow)
+        if job.to_y.channels:
+            store(to_y, tile, load(to_y, tile) - flow)
 
 
 def _add_flows(pairs: Pairs, group: Group, flows: Flows) -> None:
     """Of the field that has taken the densities' place."""
-    x, y = pairs.x[group.item, panel_of(pairs, group.number)], pairs.y[group.item]
+    x, y = group.x, pairs.y[group.item]
     columns, quads = flows.columns.parts[group.item, group.part], DIMENSION // 4 + 1
     open_up(flows.columns, group.item, group.part, group.columns)
     for quad in range(quads):

@@ -76,17 +76,22 @@ def padded(tensor: Tensor, repeat: bool = False) -> np.ndarray:
 def panels(rows: Tensor, width: int) -> np.ndarray:
     """(B, n, k) as (B, groups, width · 8), eight rows side by side. The last row fills its group."""
     array = aligned(len(rows), whole(rows.shape[1]) // WIDTH, width * WIDTH)
-    threads.run(kernel(_fill_panels), len(array) * array.shape[1], array.size / WIDTH, plain(rows), array)
+    fill_panels(rows, array, 0)
     return array
 
 
-def _fill_panels(thread: int, tickets: np.ndarray, rows: np.ndarray, array: np.ndarray) -> None:
+def fill_panels(rows: Tensor, array: np.ndarray, first: int) -> None:
+    """From group `first` on."""
+    threads.run(kernel(_fill_panels), rows.numel(), rows.numel() / WIDTH, plain(rows), array, first)
+
+
+def _fill_panels(thread: int, tickets: np.ndarray, rows: np.ndarray, array: np.ndarray, first: int) -> None:
     items, n, count = rows.shape
     while True:
-        item, group = divmod(add(tickets, NEXT, 1), array.shape[1])
+        item, group = divmod(add(tickets, NEXT, 1), -(-n // WIDTH))
         if item >= items:
             return
-        panel = array[item, group]
+        panel = array[item, first + group]
         for k in range(count):
             for lane in range(WIDTH):
                 panel[k * WIDTH + lane] = rows[item, min(group * WIDTH + lane, n - 1), k]

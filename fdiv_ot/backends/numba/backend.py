@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from torch import Tensor, from_numpy
 
+from ... import progress
 from ...costs import BLOCK_PAIRS, Matrix
 from ...problem import Entries, Field, Iterate, Links, Outcome, Problem, Pulled, Stakes
 from ...rules.course import Aim, Course
@@ -16,7 +17,7 @@ from ...rules.measures import Findings
 from ..tiled import Backend
 from . import actions, links
 from .arrays import aligned, padded, plain, zeros
-from .job import BEGIN, COLUMN_MASS, MULTIPLY, PRICE, SOLUTION, SOLVE, G, Job
+from .job import BEGIN, COLUMN_MASS, FIRST, MULTIPLY, PRICE, SOLUTION, SOLVE, G, Job
 from .lanes import WIDTH
 from .layout import Layout
 from .workspace import Workspace
@@ -34,7 +35,7 @@ class NumbaBackend(Backend):
     def workspace(self) -> Workspace:
         return Workspace(self.layout, self._stores)
 
-    def transform_once(self, g: Tensor, epsilon: Tensor) -> Iterate:
+    def transform_once(self, g: Tensor, epsilon: Tensor, rough: bool = False) -> Iterate:
         """No Hessian products follow, so a workspace that this makes has no room for slopes."""
         self._stores = False
         try:
@@ -47,7 +48,7 @@ class NumbaBackend(Backend):
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
     ) -> Iterate:
         layout, workspace = self.layout, self.workspace
-        resting = active is not None and previous is not None and previous is self._stored and layout.held is not None
+        resting = active is not None and previous is not None and previous is self._stored and layout.at_hand
         wanted = plain(active) if active is not None and resting else layout.everyone
         job = self._load(g, None if previous is None else previous.z)
         sums, complete = 0, layout.everyone
@@ -56,7 +57,7 @@ class NumbaBackend(Backend):
             _fill(job.courses, Course(epsilon))
             job.pairs.epsilon[:] = epsilon.numpy()[:, 0]
             workspace.job = job._replace(pairs=pairs)
-            workspace.run(BEGIN, wanted, 0, 1)
+            workspace.run(BEGIN, wanted, 1)
             sums, complete = sums + job.columns[COLUMN_MASS:PRICE], complete & job.transform.slopes.complete
         workspace.job, job.columns[COLUMN_MASS:PRICE], job.transform.slopes.complete[:] = job, sums, complete
         return self._unload()
@@ -64,21 +65,24 @@ class NumbaBackend(Backend):
     def fused_descent(
         self, g: Tensor, course: Course, aim: Aim, stakes: Stakes | None, gradients: bool
     ) -> Outcome | None:
-        if self.layout.held is None:
-            return None
+        return self.descent(g, course, aim, stakes, gradients) if self.layout.at_hand else None
+
+    def descent(self, g: Tensor, course: Course, aim: Aim, stakes: Stakes | None, gradients: bool) -> Outcome:
         job = self._load(g, None)
         for place, values in enumerate(stakes or Stakes(), PRICE):
             job.columns[place, :, : self.layout.m] = values
         _fill(job.aims, aim)
         _fill(job.courses, course)
         job.work[:] = 0
+        progress.follow(self.problem.cost.shape, partial(_standing, job.courses, job.findings))
         self.workspace.descend(gradients and self.layout.dimension > 0)
         found, course = Findings(*_fields(job.findings)), Course(*_fields(job.courses))
         return Outcome(self._unload(), found, course, from_numpy(job.work.copy()))
 
     def _load(self, g: Tensor, guess: Tensor | None) -> Job:
         layout, job = self.layout, self.workspace.fresh_job()
-        job.columns[G, :, : layout.m], job.transform.pulling[:] = g.numpy(), False
+        job.columns[G, :, : layout.m] = job.columns[FIRST, :, : layout.m] = g.numpy()
+        job.transform.pulling[:] = False
         job.pairs.z[:, : layout.n] = math.inf if guess is None else guess.numpy()
         job.pairs.z[:, layout.n :] = job.pairs.z[:, layout.n - 1, None]
         return job
@@ -98,7 +102,7 @@ class NumbaBackend(Backend):
             trip = self.workspace.job.trip
             trip.v[:], trip.offset[:], trip.scale[:] = padded(v), padded(offset), padded(scale)
             trip.there[:] = trip.back.totals[:] = 0
-            self.workspace.run(MULTIPLY, wanted, 0, 0.1)
+            self.workspace.run(MULTIPLY, wanted, 0.1)
             back = trip.back.totals
         else:
             trip = actions.Trip(padded(v), padded(offset), padded(scale), zeros(*layout.a.shape), layout.sums(1))
@@ -109,15 +113,15 @@ class NumbaBackend(Backend):
     def fused_solve(
         self, iterate: Iterate, system: tuple[Tensor, ...], accuracy: Tensor, most_steps: int, active: Tensor
     ) -> tuple[Tensor, Tensor] | None:
-        layout, unsolved = self.layout, active.numpy().copy()
-        if not self._has_slopes(iterate, unsolved):
+        layout, wanted = self.layout, plain(active)
+        if not self._has_slopes(iterate, wanted):
             return None
         job = self.workspace.job
         job.trip.scale[:], job.trip.offset[:], job.vectors[:] = padded(system[0]), 0, 0
         job.vectors[:SOLUTION, :, : layout.m] = [vector.numpy() for vector in system[1:]]
         _fill(job.aims, JUST_TRANSFORM._replace(tol=accuracy))
-        self.workspace.run(SOLVE, unsolved, most_steps, 2)
-        return from_numpy(job.vectors[SOLUTION, :, : layout.m].copy()), from_numpy(~unsolved)
+        self.workspace.run(SOLVE, wanted, 2, most_steps)
+        return from_numpy(job.vectors[SOLUTION, :, : layout.m].copy()), from_numpy(job.solved | ~wanted)
 
     def _has_slopes(self, iterate: Iterate, wanted: np.ndarray) -> bool:
         return self._stored is iterate and bool(self.workspace.job.transform.slopes.complete[wanted].all())
@@ -159,7 +163,7 @@ class NumbaBackend(Backend):
         layout.visit(actions.apply, iterate, job, layout.everyone)
         return from_numpy(layout.added_up(job.sums)) if transpose else from_numpy(rows[..., : layout.n]).mT
 
-    def pull(self, iterate: Iterate, field: Field, gradients: bool = True) -> Pulled:
+    def pull(self, iterate: Iterate, field: Field, gradients: int = 2) -> Pulled:
         layout, cost, nothing = self.layout, self.problem.cost, np.empty((0, 0, 0))
         terms = plain(field.plan[:, 0]), plain(field.tilt[:, 0]), padded(field.u), padded(field.v)
         job = actions.Pull(*terms, layout.flows(), nothing, nothing, nothing, layout.sums(0))
@@ -167,13 +171,13 @@ class NumbaBackend(Backend):
             job = job._replace(to_x=np.zeros(cost.shape))
         elif gradients and not layout.dimension:
             x, y = map(padded, cost.tensors)
-            job = job._replace(x=x, y=y, to_x=zeros(*x.shape), to_y=layout.sums(y.shape[2]))
+            job = job._replace(x=x, y=y, to_x=zeros(*x.shape), to_y=layout.sums(y.shape[2] * (gradients > 1)))
         layout.visit(actions.pull, iterate, job, layout.everyone)
         pulled = self._gathered(job.flows.rows, layout.added_up(job.flows.columns))
         if not len(job.to_x):
             return pulled
-        sides = [job.to_x, layout.added_up(job.to_y)] if len(job.x) else [job.to_x]
-        gradient = (side[..., : like.shape[2]] for side, like in zip(sides, cost.tensors, strict=True))
+        sides = [job.to_x, layout.added_up(job.to_y)] if job.to_y.channels else [job.to_x]
+        gradient = (side[..., : like.shape[2]] for side, like in zip(sides, cost.tensors, strict=False))
         return pulled._replace(gradients=tuple(map(from_numpy, gradient)))
 
     def _gathered(self, rows: np.ndarray, columns: np.ndarray) -> Pulled:
@@ -182,11 +186,15 @@ class NumbaBackend(Backend):
         gradients = from_numpy(rows[..., axes].copy()), from_numpy(-columns[..., axes])
         return Pulled(from_numpy(rows[..., 0]), from_numpy(columns[..., 0]), gradients)
 
-    def cost_gradients(self, iterate: Iterate) -> tuple[Tensor, ...]:
+    def cost_gradients(self, iterate: Iterate, count: int = 2) -> tuple[Tensor, ...]:
         if self._stored is not iterate or not self.workspace.job.transform.pulling.all():
-            return super().cost_gradients(iterate)
+            return super().cost_gradients(iterate, count)
         flows = self.workspace.job.transform.flows
         return self._gathered(flows.rows, self.layout.totals(flows.columns)).gradients
+
+    def precompile(self, iterate: Iterate) -> None:
+        super().precompile(iterate)
+        self.workspace.install(range(len(self.workspace.job.tasks)))
 
     def release(self) -> None:
         super().release()
@@ -201,6 +209,11 @@ def _fill(array: np.ndarray, values: tuple[Any, ...]) -> None:
     for k, value in enumerate(values):
         if isinstance(value, Tensor):
             array[:, k : k + 1] = value.numpy()
+
+
+def _standing(courses: np.ndarray, findings: np.ndarray) -> tuple[np.ndarray, ...]:
+    course = Course(*courses.T)
+    return course.steps, course.epsilon, Findings(*findings.T).error
 
 
 def _fields(array: np.ndarray) -> tuple[Tensor, ...]:

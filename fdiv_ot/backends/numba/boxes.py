@@ -8,7 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from .lanes import WIDTH, Lanes, fixed, store_shifted, bits, count_bits, largest, load, lowest_bit, maximum, spread, store, total, where
+from .lanes import (
+    WIDTH,
+    Lanes,
+    bits,
+    count_bits,
+    fixed,
+    largest,
+    load,
+    lowest_bit,
+    maximum,
+    spread,
+    store,
+    store_shifted,
+    total,
+    where,
+)
 
 # Chosen per kernel; see `compiler.kernel`.
 phi: Any = None
@@ -46,7 +61,7 @@ def narrow(pairs: Any, scratch: Any, thread: int, item: int, number: int, reach:
 
     Boxes that the last call left are used again.
     """
-    tiles, columns, heights = scratch.tiles[thread], scratch.columns[thread], scratch.lanes[thread, 0]
+    tiles, columns, heights = scratch.tiles[thread], scratch.columns[thread, 0], scratch.lanes[thread, 0]
     depth, count, fresh = len(tiles), np.uint64(0), False
     lists, y = scratch.boxes[thread], pairs.y[item]
     box = lists[depth + 1 :]
@@ -111,8 +126,9 @@ def _look_from_centre(
     best = np.int64(tiles[k]) * WIDTH + lowest_bit(bits(load(heights, k) >= top) | 1 << (WIDTH - 1))
     if not (phi.has_pole or LINKING) and pairs.inverse_rho == 0:  # the best column cannot more than fill a row
         reach = min(reach, largest(phi.exponent(spread(1 / pairs.b[item, best]))))
+    span = pairs.epsilon[item] * max(reach - pairs.floor, 0.0) if pairs.floor > -math.inf else 0.0
     # The last term covers rounding in the heights.
-    lowest = top - pairs.epsilon[item] * max(reach - pairs.floor, 0.0) - 1e-14 * (abs(top) + abs(g[best]))
+    lowest = top - span - 1e-14 * (abs(top) + abs(g[best]))
     # Links need columns that are not in the plan: at least the best of each lane.
     return best, min(lowest, -largest(-highest)) if LINKING else lowest
 

@@ -10,7 +10,9 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import numba
+from numba.core import event
 
+from ... import progress
 from ...divergences import Divergence
 from ...formulas import bind
 from . import elementary, lanes
@@ -35,6 +37,25 @@ FORMULAS = (
 )
 
 _helpers: dict[str, Any] = {}
+
+
+class _Listener(event.Listener):
+    """Numba calls it when it compiles, but not when it loads from its cache."""
+
+    def on_start(self, compile: Any) -> None:
+        if _is_ours(compile):
+            progress.compiling()
+
+    def on_end(self, compile: Any) -> None:
+        if _is_ours(compile):
+            progress.compiled()
+
+
+def _is_ours(compile: Any) -> bool:
+    return str(compile.data["dispatcher"].py_func.__module__).startswith(f"{progress.__package__}.")
+
+
+event.register("numba:compile", _Listener())
 
 
 @cache

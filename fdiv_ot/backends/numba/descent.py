@@ -7,11 +7,11 @@ import numpy as np
 
 from ...rules.course import AVERAGING, CAREFUL, Aim, Course, onward, overshot, shorter
 from ...rules.measures import ColumnSums, Findings, RowSums, column_terms, findings, row_terms
-from ...rules.step import MOST_PRODUCTS, forcing, relaxation
+from ...rules.step import relaxation
 from .actions import ENTRIES, ROW_CONJUGATE, ROW_COST, ROW_MASS, ROW_SLOPE, TOP, TOP_DENSITY, F
 from .atomics import FINISHED, NEXT, STOP, add, read
 from .compiler import built_with
-from .crew import assist, rest, share
+from .crew import assist, perform, rest, share
 from .job import (
     ADDING_COLUMNS,
     BASE,
@@ -20,13 +20,16 @@ from .job import (
     COLUMN_MASS,
     COLUMN_SLOPE,
     FAR,
+    FIRST,
     IMAGE,
-    LINKING,
+    LEASH,
     MULTIPLY,
     PRICE,
     RECOMPUTING,
     SOLUTION,
     SOLVE,
+    STEPPING,
+    STEPPING_CAREFULLY,
     STRIDE,
     TRANSFORMING,
     G,
@@ -35,20 +38,19 @@ from .job import (
 from .lanes import WIDTH, Lanes, fixed, load, spread, store, total, where
 from .references import refer
 from .sums import pieces
-from .system import hold_back, lack_of, multiply, pose, solve
+from .system import AIM, COURSE, lack_of, multiply
 
-AIM, COURSE, FINDINGS, ROW_SUMS, COLUMN_SUMS = (
-    len(each._fields) for each in (Aim, Course, Findings, RowSums, ColumnSums)
-)
+ROW_SUMS, COLUMN_SUMS = (len(each._fields) for each in (RowSums, ColumnSums))
 # A step from this shortfall is likely the last, so its transform takes the gradients along.
 LIKELY_LAST = 15
 
 
-def run(thread: int, tickets: np.ndarray, arrays: Job, errand: int, active: np.ndarray, option: int) -> None:
+def run(
+    thread: int, tickets: np.ndarray, arrays: Job, errand: int, active: np.ndarray, most: int, gradients: bool
+) -> None:
     """Lead the items that this thread draws, and then help with the others.
 
-    For a descent, `option` says whether gradients are wanted. To SOLVE, it is the most steps; the aims' `tol`
-    then holds the accuracy, and the items that reach it stop being `active`.
+    A descent pauses once an item has had the `most` passes. To SOLVE, that is the most products.
     """
     job = refer(arrays)
     while True:
@@ -58,10 +60,9 @@ def run(thread: int, tickets: np.ndarray, arrays: Job, errand: int, active: np.n
         if active[item] and errand == MULTIPLY:
             multiply(job, thread, tickets, item)
         elif active[item] and errand == SOLVE:
-            accuracy = Aim(*fixed(job.aims[item], AIM)).tol
-            active[item] = not solve(job, thread, tickets, item, np.bool_(False), accuracy, option)
+            perform(job.tasks[STEPPING], job, thread, tickets, item, most)
         elif active[item]:
-            _descend(job, thread, tickets, item, errand == BEGIN, option > 0)
+            _descend(job, thread, tickets, item, errand == BEGIN, most, gradients)
         add(tickets, FINISHED, 1)
     spins = 0
     while job.pairs.parts > 1 and read(tickets, FINISHED) < len(active) and not read(tickets, STOP):
@@ -71,25 +72,21 @@ def run(thread: int, tickets: np.ndarray, arrays: Job, errand: int, active: np.n
 
 
 @built_with(inline="always")
-def _descend(job: Job, thread: int, tickets: np.ndarray, item: int, fresh: bool, gradients: bool) -> None:
-    """Until the item's course ends, or until it needs a task that has not been built."""
+def _descend(job: Job, thread: int, tickets: np.ndarray, item: int, fresh: bool, most: int, gradients: bool) -> None:
+    """Until the item's course ends or pauses, or needs a task that has not been built."""
     aim, course = Aim(*fixed(job.aims[item], AIM)), Course(*fixed(job.courses[item], COURSE))
-    found, pulling = Findings(*fixed(job.findings[item], FINDINGS)), job.transform.pulling
-    while course.going and not read(tickets, STOP):
+    pulling = job.transform.pulling
+    while course.going and job.work[item, 0] < most and not read(tickets, STOP):
         epsilon, length, promise, exact = job.pairs.epsilon[item], 0.0, 0.0, True
         if not fresh:
-            careful = course.manner == CAREFUL
+            task = job.tasks[STEPPING_CAREFULLY if course.manner == CAREFUL else STEPPING]
             if course.manner == AVERAGING:
                 _average(job, item, relaxation(course) / epsilon)
-            elif (careful and not job.tasks[LINKING]) or not (
-                job.transform.slopes.complete[item] or job.tasks[RECOMPUTING]
-            ):
-                break
+            elif task and (job.transform.slopes.complete[item] or job.tasks[RECOMPUTING]):
+                perform(task, job, thread, tickets, item, 0)
+                exact = job.solved[item]
             else:
-                pose(job, thread, tickets, item, course, found, aim)
-                exact = solve(job, thread, tickets, item, careful, forcing(course), np.int64(MOST_PRODUCTS))
-                if careful:
-                    hold_back(job, item)
+                break
             promise = epsilon * _rise(job, item)
             length = 1.0 if math.isfinite(promise) else 0.0
             pulling[item] = gradients and course.shortfall < LIKELY_LAST and course.epsilon == epsilon
@@ -104,8 +101,8 @@ def _descend(job: Job, thread: int, tickets: np.ndarray, item: int, fresh: bool,
         if gradients and not (course.going or pulling[item]):
             pulling[item] = True
             found = _try(job, thread, tickets, item, length * epsilon, aim.unit)
-    _keep(job.courses[item], course)
-    _keep(job.findings[item], found)
+        _keep(job.courses[item], course)
+        _keep(job.findings[item], found)
 
 
 def _average(job: Job, item: int, length: float) -> None:
@@ -177,9 +174,15 @@ def _measure(job: Job, item: int, unit: float) -> Findings:
             load(columns[COLUMN_SLOPE, item], tile),
             load(columns[COLUMN_ECHO, item], tile),
             load(lacking, tile),
+            load(columns[G, item], tile) - load(columns[FIRST, item], tile),
         )
         b = load(pairs.b[item], tile)
-        stakes = load(columns[PRICE, item], tile), load(columns[STRIDE, item], tile), load(columns[FAR, item], tile)
+        stakes = (
+            load(columns[PRICE, item], tile),
+            load(columns[STRIDE, item], tile),
+            load(columns[FAR, item], tile),
+            load(columns[LEASH, item], tile),
+        )
         _add(tally, column_terms(b, sums, stakes, of_rows, epsilon, job.inverse_rho, softness, pairs.accuracy))
     _close(tally, COLUMN_SUMS)
     of_columns = ColumnSums(*fixed(tally[-COLUMN_SUMS:], COLUMN_SUMS))

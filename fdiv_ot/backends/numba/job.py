@@ -12,9 +12,9 @@ from .walk import Pairs, Scratch
 # Errands: what the kernel is to do with each item.
 BEGIN, RESUME, SOLVE, MULTIPLY = range(4)
 # Tasks. Those from RECOMPUTING on have the address 0 until an item needs them.
-TRANSFORMING, ADDING_COLUMNS, MULTIPLYING, ADDING_PRODUCT, RECOMPUTING, LINKING, FACTORING = range(7)
-# The rows of `Job.columns`: the column fields of an `Iterate`, the stakes, and g before the step.
-G, COLUMN_MASS, COLUMN_SLOPE, COLUMN_ECHO, PRICE, STRIDE, FAR, BASE = range(8)
+TRANSFORMING, ADDING_COLUMNS, MULTIPLYING, ADDING_PRODUCT, STEPPING, RECOMPUTING, LINKING, STEPPING_CAREFULLY = range(8)
+# The rows of `Job.columns`: the column fields of an `Iterate`, the stakes, and g at first and before a step.
+G, COLUMN_MASS, COLUMN_SLOPE, COLUMN_ECHO, PRICE, STRIDE, FAR, LEASH, FIRST, BASE = range(10)
 # The rows of `Job.vectors`, for conjugate gradients.
 DIAGONAL, INVERSE, RESIDUAL, SOLUTION, DIRECTION, IMAGE = range(6)
 
@@ -42,7 +42,7 @@ class Job(NamedTuple):
     transform: Transform  # its rows are the result
     trip: Trip
     care: Care
-    columns: np.ndarray  # (8, B, m)
+    columns: np.ndarray  # (10, B, m)
     vectors: np.ndarray  # (6, B, m)
     # (B, fields): those of `rules`
     aims: np.ndarray
@@ -50,6 +50,7 @@ class Job(NamedTuple):
     findings: np.ndarray
     tallies: np.ndarray  # (B, 128): lanes in which terms are added up
     work: np.ndarray  # (B, 2): counts of passes over the pairs, and of Hessian products
+    solved: np.ndarray  # (B,): whether the last linear system was
     boards: np.ndarray  # (B, BOARD)
     tasks: np.ndarray  # their addresses
     inverse_rho: float  # of the columns

@@ -11,8 +11,8 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.np.unsafe.ndarray import to_fixed_tuple
 from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 WIDTH = 8
 ALL = 2**WIDTH - 1  # the `bits` of a mask that holds everywhere

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...costs import BLOCK_PAIRS, Metric, Points, Quadratic
@@ -13,10 +14,11 @@ from ...divergences import Divergence
 from ...problem import Iterate, Problem
 from ...rules.step import AHEAD, LINKS
 from . import actions, boxes, threads
-from .arrays import aligned, padded, panels, plain, whole, zeros
+from .arrays import aligned, fill_panels, padded, panels, plain, whole, zeros
 from .compiler import kernel
 from .lanes import WIDTH
 from .links import Links
+from .lists import NO_LISTS, Listed
 from .sums import BLOCK, Sums, add_up_all
 from .walk import Pairs, Scratch, walk
 
@@ -39,7 +41,9 @@ class Variant(NamedTuple):
     single: bool
 
     def kernel(self, function: Callable[..., None], **choices: Any) -> Any:
-        shape = {"QUADRATIC": self.metric is Quadratic, "DIMENSION": self.dimension, "BOXED": self.boxed}
+        """Links are sought among near pairs, even where the plan has all."""
+        boxed = self.boxed or (self.dimension > 0 and "LINKING" in choices)
+        shape = {"QUADRATIC": self.metric is Quadratic, "DIMENSION": self.dimension, "BOXED": boxed}
         return kernel(function, phi=self.phi, metric=self.metric, SINGLE=self.single, **shape, **choices)
 
 
@@ -57,11 +61,31 @@ class Layout:
         # 0 where costs come from a matrix. One kernel serves lines, planes and space.
         self.dimension = max(3, cost.tensors[0].shape[2]) if cost.low_dimensional else 0
         self.boxed = self.dimension > 0 and problem.floor > -math.inf
-        self.variant = Variant(problem.divergence, getattr(cost, "metric", Quadratic), self.dimension, self.boxed, self.single)
+        self.variant = Variant(
+            problem.divergence, getattr(cost, "metric", Quadratic), self.dimension, self.boxed, self.single
+        )
+        self.listed: Listed | None = None
+        self.lists = NO_LISTS
+        self.listed_for: tuple[Tensor, ...] = ()  # the g and ε whose whole plan they hold
         self.y = zeros(self.items, self.dimension, self.width)
         if self.dimension:
             y = cost.tensors[1].numpy().swapaxes(1, 2)
             self.y[:, : y.shape[1], : self.m] = y
+
+    def take(self, listed: Listed | None) -> None:
+        """From now on, passes visit only these pairs, or all."""
+        self.listed = listed
+        self.lists = listed.by_rows(*self.a.shape, self.width) if listed else NO_LISTS
+
+    def transposed(self) -> "Layout":
+        flipped = Layout(self.problem.transposed())
+        flipped.take(self.listed and self.listed.transposed())
+        return flipped
+
+    @property
+    def at_hand(self) -> bool:
+        """Whether one kernel can pass over all rows."""
+        return self.listed is not None or self.held is not None
 
     def kernel(self, function: Callable[..., None], **choices: Any) -> Any:
         return self.variant.kernel(function, **choices)
@@ -69,12 +93,15 @@ class Layout:
     def run(self, compiled: Any, passes: float, *arguments: Any) -> None:
         """Run a kernel that does about the work of so many `passes` over all pairs."""
         work = passes * self.items * self.groups * self.width * (4 if self.problem.floor == -math.inf else 1)
+        work = passes * len(self.lists.costs) if self.listed else work
         threads.run(compiled, min(self.items * self.parts, self.cores), work, *arguments)
 
     def visit(
         self, action: Callable[..., None], iterate: Iterate, job: Any, active: np.ndarray, groups: range | None = None
     ) -> None:
         """Run `action` on some groups of rows, or all, of the active items."""
+        if self.listed and not all(map(torch.equal, self.listed_for, (iterate.g, iterate.epsilon))):
+            self.take(None)
         self.walk(self.given(iterate.g, iterate.z, iterate.epsilon), job, active, groups, action=action)
 
     def walk(self, pairs: Pairs, job: Any, active: np.ndarray, groups: range | None = None, **choices: Any) -> None:
@@ -86,14 +113,17 @@ class Layout:
 
     def pairs(self, g: np.ndarray, z: np.ndarray, epsilon: np.ndarray) -> Pairs:
         """For all groups. If their costs are not `held`, it is good only for `blocks`."""
-        problem, x = self.problem, np.empty((0, 0, 0)) if self.held is None else self.held
-        lists = np.empty((self.items, 0), np.uint32), ~self.everyone
+        problem, x = self.problem, np.empty((0, 0, 0)) if self.listed or self.held is None else self.held
+        lists = np.empty((self.items, 0), np.uint32), ~self.everyone, self.lists
         limits = problem.floor, problem.least_density, 1 / problem.rho[0], problem.accuracy
         return Pairs(x, self.y, self.a, self.b, g, z, epsilon, self.mass, *lists, *limits, 0, self.groups, self.parts)
 
     def blocks(self, pairs: Pairs, groups: range | None = None) -> Iterator[Pairs]:
         """One for all the groups, unless their costs must be computed block by block."""
         groups = groups or range(self.groups)
+        if self.listed:
+            yield pairs._replace(first_group=groups.start, last_group=groups.stop)
+            return
         step = max(1, BLOCK_PAIRS // (self.items * self.width * WIDTH)) if self.held is None else len(groups)
         for start in range(groups.start, groups.stop, step):
             stop = min(start + step, groups.stop)
@@ -110,7 +140,13 @@ class Layout:
         if self.dimension:
             return panels(cost.tensors[0], self.dimension)
         too_large = isinstance(cost, Points) and math.prod(cost.shape) > HELD_PAIRS
-        return None if too_large else panels(cost.block(slice(None)), self.width)
+        if too_large:
+            return None
+        held = aligned(self.items, self.groups, self.width * WIDTH)
+        step = max(1, BLOCK_PAIRS // (self.items * self.width * WIDTH))
+        for first in range(0, self.groups, step):
+            fill_panels(cost.block(slice(first * WIDTH, (first + step) * WIDTH)), held, first)
+        return held
 
     def release(self) -> None:
         """Drop what takes memory by the pair."""
@@ -119,8 +155,8 @@ class Layout:
     def scratch(self, cores: int) -> Scratch:
         depth = boxes.depth_for(self.groups)
         return Scratch(
-            aligned(cores, 2, (self.width + self.dimension) * WIDTH),
-            np.empty((cores, self.width + 4 * WIDTH), np.uint32),
+            aligned(cores, 3, (self.width + self.dimension) * WIDTH),
+            np.empty((cores, 2, self.width + 4 * WIDTH), np.uint32),
             np.empty((cores, depth, self.width // WIDTH), np.uint32),
             np.empty((cores, depth + 6, WIDTH)),  # with a gap between threads
         )

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...costs import LOW_DIMENSION
+from ...costs import LOW_DIMENSION, UNSORTED_FEATURES
 from . import threads
 from .atomics import NEXT, STOP, add
 from .compiler import kernel
@@ -13,26 +13,37 @@ from .compiler import kernel
 SMALLEST_RUN = 4
 # Runs of this many fit in a core's cache, and are finished as tasks of their own.
 TASK_RUN = 2**14
+MOST_AXES = 32
 SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def spatial_order(points: Tensor, weights: Tensor) -> Tensor | None:
-    """`Backend.order`. The distinct points, sorted if they have few dimensions, each followed by its copies."""
+    """`Backend.order`. The distinct points, sorted if that pays, each followed by its copies."""
     coordinates, weighted = np.ascontiguousarray(points.numpy(force=True)), weights.numpy(force=True) > 0
     items, n, d = coordinates.shape
     originals, table = np.empty((items, n), np.int64), np.empty(2 << n.bit_length(), np.int32)
     copies = kernel(_find_originals)(coordinates, coordinates.view(np.uint64), weighted, originals, table)
-    if d > LOW_DIMENSION and not copies:
+    sorting = d <= LOW_DIMENSION or n > UNSORTED_FEATURES
+    if not (sorting or copies):
         return None
-    if d <= LOW_DIMENSION and not copies and weighted.all():
+    if sorting and d > MOST_AXES:
+        coordinates = _projected(torch.from_numpy(coordinates)).numpy()
+    if sorting and not copies and weighted.all():
         return torch.from_numpy(_kd_order(coordinates, weighted)).to(points.device)
     places = np.broadcast_to(np.arange(n), originals.shape)
-    if d <= LOW_DIMENSION:
+    if sorting:
         places = _inverse(_kd_order(coordinates, weighted & (originals == places)))
         if not weighted.all():  # these go last, in an order of their own
             places = np.where(weighted, places, n + _inverse(_kd_order(coordinates, ~weighted)))
     order = np.argsort(np.take_along_axis(places, originals, 1), 1, kind="stable")
     return torch.from_numpy(order).to(points.device)
+
+
+def _projected(points: Tensor) -> Tensor:
+    """On the span of a few of them, which holds most of their extent."""
+    sample = points[:, :: points.shape[1] // MOST_AXES]
+    axes = torch.linalg.svd(sample - sample.mean(1, True), full_matrices=False).Vh
+    return points @ axes[:, :MOST_AXES].mT
 
 
 def _inverse(order: np.ndarray) -> np.ndarray:
@@ -112,7 +123,7 @@ def _split_runs(
         while half >= shortest:
             for start in range(task * run, end - half, 2 * half):
                 stop = min(start + 2 * half, end)
-                _select(x, orders[item], x[_widest_axis(x, start, stop)], start, stop, start + half)
+                select(x, orders[item], x[_widest_axis(x, start, stop)], start, stop, start + half)
             half //= 2
 
 
@@ -134,7 +145,7 @@ def _widest_axis(x: np.ndarray, start: int, stop: int) -> int:
     return axis
 
 
-def _select(x: np.ndarray, order: np.ndarray, keys: np.ndarray, start: int, stop: int, middle: int) -> None:
+def select(x: np.ndarray, order: np.ndarray, keys: np.ndarray, start: int, stop: int, middle: int) -> None:
     """Quickselect: no key before `middle` is larger than any from it on. Free of branches on the keys."""
     while start < middle < stop:
         one, two, three = keys[start], keys[(start + stop) // 2], keys[stop - 1]

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from ...rules.course import CAREFUL, Aim, Course
+from ...rules.course import Aim, Course
 from ...rules.measures import SLOPE_ROUNDING, Findings, target
-from ...rules.step import AHEAD, LEAST_DAMPING, damping, held_back, supply, urge
+from ...rules.step import AHEAD, LEAST_DAMPING, MOST_PRODUCTS, damping, forcing, held_back, supply, urge
 from .actions import ROW_MASS, ROW_SLOPE, F
 from .atomics import STOP, read
 from .compiler import built_with
-from .crew import perform, share
-from .elimination import substitute
+from .crew import share
+from .elimination import factorise, substitute
+from .graph import list_edges
 from .job import (
     ADDING_PRODUCT,
     COLUMN_ECHO,
@@ -17,9 +18,10 @@ from .job import (
     COLUMN_SLOPE,
     DIAGONAL,
     DIRECTION,
-    FACTORING,
+    FIRST,
     IMAGE,
     INVERSE,
+    LEASH,
     LINKING,
     MULTIPLYING,
     RECOMPUTING,
@@ -28,17 +30,38 @@ from .job import (
     G,
     Job,
 )
-from .lanes import WIDTH, Lanes, gather, load, spread, store, total, where
+from .lanes import WIDTH, Lanes, fixed, gather, load, spread, store, total, where
 from .links import carry
 from .sums import pieces
 
+LOOKING_AHEAD = False  # chosen per kernel: whether steps are careful
+AIM, COURSE, FINDINGS = (len(each._fields) for each in (Aim, Course, Findings))
+
+
+@built_with(no_cpython_wrapper=True)
+def find_step(job: Job, thread: int, tickets: np.ndarray, item: int, most: int) -> None:
+    """The task that poses the system of an item's next step and solves it.
+
+    Given the `most` products, the system is posed already, and the aim's `tol` holds the accuracy.
+    """
+    aim, course = Aim(*fixed(job.aims[item], AIM)), Course(*fixed(job.courses[item], COURSE))
+    if not most:
+        _pose(job, thread, tickets, item, course, Findings(*fixed(job.findings[item], FINDINGS)), aim)
+    job.solved[item] = _solve(
+        job, thread, tickets, item, aim.tol if most else forcing(course), most if most else MOST_PRODUCTS
+    )
+    if LOOKING_AHEAD:
+        _hold_back(job, item)
+
 
 def lack_of(job: Job, item: int, tile: int) -> Lanes:
-    return target(load(job.columns[G, item], tile), job.inverse_rho) - load(job.columns[COLUMN_MASS, item], tile)
+    g, columns = load(job.columns[G, item], tile), job.columns
+    lent = load(columns[LEASH, item], tile) * (g - load(columns[FIRST, item], tile))
+    return target(g, job.inverse_rho) - load(columns[COLUMN_MASS, item], tile) - lent
 
 
 @built_with(inline="always")
-def pose(job: Job, thread: int, tickets: np.ndarray, item: int, course: Course, found: Findings, aim: Aim) -> None:
+def _pose(job: Job, thread: int, tickets: np.ndarray, item: int, course: Course, found: Findings, aim: Aim) -> None:
     """Fill in the rows' scales, the diagonal, the residual and the preconditioner."""
     pairs, rows, columns, vectors = job.pairs, job.transform.rows, job.columns, job.vectors
     epsilon, scale = pairs.epsilon[item], job.trip.scale[item]
@@ -48,12 +71,13 @@ def pose(job: Job, thread: int, tickets: np.ndarray, item: int, course: Course, 
         store(job.trip.offset[item], group, spread(0.0))
     for tile in range(columns.shape[2] // WIDTH):
         b, lack, slope = load(pairs.b[item], tile), lack_of(job, item, tile), load(columns[COLUMN_SLOPE, item], tile)
-        softness = epsilon * job.inverse_rho * (lack + load(columns[COLUMN_MASS, item], tile))
+        wanted = target(load(columns[G, item], tile), job.inverse_rho)
+        softness = epsilon * (job.inverse_rho * wanted + load(columns[LEASH, item], tile))
         ground = softness + damping(course, found, aim, epsilon, lack) + LEAST_DAMPING * slope
         reduced = b * (slope + ground - (1 - SLOPE_ROUNDING) * b * load(columns[COLUMN_ECHO, item], tile))
         store(vectors[DIAGONAL, item], tile, b * (slope + ground))
         store(vectors[RESIDUAL, item], tile, b * lack)
-        if course.manner == CAREFUL:
+        if LOOKING_AHEAD:
             store(vectors[INVERSE, item], tile, b * ground)  # for FACTORING
             store(
                 job.care.columns.links.urge[item],
@@ -62,13 +86,12 @@ def pose(job: Job, thread: int, tickets: np.ndarray, item: int, course: Course, 
             )
         else:
             store(vectors[INVERSE, item], tile, where(reduced > 0, 1 / reduced, 0.0))
-    if course.manner == CAREFUL:
+    if LOOKING_AHEAD:
         _look_ahead(job, thread, tickets, item)
     for group in range(len(scale) // WIDTH):
         store(scale, group, where(load(scale, group) > 0, load(pairs.a[item], group) / load(scale, group), 0.0))
 
 
-@built_with(inline="always")
 def _look_ahead(job: Job, thread: int, tickets: np.ndarray, item: int) -> None:
     rows, columns = job.care.rows, job.care.columns
     for group in range(job.pairs.last_group):
@@ -77,8 +100,25 @@ def _look_ahead(job: Job, thread: int, tickets: np.ndarray, item: int) -> None:
         weighted = load(job.pairs.a[item], group) > 0
         store(columns.pairs.g[item], group, where(weighted, load(job.transform.rows[F, item], group), -np.inf))
     share(job, thread, tickets, item, job.boards[item], job.tasks[LINKING], rows.pairs.parts + columns.pairs.parts)
-    perform(job.tasks[FACTORING], job, thread, tickets, item, 0)
+    _factor_links(job, thread, item)
     job.work[item, 0] += 2
+
+
+def _factor_links(job: Job, thread: int, item: int) -> None:
+    """Add the links to the system that `_pose` has begun, and factor their graph."""
+    pairs, vectors, rows, columns, graph = job.pairs, job.vectors, job.care.rows, job.care.columns, job.care.factor
+    a, b, added, ground = pairs.a[item], pairs.b[item], vectors[IMAGE, item], graph.ground[thread]
+    for tile in range(len(b) // WIDTH):
+        store(added, tile, spread(0.0))
+    carry(columns.links, rows.links, item, b, job.trip.scale[item])
+    carry(rows.links, columns.links, item, a, added)
+    for i in range(len(a)):
+        ground[i] = a[i] * pairs.epsilon[item] * pairs.inverse_rho * job.transform.rows[ROW_MASS, item, i]
+    for j in range(len(b)):
+        vectors[DIAGONAL, item, j] += b[j] * added[j]
+        ground[len(a) + j] = vectors[INVERSE, item, j]
+
+    factorise(graph, thread, list_edges(rows.links, columns.links, item, graph, thread))
 
 
 @built_with(forceinline=False)
@@ -91,8 +131,8 @@ def multiply(job: Job, thread: int, tickets: np.ndarray, item: int) -> None:
     job.work[item, 1] += 1
 
 
-@built_with(forceinline=False)
-def solve(job: Job, thread: int, tickets: np.ndarray, item: int, careful: bool, accuracy: float, most: int) -> bool:
+@built_with(inline="always")
+def _solve(job: Job, thread: int, tickets: np.ndarray, item: int, accuracy: float, most: int) -> bool:
     """`solver.linear.conjugate_gradients`. Returns whether it reached `accuracy` in `most` steps."""
     vectors, b, back = job.vectors, job.pairs.b[item], job.trip.back.totals[item]
     diagonal, residual, solution = vectors[DIAGONAL, item], vectors[RESIDUAL, item], vectors[SOLUTION, item]
@@ -109,7 +149,7 @@ def solve(job: Job, thread: int, tickets: np.ndarray, item: int, careful: bool, 
         goal = accuracy * total(errors) if step == 0 else goal
         if total(errors) <= goal or step == most or read(tickets, STOP):
             return total(errors) <= goal
-        if careful:
+        if LOOKING_AHEAD:
             substitute(job.care.factor, thread, residual, image)
         for tile in range(tiles):
             norms += load(residual, tile) * load(image, tile)
@@ -117,10 +157,10 @@ def solve(job: Job, thread: int, tickets: np.ndarray, item: int, careful: bool, 
             turned = load(image, tile) + total(norms) / previous * load(direction, tile)
             store(direction, tile, turned)
             store(job.trip.v[item], tile, load(b, tile) * turned)
-        if careful:
+        if LOOKING_AHEAD:
             _links_to_rows(job, item)
         multiply(job, thread, tickets, item)
-        if careful:
+        if LOOKING_AHEAD:
             _links_to_columns(job, item)
         for tile in range(tiles):
             store(image, tile, load(diagonal, tile) * load(direction, tile) - load(b, tile) * load(back, tile))
@@ -131,16 +171,14 @@ def solve(job: Job, thread: int, tickets: np.ndarray, item: int, careful: bool, 
         for tile in range(tiles):
             store(solution, tile, load(solution, tile) + length * load(direction, tile))
             store(residual, tile, load(residual, tile) - length * load(image, tile))
-        for group in range(job.pairs.last_group * careful):
-            store(
-                job.care.follow[item],
-                group,
-                load(job.care.follow[item], group) + length * load(job.trip.there[item], group),
-            )
+        if LOOKING_AHEAD:
+            follow = job.care.follow[item]
+            for group in range(job.pairs.last_group):
+                store(follow, group, load(follow, group) + length * load(job.trip.there[item], group))
     return False
 
 
-def hold_back(job: Job, item: int) -> None:
+def _hold_back(job: Job, item: int) -> None:
     """Keep the solution of a careful step within the room of the columns' links, if it still ascends then."""
     partners, room = job.care.columns.links.partners[item], job.care.columns.links.room[item]
     a, follow = job.pairs.a[item], job.care.follow[item]

@@ -2,13 +2,9 @@
 
 import numpy as np
 
-from .actions import ROW_MASS
 from .compiler import built_with
-from .elimination import factorise
-from .graph import list_edges
-from .job import COLUMN_MASS, DIAGONAL, IMAGE, INVERSE, Job
-from .lanes import WIDTH, load, spread, store, total
-from .links import carry
+from .job import COLUMN_MASS, Job
+from .lanes import load, spread, store, total
 from .references import copied
 from .sums import BLOCK, add_up, pieces, reopen, unmark
 from .walk import groups_of, walk_part
@@ -71,21 +67,3 @@ def link_part(job: Job, thread: int, tickets: np.ndarray, item: int, part: int) 
     parts = job.care.rows.pairs.parts
     side, part = (job.care.rows, part) if part < parts else (job.care.columns, part - parts)
     walk_part(thread, tickets, copied(side.pairs), side.scratch, copied(side.links), item, part)
-
-
-@task
-def factor_links(job: Job, thread: int, tickets: np.ndarray, item: int, _: int) -> None:
-    """Add the links to the system that `system.pose` has begun, and factor their graph."""
-    pairs, vectors, rows, columns, graph = job.pairs, job.vectors, job.care.rows, job.care.columns, job.care.factor
-    a, b, added, ground = pairs.a[item], pairs.b[item], vectors[IMAGE, item], graph.ground[thread]
-    for tile in range(len(b) // WIDTH):
-        store(added, tile, spread(0.0))
-    carry(columns.links, rows.links, item, b, job.trip.scale[item])
-    carry(rows.links, columns.links, item, a, added)
-    for i in range(len(a)):
-        ground[i] = a[i] * pairs.epsilon[item] * pairs.inverse_rho * job.transform.rows[ROW_MASS, item, i]
-    for j in range(len(b)):
-        vectors[DIAGONAL, item, j] += b[j] * added[j]
-        ground[len(a) + j] = vectors[INVERSE, item, j]
-
-    factorise(graph, thread, list_edges(rows.links, columns.links, item, graph, thread))

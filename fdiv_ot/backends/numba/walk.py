@@ -13,9 +13,10 @@ import numpy as np
 from ...rules.root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
 from .atomics import NEXT, STOP, add, read
 from .boxes import forget, narrow
-from .shortlists import note, recall
 from .compiler import built_with
-from .lanes import ALL, Lanes, bits, gather, largest, load, maximum, minimum, spread, store, where
+from .lanes import ALL, WIDTH, Lanes, bits, gather, largest, load, maximum, minimum, spread, store, where
+from .lists import Lists, unpack
+from .shortlists import note, recall
 
 # Chosen per kernel; see `compiler.kernel`.
 phi: Any = None  # the divergence
@@ -45,6 +46,7 @@ class Pairs(NamedTuple):
     mass: np.ndarray  # (B,): Σ b
     shortlists: np.ndarray  # (B, groups · room); see `shortlists`
     listing: np.ndarray  # (B,): whether a transform notes them, and links are sought on them
+    lists: Lists  # if there are any, they stand for the costs
     floor: float
     least_density: float
     inverse_rho: float
@@ -57,8 +59,8 @@ class Pairs(NamedTuple):
 class Scratch(NamedTuple):
     """Working space, with one slice per thread."""
 
-    lanes: np.ndarray  # (threads, 2, (m + DIMENSION) · 8)
-    columns: np.ndarray  # (threads, m + 8)
+    lanes: np.ndarray  # (threads, 3, (m + DIMENSION) · 8)
+    columns: np.ndarray  # (threads, 2, m + 8)
     tiles: np.ndarray  # (threads, depth, m / 8); this and the next are for `boxes`
     boxes: np.ndarray  # (threads, depth + 4, 8)
 
@@ -69,6 +71,7 @@ class Group(NamedTuple):
     item: int
     part: int
     number: int
+    x: np.ndarray  # its points, or its costs
     top: Lanes
     best: Lanes  # the column that attains it
     z: Lanes
@@ -98,7 +101,7 @@ def groups_of(pairs: Pairs, part: int) -> tuple[int, int]:
 @built_with(inline="always")
 def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Any, item: int, part: int) -> None:
     """Call `action(pairs, group, job)` for the groups of one task."""
-    heights, densities, listed = scratch.lanes[thread, 0], scratch.lanes[thread, 1], scratch.columns[thread]
+    heights, densities, listed = scratch.lanes[thread, 0], scratch.lanes[thread, 1], scratch.columns[thread, 0]
     (start, stop), inverse = groups_of(pairs, part), 1 / pairs.epsilon[item]
     number, z, again, reach = start, spread(math.inf), False, math.inf
     room = pairs.shortlists.shape[1] // pairs.last_group * pairs.listing[item]
@@ -111,6 +114,8 @@ def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, 
         reach = max(largest(z), 0.7 * reach if LINKING and reach < math.inf else -math.inf)
         if SOLVING or LINKING:
             reach = 0.0 if phi.has_pole else reach + HEADROOM * (abs(reach) + 1)
+        unpacked = DIMENSION == 0 and len(pairs.lists.starts) > 0
+        x = scratch.lanes[thread, 2] if unpacked else pairs.x[item, number - (0 if DIMENSION else pairs.first_group)]
         if BOXED:
             count, following = recall(shortlists, place, listed) if LINKING and not again else (0, place)
             recalled = count >= FEWEST_RECALLED
@@ -118,30 +123,27 @@ def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, 
                 count = narrow(pairs, scratch, thread, item, number, reach)
             if SOLVING:
                 following = note(shortlists, place, listed[:count])
+        elif unpacked:
+            count = unpack(pairs.lists, item * pairs.a.shape[1] + number * WIDTH, x, listed, scratch.columns[thread, 1])
         else:
             count = pairs.g.shape[1]
             for j in range(count):
                 listed[j] = j
-        top, best = _measure(pairs, item, number, listed[:count], heights)
+        top, best = _measure(pairs, item, x, listed[:count], heights)
         if LINKING:
             z = _offsets_of_potentials(pairs, item, number, top, best)
         lowest = spread(-math.inf) if LINKING else pairs.floor - (spread(reach) if SOLVING else z)
         columns = listed[: _keep(listed[:count], heights, top, inverse, lowest)]
-        group = Group(item, part, number, top, best, z, z, columns, heights, densities, spread(1.0))
+        group = Group(item, part, number, x, top, best, z, z, columns, heights, densities, spread(1.0))
         z, slope, factor = _offsets(pairs, group)
         # An offset found on too few columns is too high, so it is a safe reach for a second try.
         again = (SOLVING or (LINKING and BOXED and not recalled)) and pairs.floor > -math.inf and largest(z) > reach
         if BOXED and (LINKING or not again):
             place = following
         if not again:
-            group = Group(item, part, number, top, best, z, slope, columns, heights, densities, factor)
+            group = Group(item, part, number, x, top, best, z, slope, columns, heights, densities, factor)
             action(pairs, group, job)
             number += 1
-
-
-def panel_of(pairs: Pairs, number: int) -> int:
-    """Where in `pairs.x` a group is."""
-    return number - (0 if DIMENSION else pairs.first_group)
 
 
 def costs(x: np.ndarray, y: np.ndarray, j: int) -> Lanes:
@@ -165,10 +167,9 @@ def density(pairs: Pairs, group: Group, k: int) -> Lanes:
     return where(p > pairs.least_density, p, 0.0)
 
 
-def _measure(pairs: Pairs, item: int, number: int, columns: np.ndarray, heights: np.ndarray) -> tuple[Lanes, Lanes]:
+def _measure(pairs: Pairs, item: int, x: np.ndarray, columns: np.ndarray, heights: np.ndarray) -> tuple[Lanes, Lanes]:
     """Fill in a group's heights. Returns their tops, and the columns that attain them."""
-    x, y = pairs.x[item, panel_of(pairs, number)], pairs.y[item]
-    g, top, best = pairs.g[item], spread(-math.inf), spread(0.0)
+    y, g, top, best = pairs.y[item], pairs.g[item], spread(-math.inf), spread(0.0)
     for k, j in enumerate(columns):
         height = g[j] - costs(x, y, j)
         store(heights, k, height)

@@ -1,92 +1,65 @@
 """The `Job` of one problem: allocated once, given its tasks as they are needed, and run."""
 
-from functools import cache
-from typing import Any
-
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from ...rules.course import CAREFUL, Aim, Course
 from ...rules.measures import Findings
 from ...rules.step import LINKS
-from . import actions, descent, links, tasks, threads
+from . import actions, links
 from .arrays import LARGE, Spare, aligned, zeros
-from .compiler import address, kernel, prepare
-from .crew import BOARD, task_signature
+from .building import TASKS, addresses, loop
+from .crew import BOARD
 from .elimination import empty_factor
-from .job import (
-    ADDING_COLUMNS,
-    ADDING_PRODUCT,
-    BEGIN,
-    FACTORING,
-    LINKING,
-    MULTIPLYING,
-    RECOMPUTING,
-    RESUME,
-    TRANSFORMING,
-    Care,
-    G,
-    Job,
-    Side,
-)
+from .job import BEGIN, LINKING, RECOMPUTING, RESUME, Care, G, Job, Side
 from .lanes import WIDTH
-from .layout import Layout, Variant
+from .layout import Layout
 
 # Slopes are stored for up to STORED_LANES columns of groups (450 MB) plus ROOM_PER_GROUP a group; untouched
 # room costs no memory. Past that, Hessian products compute them again.
 STORED_LANES = 12_500_000
 ROOM_PER_GROUP = 384
+PASSES_AT_FIRST = 30
 SHORTLISTED = 1024  # columns for each group, on average
 MANNER, GOING = (Course._fields.index(name) for name in ("manner", "going"))
 NO_POINTS, NO_PAIRS = np.empty((0, 0)), np.empty((0, 0, 0))
 NO_LINKS = links.Links(NO_POINTS, NO_POINTS, NO_PAIRS.astype(np.uint32), NO_PAIRS, NO_PAIRS, NO_PAIRS)
 NO_FACTOR = empty_factor(0, 0, 0)
 SPARE = Spare()
-# Each task's function, and the choices of those that walk.
-TASKS: dict[int, tuple[Any, dict[str, Any]]] = {
-    TRANSFORMING: (tasks.transform_part, {"action": actions.transform, "SOLVING": True}),
-    ADDING_COLUMNS: (tasks.add_columns, {}),
-    MULTIPLYING: (tasks.multiply_part, {}),
-    ADDING_PRODUCT: (tasks.add_product, {}),
-    RECOMPUTING: (tasks.recompute_part, {"action": actions.round_trip}),
-    LINKING: (tasks.link_part, {"action": links.find, "LINKING": True}),
-    FACTORING: (tasks.factor_links, {}),
-}
 
 
 class Workspace:
     def __init__(self, layout: Layout, stores: bool) -> None:
         """Only if it `stores` slopes can Hessian products be quick."""
         self.layout, self.job, self._used = layout, _job(layout, stores), False
-        self.kernel = _loop(layout.single)
-        with global_compiler_lock:
-            if not self.kernel.overloads:
-                prepare(self.kernel, 0, threads.new_tickets(), self.job, BEGIN, layout.everyone, 0)
-                self.kernel.disable_compile()  # tasks are built for just these types
-        self._install(range(RECOMPUTING))
+        self.kernel = loop(layout.variant, self.job)
+        self.install(range(RECOMPUTING))
 
     def fresh_job(self) -> Job:
         """The job, for another descent. An `Iterate` may be a view of the last one's results, so they are copied."""
         if self._used:
             job, rows = self.job, self.job.transform.rows.copy()
-            pairs, transform = job.pairs._replace(z=rows[actions.Z]), job.transform._replace(rows=rows)
+            pairs = self.layout.pairs(job.pairs.g, rows[actions.Z], job.pairs.epsilon)
+            pairs, transform = pairs._replace(shortlists=job.pairs.shortlists), job.transform._replace(rows=rows)
             self.job = job._replace(pairs=pairs, transform=transform, columns=job.columns.copy())
-            self.job.tasks[LINKING] = 0  # its arrays are views too
+            self.job.tasks[LINKING:] = 0  # its arrays are views too
         self._used = True
         return self.job
 
-    def run(self, errand: int, active: np.ndarray, option: int, passes: float) -> None:
-        self.layout.run(self.kernel, passes, self.job, errand, active, option)
+    def run(self, errand: int, active: np.ndarray, passes: float, most: int = 2**62, gradients: bool = False) -> None:
+        """`passes` is about the work that it will be."""
+        self.layout.run(self.kernel, passes, self.job, errand, active, most, gradients)
 
     def descend(self, gradients: bool) -> None:
-        """Follow every item's course to its end."""
-        self.run(BEGIN, self.layout.everyone, int(gradients), 5)
+        """Follow every item's course to its end. The kernel returns now and then, to let in a Ctrl-C."""
+        most = PASSES_AT_FIRST
+        self.run(BEGIN, self.layout.everyone, most / 6, most, gradients)
         while (waiting := self.job.courses[:, GOING] > 0).any():
             if not self.job.transform.slopes.complete[waiting].all():
-                self._install(range(RECOMPUTING, LINKING))
+                self.install(range(RECOMPUTING, LINKING))
             if (self.job.courses[waiting, MANNER] == CAREFUL).any() and not self.job.tasks[LINKING]:
                 self._take_care()
-            self.run(RESUME, waiting, int(gradients), 20 if self.layout.boxed else 200)
+            most *= 2
+            self.run(RESUME, waiting, most / 3 * (10 if self.job.tasks[RECOMPUTING] else 1), most, gradients)
 
     def close(self) -> None:
         slopes = self.job.transform.slopes
@@ -94,37 +67,23 @@ class Workspace:
             SPARE.give(slopes.values, WIDTH * int(np.diff(slopes.spans).sum()))
 
     def _take_care(self) -> None:
-        layout, job, flipped = self.layout, self.job, Layout(self.layout.problem.transposed())
+        layout, job, flipped = self.layout, self.job, self.layout.transposed()
         f, g = job.transform.rows[actions.F], job.columns[G]
         supply, urge = aligned(*f.shape), aligned(*g.shape)
         rows = Side(job.pairs._replace(z=f), job.scratch, layout.links(supply, urge))
         columns = Side(
-            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon), flipped.scratch(layout.cores), flipped.links(urge, supply)
+            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon),
+            flipped.scratch(layout.cores),
+            flipped.links(urge, supply),
         )
         nodes = f.shape[1] + g.shape[1]
         self.job = job._replace(
             care=Care(rows, columns, aligned(*f.shape), empty_factor(layout.cores, nodes, LINKS * nodes))
         )
-        self._install(range(LINKING, FACTORING + 1))
+        self.install(range(LINKING, len(TASKS)))
 
-    def _install(self, places: range) -> None:
-        self.job.tasks[places.start : places.stop] = _addresses(self.layout.variant, places)
-
-
-@cache
-def _loop(single: bool) -> Any:
-    return kernel(descent.run, SINGLE_SLOPES=single)
-
-
-@cache
-def _addresses(variant: Variant, places: range) -> list[int]:
-    """Of the tasks in these places, which are built if need be."""
-    _, tickets, job, *_ = _loop(variant.single).signatures[0]
-    built = (
-        variant.kernel(task, **choices) if choices else kernel(task, SINGLE_SLOPES=variant.single)
-        for task, choices in map(TASKS.__getitem__, places)
-    )
-    return [address(task, task_signature(job, tickets)) for task in built]
+    def install(self, places: range) -> None:
+        self.job.tasks[places.start : places.stop] = addresses(self.layout.variant, places)
 
 
 def _job(layout: Layout, stores: bool) -> Job:
@@ -150,15 +109,16 @@ def _job(layout: Layout, stores: bool) -> Job:
         transform=actions.Transform(rows, sums, problem.empty_price, slopes, layout.flows(), ~layout.everyone),
         trip=actions.Trip(aligned(*layout.b.shape), trip[0], trip[1], trip[2], back),
         care=Care(nobody, nobody, NO_POINTS, NO_FACTOR),
-        columns=zeros(8, *layout.b.shape),
+        columns=zeros(10, *layout.b.shape),
         vectors=aligned(6, *layout.b.shape),
         aims=np.zeros((items, len(Aim._fields))),
         courses=np.zeros((items, len(Course._fields))),
         findings=np.zeros((items, len(Findings._fields))),
         tallies=zeros(items, 16 * WIDTH),
         work=np.zeros((items, 2), np.int64),
+        solved=np.zeros(items, np.bool_),
         boards=np.zeros((items, BOARD), np.int64),
-        tasks=np.zeros(FACTORING + 1, np.int64),
+        tasks=np.zeros(len(TASKS), np.int64),
         inverse_rho=1 / problem.rho[1],
         dropped_share=problem.dropped_share,
     )

@@ -135,7 +135,7 @@ class TritonBackend(Backend):
         self.double.run(products.apply, self._pairs(iterate), *operands, by_column=transpose)
         return result.mT
 
-    def pull(self, iterate: Iterate, field: Field, gradients: bool = True) -> Pulled:
+    def pull(self, iterate: Iterate, field: Field, gradients: int = 2) -> Pulled:
         cost, terms = self.problem.cost, [term.contiguous() for term in field]
         sums, points = (torch.empty_like(terms[2]), torch.empty_like(terms[3])), isinstance(cost, Points)
         shapes = [(tensor.mT if points else tensor).shape for tensor in cost.tensors if gradients]
