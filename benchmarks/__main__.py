@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from . import convergence, large, race, real, report, startup, training
+from . import batches, convergence, large, race, real, report, startup, training
 from .problems import IMAGE_STEMS, Options
 from .workloads import WORKLOADS
 
@@ -17,6 +17,7 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
     "kinds": real.kinds,
     "growth": real.growth,
     "threads": real.threads,
+    "batches": batches.all_against_all,
     "H": large.hundred_thousand,
     "I": large.million,
     "range": convergence.whole_range,
@@ -26,7 +27,7 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
     "gradients": training.gradients,
 }
 NAMES = [*WORKLOADS, *SECTIONS]
-DEFAULT_NAMES = [*WORKLOADS, "H"]
+DEFAULT_NAMES = list("ABCDEFGH")
 PLOTTED = ("A", "B", "C")
 PLOT_FILE = "time-against-error.png"
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"

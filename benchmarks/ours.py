@@ -1,7 +1,10 @@
 """fdiv_ot as a contender."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
+
+import torch
 
 import fdiv_ot
 
@@ -9,8 +12,13 @@ from .check import TOLERANCE, plan_error
 from .problems import Problem
 from .timing import timed
 from .tuning import Answer, Method, ladder
+from .yardsticks import assignment_plan, bare_pass_seconds, plan_cost
 
 PROBE_ITERATIONS = 30
+# Dense plans with more entries than this are not built.
+DENSE = "jeffreys", "hellinger", "reverse_kl", "reverse_chi2"
+MOST_ENTRIES = 2**22
+WARM_UP_POINTS = 2500
 
 
 def loss_and_gradient(problem: Problem, **settings: Any) -> fdiv_ot.Solution:
@@ -18,15 +26,34 @@ def loss_and_gradient(problem: Problem, **settings: Any) -> fdiv_ot.Solution:
     x = problem.x.detach().requires_grad_()
     with warnings.catch_warnings():  # The recomputed error tells the same story, in the table.
         warnings.simplefilter("ignore", fdiv_ot.ConvergenceWarning)
-        solution = fdiv_ot.solve(x, problem.y, divergence=problem.divergence, epsilon=problem.epsilon, **settings)
+        solution = fdiv_ot.solve(
+            x, problem.y, divergence=problem.divergence, epsilon=problem.epsilon, cost=problem.cost, **settings
+        )
     solution.cost.mean().backward()
     return solution
 
 
 def default_solver(problem: Problem) -> Method:
     """Default settings: unlike the peers' tolerances, ours is not loosened to suit the data."""
-    loss_and_gradient(problem)
+    loss_and_gradient(replace(problem, x=problem.x[..., :WARM_UP_POINTS, :], y=problem.y[..., :WARM_UP_POINTS, :]))
     return _method(problem, "defaults")
+
+
+def permutation(problem: Problem) -> Method:
+    def run(_: float) -> Answer:
+        columns = loss_and_gradient(problem).permutation()
+        return Answer(
+            lambda: plan_error(assignment_plan(columns)), cost=lambda: plan_cost(problem, assignment_plan(columns))
+        )
+
+    fdiv_ot.solve(problem.x[:WARM_UP_POINTS], problem.y[:WARM_UP_POINTS]).permutation()
+    return Method("solve, then permutation()", run, tolerance=0.0)
+
+
+def blurred_kl(problem: Problem) -> list[Method]:
+    """A yardstick for the other divergences."""
+    method = default_solver(replace(problem, divergence="kl", epsilon=2.5e-3))
+    return [replace(method, settings="kl, ε = 2.5e-03")]
 
 
 def paper_loop(problem: Problem, cap: float) -> list[Method]:
@@ -38,9 +65,21 @@ def paper_loop(problem: Problem, cap: float) -> list[Method]:
     return [_method(problem, f"sinkhorn on torch, max_iter={max_iter}", max_iter=max_iter, **plain)]
 
 
+def _error_by_products(solution: fdiv_ot.Solution) -> float:
+    sides = (solution.g, False), (solution.f, True)
+    marginals = (solution.apply(torch.ones_like(like), transpose) for like, transpose in sides)
+    return sum((marginal - 1 / len(marginal)).abs().sum().item() for marginal in marginals)
+
+
 def _method(problem: Problem, label: str, **settings: Any) -> Method:
     def run(tolerance: float) -> Answer:
         solution = loss_and_gradient(problem, tol=tolerance, **settings)
-        return Answer(lambda: plan_error(solution.plan))
+        if problem.divergence in DENSE and solution.f.numel() * solution.g.shape[-1] > MOST_ENTRIES:
+            return Answer(lambda: _error_by_products(solution), cost=solution.cost.mean().item)
+        return Answer(
+            lambda: plan_error(solution.plan),
+            cost=lambda: plan_cost(problem, solution.plan),
+            bare_pass=lambda: bare_pass_seconds(problem, solution.plan),
+        )
 
     return Method(label, run, ladder(TOLERANCE), TOLERANCE)

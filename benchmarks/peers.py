@@ -15,6 +15,7 @@ import torch
 from .check import TOLERANCE, plan_error, potential_error, sampled_error
 from .problems import Problem
 from .tuning import Answer, Method, ladder
+from .yardsticks import plan_cost
 
 Array = Any  # A NumPy, PyTorch or JAX array.
 DenseSolver = Callable[[Array, Array, Array, float], tuple[Array, float | None]]
@@ -103,22 +104,22 @@ def geomloss(problem: Problem, *, blur: float, scaling: float = 0.5, large: bool
         loss = SamplesLoss(blur=blur, scaling=1 - step, debias=False, potentials=True, backend=backend)
         f, g = loss(x, y)
         (f.mean() + g.mean()).backward()  # The value that it returns without `potentials`.
-        return Answer(lambda: check(x, y, f.view(x.shape[:-1]), g.view(y.shape[:-1]), "kl", blur**2))
+        potentials = x, y, f.view(x.shape[:-1]), g.view(y.shape[:-1])
+        return Answer(
+            partial(check, *potentials, "kl", blur**2),
+            cost=None if large else partial(_entropic_cost, *potentials, blur**2),
+        )
 
     run(problem.x[..., :3000, :], problem.y[..., :3000, :], 0.5)  # Compiles KeOps' kernels.
     settings = f"{backend}, kl, blur={blur:.3g}, scaling={scaling}"
     return [Method(settings, partial(run, problem.x, problem.y), [0.5, 0.2, 0.05, 0.02, 0.005], 1 - scaling)]
 
 
-def chamfer(problem: Problem) -> list[Method]:
-    """Not transport at all, but the loss that people use when transport is too slow."""
-
-    def run(_: float) -> Answer:
-        distances = torch.cdist(problem.x.detach().requires_grad_(), problem.y)
-        (distances.min(-1).values.square().mean() + distances.min(-2).values.square().mean()).backward()
-        return Answer(None)
-
-    return [Method("torch.cdist", run, tolerance=0.0)]
+def _entropic_cost(x: torch.Tensor, y: torch.Tensor, f: torch.Tensor, g: torch.Tensor, epsilon: float) -> float:
+    """That of the plan which kl's potentials define."""
+    x, y, f, g = (tensor.detach().double() for tensor in (x, y, f, g))
+    cost = torch.cdist(x, y).square() / 2
+    return (((f[..., None] + g[..., None, :] - cost) / epsilon).exp() * cost).mean().item()
 
 
 def _dense(
@@ -140,7 +141,8 @@ def _dense(
             warnings.simplefilter("ignore")
             plan, own_seconds = solve(cost, a, b, tolerance)
             _loss_and_gradient(x, y, a, b, plan)
-        return Answer(lambda: plan_error(torch.asarray(plan, copy=True)), own_seconds)
+        dense = partial(torch.asarray, plan, copy=True)
+        return Answer(lambda: plan_error(dense()), own_seconds, lambda: plan_cost(problem, dense()))
 
     return run
 
@@ -183,7 +185,12 @@ def _ott_method(problem: Problem, memory: int, start: float, decay: float) -> Me
         def ours(potential: Array, size: int) -> torch.Tensor:  # OTT folds the weights into its potentials.
             return problem.x.new_tensor(np.asarray(potential), dtype=torch.float64) / 2 + epsilon * np.log(size)
 
-        return Answer(lambda: potential_error(problem.x, problem.y, ours(f, n), ours(g, m), "kl", epsilon))
+        def potentials() -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
+            return problem.x, problem.y, ours(f, n), ours(g, m)
+
+        return Answer(
+            lambda: potential_error(*potentials(), "kl", epsilon), cost=lambda: _entropic_cost(*potentials(), epsilon)
+        )
 
     run(10.0)
     return Method(f"jit, {label}, threshold={{:.1e}}", run, ladder(TOLERANCE))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from . import ours, report
 from .problems import Problem
 from .tuning import Method, Result, best_result
+from .yardsticks import exact_cost
 
 US = "fdiv_ot"
 
@@ -27,6 +28,9 @@ class Race:
     problem: Problem
     peers: Sequence[Peer]
     target_over_fastest: float | None = None  # Applies to the quickest peer that passes the check.
+    title: str = ""  # In place of the divergence and ε.
+    us: Callable[[Problem], Method] = ours.default_solver
+    has_exact: bool = True  # Whether exact transport is worth the wait.
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Outcome:
 
 
 def run(race: Race, *, ours_only: bool) -> Outcome:
-    results = {US: best_result([ours.default_solver(race.problem)])}
+    results = {US: best_result([race.us(race.problem)])}
     missing = {}
     for peer in () if ours_only else race.peers:
         try:
@@ -48,42 +52,59 @@ def run(race: Race, *, ours_only: bool) -> Outcome:
 
 
 def table(outcomes: Sequence[Outcome]) -> str:
-    header = ["Problem", "Solver", "Settings", "Time", "Error", "Ratio", "Target"]
-    return report.table(f"{outcomes[0].race.clouds}.", header, [row for o in outcomes for row in _rows(o)])
+    header = ["Problem", "Solver", "Settings", "Time", "Error", "Above exact", "Bare passes", "Ratio", "Target"]
+    clouds = "; ".join(dict.fromkeys(outcome.race.clouds for outcome in outcomes))
+    return report.table(f"{clouds}.", header, [row for outcome in outcomes for row in _rows(outcome)])
 
 
 def label(problem: Problem) -> str:
-    return f"{problem.divergence}, ε = {problem.epsilon:.1e}"
+    return f"{problem.divergence}, " + ("default ε" if problem.epsilon is None else f"ε = {problem.epsilon:.1e}")
 
 
 def _rows(outcome: Outcome) -> list[list[str]]:
     race, results = outcome.race, outcome.results
-    us = results[US]
-    rows = [[label(race.problem), US, us.settings, report.duration(us.seconds), report.error(us.error), "", ""]]
+    us, exact = results[US], exact_cost(race.problem) if race.has_exact else None
+    passes = "" if us.answer.bare_pass is None else f"{us.seconds / us.answer.bare_pass():,.0f}"
+    rows = [[race.title or label(race.problem), US, us.settings, *_figures(us, us.seconds, exact), passes, "", ""]]
     passing = [name for name, result in results.items() if name != US and result.passed]
     fastest = min(passing, key=lambda name: results[name].seconds, default=None)
     for peer in race.peers:
         if peer.name in outcome.missing:
-            rows.append(["", peer.name, outcome.missing[peer.name], "", "", "", ""])
+            rows.append(["", peer.name, outcome.missing[peer.name], *[""] * 6])
         if (result := results.get(peer.name)) is None:
             continue
         target = peer.target or (race.target_over_fastest if peer.name == fastest else None)
-        rows.append(["", peer.name, result.settings, *_compare(us, peer, result, result.seconds, target)])
-        if result.own_seconds is not None:
-            cells = _compare(us, peer, result, result.own_seconds, peer.own_clock_target)
-            rows.append(["", peer.name, "the same run, by its own clock", *cells])
+        clocks = [(result.settings, result.seconds, target)]
+        if result.answer.own_seconds is not None:
+            clocks.append(("the same run, by its own clock", result.answer.own_seconds, peer.own_clock_target))
+        for settings, seconds, aim in clocks:
+            rows.append(
+                [
+                    "",
+                    peer.name,
+                    settings,
+                    *_figures(result, seconds, exact),
+                    "",
+                    *_compare(us, peer, result, seconds, aim),
+                ]
+            )
     return rows
 
 
+def _figures(result: Result, seconds: float, exact: float | None) -> list[str]:
+    """The cells for time, error and excess cost."""
+    excess = "" if exact is None or result.answer.cost is None else report.percent(result.answer.cost() / exact - 1)
+    return [report.duration(seconds), report.error(result.error), excess]
+
+
 def _compare(us: Result, peer: Peer, result: Result, seconds: float, target: float | None) -> list[str]:
-    """The cells for time, error, ratio and target."""
+    """The cells for ratio and target."""
     ratio = seconds / us.seconds
     unfinished = result.error is not None and not result.passed
     if target is None:
         verdict = ""
     elif us.passed and peer.capped and unfinished and ratio < target:
-        verdict = f"{target:g}×: undecided, raise --cap"
+        verdict = f"{report.factor(target)}: undecided, raise --cap"
     else:
-        verdict = report.verdict(f"{target:g}×", us.passed and ratio >= target)
-    bound = "≥ " if unfinished else ""
-    return [report.duration(seconds), report.error(result.error), bound + report.factor(ratio), verdict]
+        verdict = report.verdict(report.factor(target), us.passed and ratio >= target)
+    return [("≥ " if unfinished else "") + report.factor(ratio), verdict]

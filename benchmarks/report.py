@@ -12,7 +12,22 @@ import torch
 from .check import TOLERANCE
 from .timing import MAX_RUNS, REPEAT_SECONDS
 
-PACKAGES = ("fdiv-ot", "torch", "numpy", "numba", "pot", "regot", "ott-jax", "jax", "geomloss", "pykeops")
+PACKAGES = (
+    "fdiv-ot",
+    "torch",
+    "numpy",
+    "numba",
+    "pot",
+    "regot",
+    "ott-jax",
+    "jax",
+    "geomloss",
+    "pykeops",
+    "pykdtree",
+    "scipy",
+    "lap",
+    "multiscaleot",
+)
 
 METHOD = (
     "Times run from float32 points to loss and gradient, compiled and warmed, with all cores: the best of up "
@@ -20,7 +35,9 @@ METHOD = (
     "error of both marginals (the worst item's in a batch), recomputed in float64 outside the solver; an "
     f"answer passes at {TOLERANCE:g}. Each peer's method and tolerance are searched off the clock for the "
     "quickest that passes; fdiv_ot keeps its defaults. A ratio is the peer's time over ours, so below 1 we "
-    "lose; ≥ marks a peer that stopped before it passed."
+    "lose; ≥ marks a peer that stopped before it passed. *Above exact* is the cost of a solver's plan over that "
+    "of `permutation()`. *Bare passes* is our time over that of one thread which, told the pairs of our plan, finds "
+    "each one's squared distance and adds it to its row and its column."
 )
 
 
@@ -35,6 +52,10 @@ def duration(seconds: float) -> str:
 
 def factor(ratio: float) -> str:
     return f"{_figure(ratio)}×"
+
+
+def percent(share: float) -> str:
+    return f"{round(100 * share, 2) + 0.0:.2f}%"
 
 
 def gigabytes(size: float) -> str:

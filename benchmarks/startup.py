@@ -28,7 +28,7 @@ def first_call(options: Options) -> str:
     rows = []
     for divergence in ("chi2", "kl", "reverse_kl"):
         with tempfile.TemporaryDirectory() as cache:
-            for state, limit in (("empty", 15), ("warm", 1)):
+            for state, limit in (("empty", 20), ("warm", 1)):
                 importing, calling = _seconds(divergence, options.device, cache)
                 total = importing + calling
                 times = map(report.duration, (importing, calling, total))

@@ -26,12 +26,12 @@ def timed(run: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - start, result
 
 
-def best_of(run: Callable[[], T]) -> tuple[float, T]:
+def best_of(run: Callable[[], T], budget: float = REPEAT_SECONDS) -> tuple[float, T]:
     """The quickest of a few calls. A slow call is made once, so compile before coming here."""
     best = timed(run)
     spent = best[0]
     for _ in range(MAX_RUNS - 1):
-        if spent > REPEAT_SECONDS:
+        if spent > budget:
             break
         latest = timed(run)
         spent += latest[0]

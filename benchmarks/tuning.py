@@ -20,6 +20,8 @@ class Answer:
 
     error: Callable[[], float] | None  # Called off the clock. None: there is no plan to check.
     own_seconds: float | None = None  # The solver's own account of its time.
+    cost: Callable[[], float] | None = None  # Of its plan; called off the clock, as is the next.
+    bare_pass: Callable[[], float] | None = None  # The seconds of one over its plan's pairs.
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Result:
     tolerance: float
     seconds: float
     error: float | None
-    own_seconds: float | None = None
+    answer: Answer
 
     @property
     def passed(self) -> bool:
@@ -59,7 +61,7 @@ def measure(method: Method, tolerance: float, *, repeat: bool = True) -> Result:
     error = answer.error() if answer.error else None
     if error is not None and math.isnan(error):
         error = math.inf
-    return Result(method, tolerance, seconds, error, answer.own_seconds)
+    return Result(method, tolerance, seconds, error, answer)
 
 
 def best_result(methods: Sequence[Method]) -> Result:

@@ -1,10 +1,13 @@
-"""Workloads A to G: the problems, who else solves them, and by how much we aim to lead."""
+"""The races: the problems, who else solves them, and by how much we aim to lead."""
 
 from collections.abc import Callable
 from functools import partial
 
-from . import ours, peers
-from .problems import DIVERGENCES, Options, Problem, features, planar_pair, sphere_and_torus
+import torch
+
+from . import ours, peers, shortcuts
+from .kinds import Kinds
+from .problems import DIVERGENCES, Clouds, Options, Problem, components, digits, features, planar_pair, sphere_and_torus
 from .race import Peer, Race
 
 
@@ -43,7 +46,7 @@ def large_batch(options: Options) -> list[Race]:
     x, y = sphere_and_torus(options, 1024, batch=16)
     title = "16 × 1,024 points, sphere to torus"
     return [
-        Race(title, Problem(x, y, "chi2", 1e-5), [Peer("Chamfer", peers.chamfer, target=1)]),
+        Race(title, Problem(x, y, "chi2", 1e-5), [Peer("Chamfer", shortcuts.chamfer, target=1)]),
         Race(title, Problem(x, y, "kl", 2.5e-3), [_default_geomloss(target=10)]),
     ]
 
@@ -51,7 +54,7 @@ def large_batch(options: Options) -> list[Race]:
 def small_batch(options: Options) -> list[Race]:
     x, y = sphere_and_torus(options, 128, batch=64)
     title = "64 × 128 points, sphere to torus"
-    rivals = [_default_geomloss(target=3), Peer("Chamfer", peers.chamfer)]
+    rivals = [_default_geomloss(target=3), Peer("Chamfer", shortcuts.chamfer)]
     return [Race(title, Problem(x, y, "chi2", 1e-5), rivals), Race(title, Problem(x, y, "kl", 2.5e-3), rivals)]
 
 
@@ -63,8 +66,110 @@ def high_dimension(options: Options) -> list[Race]:
         Peer("POT smooth", peers.pot_smooth),
         Peer("POT exact", peers.pot_exact),
     ]
-    kl = [Peer("POT", peers.pot_sinkhorn, target=2), Peer("OTT-JAX", peers.ott_sinkhorn)]
+    kl = [Peer("POT", peers.pot_sinkhorn, target=1.5), Peer("OTT-JAX", peers.ott_sinkhorn)]
     return [Race(title, Problem(x, y, "chi2", 1e-4), quadratic), Race(title, Problem(x, y, "kl", 1e-2), kl)]
+
+
+def against_chamfer(options: Options) -> list[Race]:
+    sizes = ("16 × 1,024 points", 16, 1024, 1.5), ("One pair of 64 points", 1, 64, 2)
+    return [
+        Race(
+            _surfaces(options),
+            Problem(*_drawn(options, n, items), "chi2", None),
+            [Peer("Chamfer", shortcuts.tree_chamfer, 1 / most)],
+            title=title,
+        )
+        for title, items, n, most in sizes
+    ]
+
+
+def images(options: Options) -> list[Race]:
+    x, y = digits(options)[:2048].split(1024)
+    return [
+        Race(
+            "1,024 MNIST digits a side",
+            Problem(x, y, "chi2", None, cost),
+            [Peer("SciPy", shortcuts.scipy_assignment, target), Peer("lap", shortcuts.lap_assignment)],
+            title=f'`cost="{cost}"`',
+        )
+        for cost, target in (("half_sqeuclidean", 3), ("euclidean", 2))
+    ]
+
+
+def many_features(options: Options) -> list[Race]:
+    clouds, rivals = (
+        "20,000 noisy draws of MNIST's first principal components",
+        [Peer("One pass", shortcuts.row_maxima, 1 / 15)],
+    )
+    return [
+        Race(
+            clouds,
+            Problem(*components(options, 20_000, d), "chi2", None),
+            rivals,
+            title=f"{d} components",
+            has_exact=False,
+        )
+        for d in (6, 30)
+    ]
+
+
+def divergences(options: Options) -> list[Race]:
+    x, y = (side[0] for side in _drawn(options, 5000))
+    rivals = [Peer("fdiv_ot's kl", ours.blurred_kl, 1 / 30)]
+    return [Race(f"{_surfaces(options)}, 5,000 points", Problem(x, y, name, None), rivals) for name in DIVERGENCES[2:]]
+
+
+def assignments(options: Options) -> list[Race]:
+    torch.manual_seed(options.seed)
+    exact = [Peer("SciPy", shortcuts.scipy_assignment), Peer("lap", shortcuts.lap_assignment)]
+    emd, bsp = partial(Peer, "POT exact", shortcuts.pot_assignment), Peer("POT BSP", shortcuts.pot_bsp)
+    source = Kinds(options.scans)
+    pairs = [
+        ("2,000 points of the surfaces", *source.surfaces(2000)[:2], [emd(5), bsp]),
+        ("2,000 colours of two photographs", *source.colours(2000)[:2], [emd(5)]),
+        ("512 noise images against digits", torch.randn(512, 784), digits(options)[:512], [emd(1), *exact]),
+        ("100,000 points of the surfaces", *source.surfaces(100_000)[:2], [bsp]),
+    ]
+    return [
+        Race(
+            _surfaces(options),
+            Problem(x.to(options.device), y.to(options.device), "chi2", None),
+            rivals,
+            title=title,
+            us=ours.permutation,
+        )
+        for title, x, y, rivals in pairs
+    ]
+
+
+def multiscale(options: Options) -> list[Race]:
+    x, y = (side[0] for side in _drawn(options, 20_000))
+    few = x[:5000], y[:5000]
+    return [
+        Race(
+            _surfaces(options),
+            Problem(x, y, "chi2", None),
+            [Peer("POT BSP", shortcuts.pot_bsp)],
+            title="20,000 points, defaults",
+        ),
+        Race(
+            _surfaces(options),
+            Problem(*few, "kl", 1e-3),
+            [Peer("MultiScaleOT", shortcuts.multiscale_sinkhorn)],
+            title="5,000 points, kl, ε = 1e-3",
+        ),
+    ]
+
+
+def _drawn(options: Options, n: int, items: int = 1) -> Clouds:
+    torch.manual_seed(options.seed)
+    source = Kinds(options.scans)
+    x, y = (torch.stack([source.surface(which, n) for _ in range(items)]).to(options.device) for which in (0, 1))
+    return x, y
+
+
+def _surfaces(options: Options) -> str:
+    return "Two scans" if options.scans else "A generated knot and torus"
 
 
 def _default_geomloss(target: float) -> Peer:
@@ -83,4 +188,10 @@ WORKLOADS: dict[str, Callable[[Options], list[Race]]] = {
     "E": large_batch,
     "F": small_batch,
     "G": high_dimension,
+    "chamfer": against_chamfer,
+    "digits": images,
+    "features": many_features,
+    "divergences": divergences,
+    "assignments": assignments,
+    "multiscale": multiscale,
 }

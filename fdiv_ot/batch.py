@@ -35,7 +35,7 @@ class Side:
         return index if self.order is None else self.order[item, index]
 
     def selected(self, items: Tensor) -> "Side":
-        return Side(*(None if part is None else part.index_select(0, items) for part in vars(self).values()))
+        return Side(**{name: part.index_select(0, items) for name, part in vars(self).items() if part is not None})
 
     def has_real_zeros(self) -> bool:
         return not self.weights.all() and bool(self.restored(self.weights == 0).any())

@@ -21,11 +21,12 @@ from .solver.warm import Guess, Start
 from .transport import Transport, complain, resumed, solved, transport
 
 # A piece has about this many points in few dimensions, which take 350 MB to solve; on a GPU, DEVICE_FACTOR times more.
-PIECE_POINTS = 2**18
-DEVICE_FACTOR = 8
-# So many coordinates, or pairs that are all kept, take as much memory as one more point.
+PIECE_POINTS = 2**17
+DEVICE_FACTOR = 16
+# So many coordinates, stored costs, or slopes of a dense plan take as much memory as one more point.
 COORDINATES_PER_POINT = 32
-PAIRS_PER_POINT = 100
+COSTS_PER_POINT = 120
+SLOPES_PER_POINT = 600
 
 Memory = dict[tuple[str, int], Start]  # the last solution of each term, "xy", "xx" or "yy", by its first item
 Solver = Callable[[Batch, str, Tensor | None], Transport]  # given the term, and an ε that overrides the settings
@@ -54,8 +55,8 @@ def cuts(clouds: Clouds) -> list[slice]:
         return [slice(0, items)]
     x, _, y, _ = clouds.tensors
     n, m, d = x.shape[1], *y.shape[1:]
-    dense = settings.phi.tail != "zero" or d > LOW_DIMENSION
-    size = (n + m) * (1 + d // COORDINATES_PER_POINT) + dense * n * m // PAIRS_PER_POINT
+    per_pair = (d > LOW_DIMENSION) / COSTS_PER_POINT + (settings.phi.tail != "zero") / SLOPES_PER_POINT
+    size = (n + m) * (1 + d // COORDINATES_PER_POINT) + int(per_pair * n * m)
     most = max(1, PIECE_POINTS * (1 if x.is_cpu else DEVICE_FACTOR) // size)
     count = -(-items // most)
     return [slice(items * k // count, items * (k + 1) // count) for k in range(count)]
@@ -80,12 +81,9 @@ class Pieces(Smooth):
             return self.resume(slice(None), self.clouds.batch(), "xy", None)
 
     def value(self, *inputs: Tensor) -> Tensors:
-        clouds, items, outputs, complaints = (
-            self.clouds.with_tensors(*inputs),
-            self.clouds.frame.items,
-            (),
-            defaultdict(list),
-        )
+        clouds, items = self.clouds.with_tensors(*inputs), self.clouds.frame.items
+        outputs: Tensors = ()
+        complaints = defaultdict(list)
 
         def solve(cut: slice, batch: Batch, term: str, epsilon: Tensor | None) -> Transport:
             result = remembering(self.settings, self.memory, cut.start, solved)(batch, term, epsilon)

@@ -13,7 +13,7 @@ REFRESH_SECONDS = 0.1
 # Kernels that start to compile within this time of the last one's end share its line.
 BURST_SECONDS = 30.0
 
-Reading = Callable[[], tuple[Any, Any, Any]]  # the steps, ε and error of every item, as arrays or tensors
+Reading = Callable[[], tuple[Any, ...]]  # the steps, ε and error of every item, as arrays or tensors
 
 
 class Bar:

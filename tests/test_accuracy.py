@@ -124,6 +124,16 @@ def test_warm_starts_keep_the_accuracy(backend):
 
 
 @every_backend
+def test_each_item_of_a_masked_batch_has_its_own_accuracy(backend):
+    x, mask = torch.rand(3, 60, 2).double(), torch.arange(60) < torch.tensor([[60], [45], [20]])
+    y = (x + torch.tensor([1e-3, 0.03, 1.0])[:, None, None] * torch.randn_like(x)).where(mask[..., None], math.nan)
+    solution = solve(x, y, x_mask=mask, y_mask=mask, backend=backend)
+    for item, real in enumerate(mask):
+        value = exact(half_squared(x[item, real], y[item, real]))
+        assert solution.lower_bound[item] <= value * (1 + 1e-13) and 0.99 * value <= solution.cost[item] <= 1.05 * value
+
+
+@every_backend
 def test_unbalanced_transport_is_bounded_with_its_penalties(backend):
     (x, y), rho = torch.rand(2, 40, 2).double(), 0.01
     solution = solve(x, y, unbalanced=rho, backend=backend)

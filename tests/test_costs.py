@@ -59,3 +59,12 @@ def test_a_learned_cost_gets_the_gradient_of_the_weighted_cost(backend):
     by_hand = (loss.cost(x, y) * loss.solve(x, y).plan.to_dense()).sum()
     assert list(loss.state_dict()) == ["cost.layer.weight", "cost.layer.bias"]
     assert_close(*(torch.autograd.grad(value, loss.cost.layer.weight) for value in (loss(x, y), by_hand)))
+
+
+@every_backend
+def test_distances_between_near_points_in_many_dimensions(backend):
+    x = torch.randn(30, 40).double()
+    y = (x + 1e-9 * torch.randn_like(x) * (torch.arange(30) > 0)[:, None]).requires_grad_()
+    solution, direct = solve(x, y, cost="euclidean", backend=backend), (y - x).norm(dim=1).mean()
+    assert_close(solution.cost, direct, rtol=1e-5, atol=0)
+    assert_close(*(torch.autograd.grad(value, y) for value in (solution.cost, direct)), rtol=1e-5, atol=0)

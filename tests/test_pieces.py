@@ -90,10 +90,10 @@ def test_memory_does_not_grow_with_the_batch():
     code = """
 import torch, fdiv_ot
 from benchmarks.timing import peak_memory
-for count in (17, 40):
+for count in (16, 40):
     x, y = torch.rand(2, count, 512, 3, requires_grad=True)
     fdiv_ot.fdiv_sinkhorn_loss(x[:, None], y + 1).backward()
     print(peak_memory())
 """
     few, many = map(int, output_of(python(code)).split())
-    assert many < few + 2e8  # solved whole, they would take 1.5 GB more
+    assert many < few + 2e8  # solved whole, they would take gigabytes more

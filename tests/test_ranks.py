@@ -11,6 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from fdiv_ot import FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
+from tests.support import exact, half_squared, output_of, python
 
 
 def share(tensor, rank, count, dimension=1):
@@ -65,6 +66,13 @@ def check_the_solution(rank, count, group):
     cost = torch.cdist(x, y)
     rows = solve_cost(share(cost, rank, count), share(a, rank, count), b, group=group, backend="torch", tol=1e-9)
     assert_close(rows.cost, solve_cost(cost, a, b, backend="torch", tol=1e-9).cost)
+
+
+def check_the_accuracy(rank, count, group):
+    x = problem(50, 40)[0].detach()[0]
+    y = x + 0.01 * torch.randn_like(x)
+    own, value = solve(share(x, rank, count, 0), share(y, rank, count, 0), group=group), exact(half_squared(x, y))
+    assert own.lower_bound <= value * (1 + 1e-13) and 0.99 * value <= own.cost <= 1.05 * value
 
 
 def check_warm_starts_under_ddp(rank, count, group):
@@ -123,6 +131,7 @@ def run(rank, count, store):
     for check in (
         check_values_and_gradients,
         check_the_solution,
+        check_the_accuracy,
         check_warm_starts_under_ddp,
         check_what_a_step_exchanges,
         check_bad_input,
@@ -134,8 +143,6 @@ def run(rank, count, store):
 
 @pytest.mark.parametrize("count", [2, 3])
 def test_a_sharded_problem(count, tmp_path):
-    from tests.support import output_of, python
-
     for divergence in ("chi2", "kl", "reverse_kl"):  # compile here once, not on every rank
         fdiv_sinkhorn_loss(*problem(40, 30), divergence=divergence, tol=1e-9).backward()
     code = "from tests.test_ranks import run; run({}, {}, {!r})"

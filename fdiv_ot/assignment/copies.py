@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..costs import LOW_DIMENSION, Cost, Matrix
+from ..costs import Cost
 
 
 class Groups(NamedTuple):
@@ -21,9 +21,7 @@ class Groups(NamedTuple):
 def row_groups(cost: Cost) -> Groups:
     """For a batch of one."""
     rows = cost.tensors[0]
-    if isinstance(cost, Matrix) and rows.shape[2] <= LOW_DIMENSION:
-        rows = rows.nan_to_num()  # infinities have no place in a k-d order
-    found = Backend.order(rows, torch.ones_like(rows[..., 0]))
+    found = Backend.order(rows, torch.ones_like(rows[..., 0]), spatial=cost.low_dimensional)
     if found is None:
         order = torch.arange(rows.shape[1], device=rows.device)
         return Groups(order, torch.ones_like(order))

@@ -142,11 +142,11 @@ class Backend:
         return factored(ends, weights, ground)
 
     @staticmethod
-    def order(points: Tensor, weights: Tensor) -> Tensor | None:
-        """The order (B, n) for points (B, n, d): near ones together, and copies in a row. None if any will do."""
+    def order(points: Tensor, weights: Tensor, spatial: bool = True) -> Tensor | None:
+        """For points (B, n, d): copies in a row and, if `spatial`, near ones together. None if any will do."""
         from .numba.ordering import spatial_order
 
-        return spatial_order(points, weights)
+        return spatial_order(points, weights, spatial)
 
     def entries(self, iterate: Iterate) -> Iterator[Entries]:
         """The pairs in the plans, in pieces."""

@@ -53,6 +53,7 @@ class Aim(NamedTuple):
     negligible: Values  # a difference in cost that counts as none
     reach: Values  # how far in cost a potential may have to move
     unit: Values  # of mass
+    imbalance: Values = 1.0  # the heavier side's weight over the lighter's
     accuracy: Values = math.inf  # it cools past `epsilon` until the cost is within this share of exact
     most_entries: Values = math.inf  # and until the plan has no more than these
     most_density: Values = math.inf  # it is cool enough, short of `epsilon`, once the top density is this

@@ -42,11 +42,11 @@ def damping(course: Course, found: Findings, aim: Aim, epsilon: Values, lack: Va
 
     In a plain step, the part in |lack| bounds the move even where the support has come apart, and the part in
     lack² holds back nearly empty columns. In a careful one, links do that, and slopes span too many orders to
-    have a mean; so it is damped in units of the cost.
+    have a mean; so it is damped in units of the cost, until many cuts have made it very cautious.
     """
     error, short = minimum(found.disorder, 1.0), maximum(lack, 0.0)
     plain = found.slope * (course.caution * (error + abs(lack)) + 0.3 * short * short)
-    careful = course.caution * error * epsilon / aim.reach
+    careful = course.caution * (error * epsilon / aim.reach + 1e-5 * course.caution * found.slope * abs(lack))
     return where(course.manner == CAREFUL, careful, plain)
 
 
@@ -55,8 +55,8 @@ def forcing(course: Course) -> Values:
     return minimum(maximum(0.5 / course.shortfall, where(course.manner == CAREFUL, 0.2, 0.1)), 0.5)
 
 
-def urge(course: Course, found: Findings, lack: Values, mass: Values) -> Values:
-    """The share of a point's mass that a column's first link should expect to take.
+def urge(course: Course, found: Findings, aim: Aim, lack: Values, mass: Values) -> Values:
+    """The share of the lighter end's weight that a column's first link should expect to take.
 
     An empty column's links add up to about one point, so that it lands just on them. Where a few columns hold
     most of the error, whole points' worth must pass along the links around them.
@@ -64,7 +64,7 @@ def urge(course: Course, found: Findings, lack: Values, mass: Values) -> Values:
     demand = _root_of_mass(maximum(lack + mass, mass))
     own = 0.5 * maximum(lack, 0.0) + 0.2 * minimum(maximum(-lack, 0.0), 1.0)
     common = minimum(0.2 * found.disorder + 3 * found.clumping + 0.1 * course.caution, 1.0)
-    return course.restraint * (own / demand + common * demand)
+    return course.restraint * sqrt(aim.imbalance) * (own / demand + common * demand)
 
 
 def supply(mass: Values) -> Values:

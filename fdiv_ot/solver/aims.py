@@ -57,6 +57,7 @@ def aim_of(problem: Problem, request: Request, scales: Scales) -> Aim:
         + CANCELLED * scales.negative,
         reach=scales.reach,
         unit=problem.unit,
+        imbalance=1.0 if problem.balanced else torch.maximum(*problem.masses) / torch.minimum(*problem.masses),
         accuracy=accuracy,
         patience=_patience(problem),
     )

@@ -58,7 +58,7 @@ class _Descent:
             if wanted and manner == AVERAGING:
                 direction = (step.relaxation(course) * (iterate.f - iterate.g)).where(active, direction)
             elif wanted:
-                urge = step.urge(course, found, lack, iterate.column_mass) if manner == CAREFUL else None
+                urge = step.urge(course, found, self.aim, lack, iterate.column_mass) if manner == CAREFUL else None
                 hessian = Hessian(self.backend, iterate, damping, urge)
                 right = self.problem.b * lack
                 v, solved = hessian.solve_columns(right, step.forcing(course), step.MOST_PRODUCTS, active[:, 0])

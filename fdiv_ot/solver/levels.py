@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -35,14 +36,11 @@ def coarser(backend: Backend, tails: Tails | None) -> Problem | None:
     fewest = FEWEST_POINTS if cost.low_dimensional else UNSORTED_FEATURES
     if max(*problem.ranks.listed(cost.shape[1]), cost.shape[2]) <= fewest:
         return None
-    x, a = (
-        (cost.x, problem.a) if cost.shape[1] <= fewest else _merged(backend, cost.x, problem.a, tails and tails.of_rows)
-    )
-    y, b = (
-        (cost.y, problem.b)
-        if cost.shape[2] <= fewest
-        else _merged(backend, cost.y, problem.b, tails and tails.of_columns)
-    )
+    (x, a), (y, b) = (cost.x, problem.a), (cost.y, problem.b)
+    if x.shape[1] > fewest:
+        x, a = _merged(backend, x, a, tails and tails.of_rows)
+    if y.shape[1] > fewest:
+        y, b = _merged(backend, y, b, tails and tails.of_columns)
     return replace(problem, cost=cost.with_tensors(x, y), a=a, b=b, tol=max(problem.tol, LOOSEST_TOL))
 
 
@@ -55,7 +53,8 @@ def _merged(backend: Backend, points: Tensor, weights: Tensor, tailed: Tensor | 
     if spare := -count % MERGED:
         points, weights = torch.cat([points, points[:, -1:].expand(-1, spare, -1)], 1), pad(weights, (0, spare))
     runs, loads = points.reshape(items, -1, MERGED, d), weights.reshape(items, -1, MERGED, 1)
-    moments, mass = sum((runs * loads).unbind(2)), sum(loads.unbind(2))  # torch is slow to sum a short dimension
+    # torch is slow to sum a short dimension.
+    moments, mass = (reduce(torch.add, part.unbind(2)) for part in (runs * loads, loads))
     means, mass = (moments / mass).where(mass > 0, runs[:, :, 0]), mass[..., 0]
     if tailed is None:
         return means, mass

@@ -152,8 +152,8 @@ def _of_matrix(problem: Problem) -> Scales:
     price = spread + (means - middle).abs()
     far = price > FAR**2 * spread
     # Whether any mass must take a stand-in shows only once the rest is placed exactly.
-    price = price + level.nan_to_num(posinf=0)
-    stakes = Stakes(*[price.where(problem.b > 0, 0)] * 2, _far(problem, far))
+    price = (price + level.nan_to_num(posinf=0)).where(problem.b > 0, 0)
+    stakes = Stakes(price, price, _far(problem, far))
     return Scales(spread, reach, stakes, means, negative=-problem.over_rows(cheapest.clamp_max(0)))
 
 

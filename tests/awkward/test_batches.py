@@ -36,6 +36,16 @@ def test_a_hard_item_leaves_the_others_alone(options):
 
 
 @every_backend
+def test_an_item_with_skewed_weights_leaves_the_others_alone(backend):
+    (x, y), a, b = clouds(45, 40, batch=(3,)), torch.ones(3, 45).double(), torch.ones(3, 40).double()
+    easy = solve(x, y, a, b, backend=backend)
+    a[1], b[1, 0] = 10 ** (-6 * torch.rand(45)), 1e-20
+    mixed = solve(x, y, a, b, backend=backend)
+    assert mixed.iterations[::2].equal(easy.iterations[::2])
+    assert_close(mixed.cost[::2], easy.cost[::2], rtol=1e-9, atol=0)
+
+
+@every_backend
 def test_check_finite(backend):
     x, y = clouds(9, 8, batch=(3,))
     clean = solve(x, y, backend=backend).cost

@@ -18,7 +18,7 @@ SOLVE = """
 import torch, fdiv_ot
 torch.manual_seed(0)
 solution = fdiv_ot.solve(torch.rand(30, 2), torch.rand(20, 2), epsilon=0.01)
-print(type(solution._transport.optimum.backend).__name__, solution.converged.item(), solution.cost.item())
+print(hasattr(solution._transport.optimum.backend, "layout"), solution.converged.item(), solution.cost.item())
 """
 
 
@@ -33,7 +33,7 @@ def test_four_processes_on_an_empty_cache(tmp_path):
     outputs = {output_of(process) for process in [python(SOLVE, env=environment) for _ in range(4)]}
     assert list(tmp_path.rglob("*.nbc"))
     assert outputs == {output_of(python(SOLVE, env=environment))}
-    assert outputs.pop().startswith("NumbaBackend True")
+    assert outputs.pop().startswith("True True")
 
 
 def test_an_install_with_nowhere_to_cache(tmp_path):
@@ -43,7 +43,7 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
         blocker.touch()
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
-    assert output_of(python(SOLVE, cwd=tmp_path, env=environment)).startswith("NumbaBackend True")
+    assert output_of(python(SOLVE, cwd=tmp_path, env=environment)).startswith("True True")
     assert not list(tmp_path.rglob("*.nbc"))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...costs import BLOCK_PAIRS, Metric, Points, Quadratic
+from ...costs import BLOCK_PAIRS, Points, Quadratic
 from ...divergences import Divergence
 from ...problem import Iterate, Problem
 from ...rules.step import AHEAD, LINKS
@@ -35,7 +35,7 @@ class Variant(NamedTuple):
     """What a pass is compiled for."""
 
     phi: Divergence
-    metric: Metric
+    metric: type
     dimension: int
     boxed: bool
     single: bool
@@ -75,7 +75,7 @@ class Layout:
     def take(self, listed: Listed | None) -> None:
         """From now on, passes visit only these pairs, or all."""
         self.listed = listed
-        self.lists = listed.by_rows(*self.a.shape, self.width) if listed else NO_LISTS
+        self.lists = listed.by_rows(self.items, self.a.shape[1], self.width) if listed else NO_LISTS
 
     def transposed(self) -> "Layout":
         flipped = Layout(self.problem.transposed())

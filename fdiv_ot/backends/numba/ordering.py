@@ -13,17 +13,18 @@ from .compiler import kernel
 SMALLEST_RUN = 4
 # Runs of this many fit in a core's cache, and are finished as tasks of their own.
 TASK_RUN = 2**14
+# Points with more coordinates are sorted by their projection on so many axes.
 MOST_AXES = 32
 SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def spatial_order(points: Tensor, weights: Tensor) -> Tensor | None:
+def spatial_order(points: Tensor, weights: Tensor, spatial: bool) -> Tensor | None:
     """`Backend.order`. The distinct points, sorted if that pays, each followed by its copies."""
     coordinates, weighted = np.ascontiguousarray(points.numpy(force=True)), weights.numpy(force=True) > 0
     items, n, d = coordinates.shape
     originals, table = np.empty((items, n), np.int64), np.empty(2 << n.bit_length(), np.int32)
     copies = kernel(_find_originals)(coordinates, coordinates.view(np.uint64), weighted, originals, table)
-    sorting = d <= LOW_DIMENSION or n > UNSORTED_FEATURES
+    sorting = spatial and (d <= LOW_DIMENSION or n > UNSORTED_FEATURES)
     if not (sorting or copies):
         return None
     if sorting and d > MOST_AXES:

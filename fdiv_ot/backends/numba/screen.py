@@ -69,19 +69,21 @@ class Screen:
         size = starts[-1] + items * sieve.SETS * m
         picks = Listed(np.zeros(size, np.uint32), np.zeros(size, np.uint32), np.full(size, math.inf))
         scores, best = np.full((items, sieve.SETS, m), -math.inf), np.zeros((items, sieve.SETS, m))
-        scratch = aligned(layout.cores, 2, m), np.empty((layout.cores, m), np.int64)
         job = sieve.Sieve(
             self.unit[:, 0].numpy(),
-            *map(padded, self.slack),
+            padded(self.slack[0]),
+            padded(self.slack[1]),
             layout.a,
             np.where(layout.b > 0, padded(g), -math.inf),
             starts,
             bars,
             picks,
-            *np.zeros((2, items, n)),
+            np.zeros((items, n)),
+            np.zeros((items, n)),
             scores,
             best,
-            *scratch,
+            aligned(layout.cores, 2, m),
+            np.empty((layout.cores, m), np.int64),
             np.empty((layout.cores, m + WIDTH), np.uint32),
         )
         sift = layout.variant.kernel(sieve.sift)

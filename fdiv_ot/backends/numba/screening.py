@@ -106,7 +106,7 @@ class ScreeningBackend(NumbaBackend):
             for dtype in (torch.float32, torch.float64):
                 room = np.full(self.layout.a.shape, WIDTH)
                 picks, _ = Screen(self.layout, dtype).picks(iterate.g, room, np.zeros(room.shape))
-                picks.by_rows(*room.shape, self.layout.width)
+                picks.by_rows(self.layout.items, self.layout.groups * WIDTH, self.layout.width)
 
     def release(self) -> None:
         super().release()

@@ -22,7 +22,7 @@ def recall(lists: np.ndarray, place: int, columns: np.ndarray) -> tuple[int, int
     """Fill in `columns`. Returns their number, or 0 if they were not kept, and the next list's place."""
     if place >= len(lists) or lists[place] == NO_ROOM:
         return 0, len(lists)
-    count = np.int64(lists[place])
+    count = int(np.int64(lists[place]))
     _copy(lists[place + 1 : place + 1 + count], columns)
     return count, place + 1 + count
 

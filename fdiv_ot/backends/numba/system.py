@@ -82,7 +82,7 @@ def _pose(job: Job, thread: int, tickets: np.ndarray, item: int, course: Course,
             store(
                 job.care.columns.links.urge[item],
                 tile,
-                urge(course, found, lack, load(columns[COLUMN_MASS, item], tile)),
+                urge(course, found, aim, lack, load(columns[COLUMN_MASS, item], tile)),
             )
         else:
             store(vectors[INVERSE, item], tile, where(reduced > 0, 1 / reduced, 0.0))

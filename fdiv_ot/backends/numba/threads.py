@@ -9,6 +9,7 @@ import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from itertools import count
 from typing import Any
 
@@ -21,6 +22,8 @@ from .compiler import prepare
 # Work is counted in tiles of eight pairs. Below the first figure, a second thread costs more than it saves.
 WORTH_A_THREAD = 20_000
 WORTH_WATCHING = 20_000_000
+# On Windows, only a wait that ends takes a Ctrl-C.
+WAKING_SECONDS = 0.2
 
 Share = Callable[[int], None]  # one thread's part of a run, given the thread's number
 
@@ -49,16 +52,31 @@ def run(kernel: Callable[..., None], most: int, work: float, *arguments: Any) ->
             raise
 
     if work > WORTH_WATCHING or (threads > 1 and _openmp is None):
-        with ThreadPoolExecutor(threads) as pool:
-            try:
-                for future in wait([pool.submit(share, thread) for thread in range(threads)]).done:
-                    future.result()
-            finally:
-                tickets[STOP] = 1
+        _on_own_workers(share, threads, tickets)
     elif threads > 1:
         _on_torch_workers(share, threads)
     else:
         share(0)
+
+
+def _on_own_workers(share: Share, threads: int, tickets: np.ndarray) -> None:
+    futures = []
+    try:
+        for thread in range(threads):
+            futures.append(_pool(os.getpid()).submit(share, thread))
+        while wait(futures, WAKING_SECONDS).not_done:
+            pass
+    finally:
+        tickets[STOP] = 1
+        wait(futures)
+    for future in futures:
+        future.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked process needs one of its own."""
+    return ThreadPoolExecutor(os.cpu_count(), "fdiv_ot")
 
 
 def _on_torch_workers(share: Share, threads: int) -> None:
