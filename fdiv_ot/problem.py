@@ -141,8 +141,10 @@ class Iterate(NamedTuple):
 class Stakes(NamedTuple):
     """What an error in each column's mass puts at stake, (B, m)."""
 
-    price: Tensor | float = 0.0  # about what it costs to move a unit of mass between the column and a typical one
-    stride: Tensor | float = 0.0  # and between it and the next column
+    # About what it costs to move a unit of mass between the column and a typical one. Half of it is charged to each
+    # end of a move, so it is doubled for a remote column, which causes all of that cost.
+    price: Tensor | float = 0.0
+    stride: Tensor | float = 0.0  # the same between it and the next column
     far: Tensor | float = 0.0  # 1 for a far column, whose own mass must be right, else 0
     # Where some pairs are left out, the mass that a column may expect of them for each unit that its g rises. It
     # keeps a fused descent near its start, and solvable. One that takes no step is not changed by it.

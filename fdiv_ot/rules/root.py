@@ -53,8 +53,11 @@ def root_step(
 ) -> tuple[Values, Values, Values]:
     """A guarded Newton step on φ'(mass) = φ'(target), which is nearly linear in z. Returns z, low, high."""
     low, high = where(mass < target, z, low), where(mass < target, high, z)
-    level = phi.exponent(mass)
-    newton = z + (phi.exponent(target) - level) * phi.slope(level, mass) / (slope + softness * mass)
+    level, wanted = phi.exponent(mass), phi.exponent(target)
+    rate = phi.slope(level, mass)
+    # A soft target is taken to give way as if it were the mass, unless that would stall a row that is far too full.
+    giving = where(mass > target, minimum(target * rate / phi.slope(wanted, target), mass), mass)
+    newton = z + (wanted - level) * rate / (slope + softness * giving)
     middle = -sqrt(low * high) if phi.has_pole else 0.5 * (low + high)
     guide = 0 * slope if (step > NEWTON_STEPS) & (step % 2 == 0) else slope  # without one, it bisects
     return where(guide > 0, minimum(maximum(newton, low), high), middle), low, high

@@ -17,6 +17,8 @@ SIZE_WEIGHT = 1e-6
 # at rows of about ROW_ENTRIES, if that is sharper.
 CONCENTRATION = 12.0
 ROW_ENTRIES = 8.0
+# With a distance as the cost, in few dimensions, so many plans tie that a sharper aim adds steps and thins out little.
+TIED_ROW_ENTRIES = 64.0
 # In very many dimensions, those entries span this share of the spread.
 NEAREST_SPAN = 0.3
 # Past twice this dimension, the spread is measured along so many of the columns.
@@ -52,10 +54,11 @@ def measure_scales(problem: Problem) -> Scales:
     reach, dimension = _of_points(problem, cost)
     unchanged = x.points is cost.x and y.points is cost.y
     spread, dimension = (reach, dimension) if unchanged else _of_points(problem, cost.with_tensors(x.points, y.points))
-    price = spread + _moving(cost, y.distances.square())
+    remote = y.distances > FAR * y.radius
+    price = spread + (1 + remote) * _moving(cost, y.distances.square())
     stride = _moving(cost, squares(y.points.roll(-1, 1) - y.points)) if cost.low_dimensional else price
     sides = _tailed(x, problem.ranks), _tailed(y, ALONE)
-    stakes = Stakes(price, stride, 0.0 if sides[1] is None else _far(problem, y.distances > FAR * y.radius))
+    stakes = Stakes(price, stride, 0.0 if sides[1] is None else _far(problem, remote))
     tails = None if sides[0] is None and sides[1] is None else Tails(*sides, y)
     return Scales(spread, reach.maximum(spread), stakes, None, tails, dimension=dimension)
 
@@ -98,8 +101,10 @@ def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
     concentration = torch.full_like(scales.spread, CONCENTRATION)
     if problem.divergence.tail != "zero":
         return epsilon_for(problem, scales.spread, concentration)
-    concentration = concentration.maximum(torch.maximum(*problem.counts) / ROW_ENTRIES)
-    on_a_line = isinstance(problem.cost, Points) and problem.cost.x.shape[2] == 1 and problem.cost.metric is Quadratic
+    cost = problem.cost
+    tied = isinstance(cost, Points) and cost.low_dimensional and cost.metric is not Quadratic
+    concentration = concentration.maximum(torch.maximum(*problem.counts) / (TIED_ROW_ENTRIES if tied else ROW_ENTRIES))
+    on_a_line = isinstance(cost, Points) and cost.x.shape[2] == 1 and not tied
     epsilon = epsilon_for(problem, scales.spread, concentration) / (concentration if on_a_line else 1)
     if scales.dimension is None:
         return epsilon
@@ -152,7 +157,7 @@ def _of_matrix(problem: Problem) -> Scales:
     price = spread + (means - middle).abs()
     far = price > FAR**2 * spread
     # Whether any mass must take a stand-in shows only once the rest is placed exactly.
-    price = (price + level.nan_to_num(posinf=0)).where(problem.b > 0, 0)
+    price = ((1 + far) * price + level.nan_to_num(posinf=0)).where(problem.b > 0, 0)
     stakes = Stakes(price, price, _far(problem, far))
     return Scales(spread, reach, stakes, means, negative=-problem.over_rows(cheapest.clamp_max(0)))
 

@@ -18,6 +18,13 @@ def test_random_problems(seed):
     assert not fault, f"{label}: work {work}, error {error}"
 
 
+@pytest.mark.parametrize("seed", [105, 457], ids=["a far column has all the cost", "a soft row is far too full"])
+def test_rare_problems(seed):
+    label, case = draw(seed, 30_000)
+    fault, work, error = check(case)
+    assert not fault, f"{label}: work {work}, error {error}"
+
+
 @pytest.mark.parametrize("kind", TITLES)
 def test_the_benchmarks_kinds(kind):
     x, y, options = Kinds().draw(kind, 5000, 0)
