@@ -47,10 +47,11 @@ def aim_of(problem: Problem, request: Request, scales: Scales) -> Aim:
     epsilon = default_epsilon(problem, scales) if request.epsilon is None else request.epsilon
     accuracy = request.accuracy if request.epsilon is None else math.inf
     heavy_tail = exponent_of(problem.divergence, 1e-3) < -1e4  # the density falls more slowly than 1 / |t|
+    value_tol = min(VALUE_TOL, VALUE_SHARE * accuracy) * max(1, problem.tol / LOOSEST_TOL)
     return Aim(
         epsilon=epsilon.maximum(LEAST_EPSILON * scales.spread),
         tol=problem.tol,
-        value_tol=min(VALUE_TOL, VALUE_SHARE * accuracy) * max(1, problem.tol / LOOSEST_TOL),
+        value_tol=value_tol if problem.balanced else value_tol / 2,  # mass that is made counts in one column, not two
         steps=request.max_iter,
         spread=scales.spread,
         negligible=(NEGLIGIBLE_IN_HEAVY_TAILS if heavy_tail else NEGLIGIBLE) * scales.spread * problem.unit
