@@ -18,8 +18,8 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
     "growth": real.growth,
     "threads": real.threads,
     "batches": batches.all_against_all,
-    "H": large.hundred_thousand,
-    "I": large.million,
+    "large": large.hundred_thousand,
+    "million": large.million,
     "range": convergence.whole_range,
     "scaling": large.scaling,
     "warm": training.warm_start,
@@ -27,8 +27,9 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
     "gradients": training.gradients,
 }
 NAMES = [*WORKLOADS, *SECTIONS]
-DEFAULT_NAMES = list("ABCDEFGH")
-PLOTTED = ("A", "B", "C")
+DEFAULT_NAMES = ["sparse", "sharp-kl", "blurred-kl", "loop", "large-batch", "small-batch", "gaussians", "large"]
+LETTERS = dict(zip("ABCDEFGHI", [*DEFAULT_NAMES, "million"], strict=True))  # other names for the same
+PLOTTED = DEFAULT_NAMES[:3]
 PLOT_FILE = "time-against-error.png"
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
 
@@ -36,21 +37,22 @@ PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)}, or all (default: A to H)")
+    add("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)}, or all (default: the first seven, and large)")
     add("--pair", choices=list(IMAGE_STEMS), default=Options.pair, help="the planar clouds")
     add("--seed", type=int, default=Options.seed)
     add("--images", type=Path, metavar="FOLDER", help="draw the planar clouds from crescent_a.png and so on")
     add("--scans", type=Path, metavar="FOLDER", help="take the surfaces of kinds from its first two point files")
     add("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="default: %(default)s")
     add("--ours-only", action="store_true", help="run no peers")
-    add("--large-peer", action="store_true", help="run H's peer, which takes minutes on a CPU")
-    add("--cap", type=float, default=Options.cap, help="seconds for each baseline of D (default: %(default)s)")
+    add("--large-peer", action="store_true", help="run the peer of large, which takes minutes on a CPU")
+    add("--cap", type=float, default=Options.cap, help="seconds for each baseline of loop (default: %(default)s)")
     add("--points", type=int, default=Options.points, help="cloud size for range (default: %(default)s)")
     add("--weights", choices=["uniform", "random"], default=Options.weights, help="weights for range")
-    add("--out", type=Path, metavar="DIR", help="write results.md and the plot of A, B and C here")
+    add("--out", type=Path, metavar="DIR", help="write results.md and the plot of the first three here")
     add("--docs", action="store_true", help="update the marked parts of docs/performance.md, and its plot")
     arguments = parser.parse_args()
-    arguments.names = NAMES if "all" in arguments.names else arguments.names or DEFAULT_NAMES
+    names = [LETTERS.get(name, name) for name in arguments.names]
+    arguments.names = NAMES if "all" in names else names or DEFAULT_NAMES
     if unknown := [name for name in arguments.names if name not in NAMES]:
         parser.error(f"unknown name {unknown[0]!r}; choose from {', '.join(NAMES)}, or all")
     for option in ("images", "scans"):

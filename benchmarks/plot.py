@@ -16,7 +16,7 @@ def time_against_error(outcomes: Mapping[str, Outcome]) -> Figure:
     figure = Figure(figsize=(4.6 * len(outcomes), 4.2), dpi=130, layout="constrained")
     panels = figure.subplots(1, len(outcomes), squeeze=False, sharey=True)[0]
     colors = {US: "black"}
-    for axes, (name, outcome) in zip(panels, outcomes.items(), strict=True):
+    for axes, outcome in zip(panels, outcomes.values(), strict=True):
         for solver, best in outcome.results.items():
             results = sorted([best, *sweep(best.method)], key=lambda result: -result.tolerance)
             seconds = [result.seconds for result in results]
@@ -24,7 +24,7 @@ def time_against_error(outcomes: Mapping[str, Outcome]) -> Figure:
             color = colors.setdefault(solver, f"C{len(colors) - 1}")
             axes.loglog(seconds, errors, "o-", color=color, markersize=4, label=solver)
         axes.axhline(TOLERANCE, color="grey", linestyle=":")
-        axes.set(title=f"{name}: {label(outcome.race.problem)}", xlabel="Seconds to loss and gradient")
+        axes.set(title=label(outcome.race.problem), xlabel="Seconds to loss and gradient")
         axes.grid(alpha=0.2)
         axes.legend(fontsize="small")
     panels[0].set_ylabel(f"L1 marginal error (floored at {ERROR_FLOOR:g})")

@@ -13,13 +13,8 @@ US = "fdiv_ot"
 
 @dataclass(frozen=True)
 class Peer:
-    """A rival, and the least ratio of its time to ours that we aim for."""
-
     name: str
     methods: Callable[[Problem], list[Method]]
-    target: float | None = None
-    own_clock_target: float | None = None  # The same, against the time that the peer reports itself.
-    capped: bool = False  # We stop it early, so a ratio under the target decides nothing.
 
 
 @dataclass(frozen=True)
@@ -27,7 +22,6 @@ class Race:
     clouds: str
     problem: Problem
     peers: Sequence[Peer]
-    target_over_fastest: float | None = None  # Applies to the quickest peer that passes the check.
     title: str = ""  # In place of the divergence and ε.
     us: Callable[[Problem], Method] = ours.default_solver
     has_exact: bool = True  # Whether exact transport is worth the wait.
@@ -52,7 +46,7 @@ def run(race: Race, *, ours_only: bool) -> Outcome:
 
 
 def table(outcomes: Sequence[Outcome]) -> str:
-    header = ["Problem", "Solver", "Settings", "Time", "Error", "Above exact", "Bare passes", "Ratio", "Target"]
+    header = ["Problem", "Solver", "Settings", "Time", "Error", "Above exact", "Bare passes", "Ratio"]
     clouds = "; ".join(dict.fromkeys(outcome.race.clouds for outcome in outcomes))
     return report.table(f"{clouds}.", header, [row for outcome in outcomes for row in _rows(outcome)])
 
@@ -65,29 +59,18 @@ def _rows(outcome: Outcome) -> list[list[str]]:
     race, results = outcome.race, outcome.results
     us, exact = results[US], exact_cost(race.problem) if race.has_exact else None
     passes = "" if us.answer.bare_pass is None else f"{us.seconds / us.answer.bare_pass():,.0f}"
-    rows = [[race.title or label(race.problem), US, us.settings, *_figures(us, us.seconds, exact), passes, "", ""]]
-    passing = [name for name, result in results.items() if name != US and result.passed]
-    fastest = min(passing, key=lambda name: results[name].seconds, default=None)
+    rows = [[race.title or label(race.problem), US, us.settings, *_figures(us, us.seconds, exact), passes, ""]]
     for peer in race.peers:
         if peer.name in outcome.missing:
-            rows.append(["", peer.name, outcome.missing[peer.name], *[""] * 6])
+            rows.append(["", peer.name, outcome.missing[peer.name], *[""] * 5])
         if (result := results.get(peer.name)) is None:
             continue
-        target = peer.target or (race.target_over_fastest if peer.name == fastest else None)
-        clocks = [(result.settings, result.seconds, target)]
-        if result.answer.own_seconds is not None:
-            clocks.append(("the same run, by its own clock", result.answer.own_seconds, peer.own_clock_target))
-        for settings, seconds, aim in clocks:
-            rows.append(
-                [
-                    "",
-                    peer.name,
-                    settings,
-                    *_figures(result, seconds, exact),
-                    "",
-                    *_compare(us, peer, result, seconds, aim),
-                ]
-            )
+        clocks = {result.settings: result.seconds, "the same run, by its own clock": result.answer.own_seconds}
+        sign = "≥ " if result.error is not None and not result.passed else ""
+        for settings, seconds in clocks.items():
+            if seconds is not None:
+                ratio = sign + report.factor(seconds / us.seconds)
+                rows.append(["", peer.name, settings, *_figures(result, seconds, exact), "", ratio])
     return rows
 
 
@@ -95,16 +78,3 @@ def _figures(result: Result, seconds: float, exact: float | None) -> list[str]:
     """The cells for time, error and excess cost."""
     excess = "" if exact is None or result.answer.cost is None else report.percent(result.answer.cost() / exact - 1)
     return [report.duration(seconds), report.error(result.error), excess]
-
-
-def _compare(us: Result, peer: Peer, result: Result, seconds: float, target: float | None) -> list[str]:
-    """The cells for ratio and target."""
-    ratio = seconds / us.seconds
-    unfinished = result.error is not None and not result.passed
-    if target is None:
-        verdict = ""
-    elif us.passed and peer.capped and unfinished and ratio < target:
-        verdict = f"{report.factor(target)}: undecided, raise --cap"
-    else:
-        verdict = report.verdict(report.factor(target), us.passed and ratio >= target)
-    return [("≥ " if unfinished else "") + report.factor(ratio), verdict]

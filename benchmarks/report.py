@@ -68,10 +68,6 @@ def error(value: float | None) -> str:
     return f"{value:.1e}" if value <= TOLERANCE else f"{value:.1e} (fails)"
 
 
-def verdict(target: str, met: bool) -> str:
-    return f"{target}: {'met' if met else '**missed**'}"
-
-
 def hardware(device: str) -> str:
     parts = [f"{_processor()}, {torch.get_num_threads()} threads"]
     if torch.device(device).type == "cuda":

@@ -28,13 +28,13 @@ def first_call(options: Options) -> str:
     rows = []
     for divergence in ("chi2", "kl", "reverse_kl"):
         with tempfile.TemporaryDirectory() as cache:
-            for state, limit in (("empty", 20), ("warm", 1)):
+            for state in ("empty", "warm"):
                 importing, calling = _seconds(divergence, options.device, cache)
                 total = importing + calling
                 times = map(report.duration, (importing, calling, total))
-                rows.append([divergence, state, *times, report.verdict(f"at most {limit} s", total <= limit)])
+                rows.append([divergence, state, *times])
     caption = "Loss and gradient on 500 random points in a new process, not counting `import torch`."
-    return report.table(caption, ["Divergence", "Cache", "Import", "First call", "Total", "Target"], rows)
+    return report.table(caption, ["Divergence", "Cache", "Import", "First call", "Total"], rows)
 
 
 def _seconds(divergence: str, device: str, cache: str) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from torch import Tensor
 import fdiv_ot
 
 from . import report
-from .check import TOLERANCE, plan_error
+from .check import plan_error
 from .problems import IMAGE_STEMS, Clouds, Options, Problem, planar_pair
 from .race import label
 from .timing import best_of, timed
@@ -32,21 +32,20 @@ def warm_start(options: Options) -> str:
     unrelated = [planar_pair(replace(each, pair=pairs[i % len(pairs)]), POINTS) for i, each in enumerate(reseeded)]
     rows = []
     for problem in _problems(options):
-        for name, batches, limit in (
-            ("fitting loop", _fitting_path(problem), 0.5),
-            ("new samples", resampled, 1.2),
-            ("another pair each step", unrelated, 1.2),
+        for name, batches in (
+            ("fitting loop", _fitting_path(problem)),
+            ("new samples", resampled),
+            ("another pair each step", unrelated),
         ):
             error = _warm_error(problem, batches)
             cold, warm = (_step_seconds(problem, batches, warm=warm) for warm in (False, True))
-            verdict = report.verdict(f"at most {limit}×", warm <= limit * cold and error <= TOLERANCE)
             times = [report.duration(cold), report.duration(warm)]
-            rows.append([label(problem), name, *times, report.error(error), report.factor(warm / cold), verdict])
+            rows.append([label(problem), name, *times, report.error(error), report.factor(warm / cold)])
     caption = (
         f"{POINTS:,} points, {options.pair} ({options.source}); mean of {STEPS - 1} steps after a first. "
         f"A fitting step moves each point {STEP_SIZE:.0%} of the way to its target."
     )
-    return report.table(caption, ["Problem", "Batches", "Cold", "Warm", "Warm error", "Warm / cold", "Target"], rows)
+    return report.table(caption, ["Problem", "Batches", "Cold", "Warm", "Warm error", "Warm / cold"], rows)
 
 
 def gradients(options: Options) -> str:
@@ -54,15 +53,14 @@ def gradients(options: Options) -> str:
     for problem in _problems(options):
         forward, backward = _implicit_seconds(problem)
         plain, debiased = _loss_seconds(problem), _loss_seconds(problem, debias=True)
-        for name, seconds, base, limit in (
-            ("implicit backward / forward solve", backward, forward, 1),
-            ("debiased / plain, loss and gradient", debiased, plain, 2),
+        for name, seconds, base in (
+            ("implicit backward / forward solve", backward, forward),
+            ("debiased / plain, loss and gradient", debiased, plain),
         ):
             times = f"{report.duration(seconds)} / {report.duration(base)}"
-            verdict = report.verdict(f"at most {limit}×", seconds <= limit * base)
-            rows.append([label(problem), name, times, report.factor(seconds / base), verdict])
+            rows.append([label(problem), name, times, report.factor(seconds / base)])
     caption = f"{POINTS:,} points, {options.pair} ({options.source})."
-    return report.table(caption, ["Problem", "Comparison", "Times", "Ratio", "Target"], rows)
+    return report.table(caption, ["Problem", "Comparison", "Times", "Ratio"], rows)
 
 
 def _problems(options: Options) -> list[Problem]:

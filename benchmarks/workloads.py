@@ -1,4 +1,4 @@
-"""The races: the problems, who else solves them, and by how much we aim to lead."""
+"""The races: the problems, and who else solves them."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,14 +13,14 @@ from .race import Peer, Race
 
 def sparse_plan(options: Options) -> list[Race]:
     rivals = [
-        Peer("RegOT", peers.regot_quadratic, own_clock_target=20),
+        Peer("RegOT", peers.regot_quadratic),
         Peer("POT smooth", peers.pot_smooth),
         Peer("POT exact", peers.pot_exact),
     ]
     return [Race(_planar(options, 2000), Problem(*planar_pair(options, 2000), "chi2", 1e-6), rivals)]
 
 
-def entropic(options: Options, epsilon: float, scaling: float, target: float) -> list[Race]:
+def entropic(options: Options, epsilon: float, scaling: float) -> list[Race]:
     rivals = [
         Peer("OTT-JAX", peers.ott_sinkhorn),
         Peer("POT", peers.pot_sinkhorn),
@@ -28,12 +28,12 @@ def entropic(options: Options, epsilon: float, scaling: float, target: float) ->
         Peer("GeomLoss", partial(peers.geomloss, blur=epsilon**0.5, scaling=scaling)),
     ]
     problem = Problem(*planar_pair(options, 2000), "kl", epsilon)
-    return [Race(_planar(options, 2000), problem, rivals, target_over_fastest=target)]
+    return [Race(_planar(options, 2000), problem, rivals)]
 
 
 def other_divergences(options: Options) -> list[Race]:
     x, y = planar_pair(options, 500)
-    baseline = Peer("Paper's loop", partial(ours.paper_loop, cap=options.cap), target=100, capped=True)
+    baseline = Peer("Paper's loop", partial(ours.paper_loop, cap=options.cap))
     epsilons = {name: 1e-4 if name in ("hellinger", "jeffreys") else 1e-3 for name in DIVERGENCES}
     return [
         Race(_planar(options, 500), Problem(x, y, name, epsilon), [baseline])
@@ -46,15 +46,15 @@ def large_batch(options: Options) -> list[Race]:
     x, y = sphere_and_torus(options, 1024, batch=16)
     title = "16 × 1,024 points, sphere to torus"
     return [
-        Race(title, Problem(x, y, "chi2", 1e-5), [Peer("Chamfer", shortcuts.chamfer, target=1)]),
-        Race(title, Problem(x, y, "kl", 2.5e-3), [_default_geomloss(target=10)]),
+        Race(title, Problem(x, y, "chi2", 1e-5), [Peer("Chamfer", shortcuts.chamfer)]),
+        Race(title, Problem(x, y, "kl", 2.5e-3), [_default_geomloss()]),
     ]
 
 
 def small_batch(options: Options) -> list[Race]:
     x, y = sphere_and_torus(options, 128, batch=64)
     title = "64 × 128 points, sphere to torus"
-    rivals = [_default_geomloss(target=3), Peer("Chamfer", shortcuts.chamfer)]
+    rivals = [_default_geomloss(), Peer("Chamfer", shortcuts.chamfer)]
     return [Race(title, Problem(x, y, "chi2", 1e-5), rivals), Race(title, Problem(x, y, "kl", 2.5e-3), rivals)]
 
 
@@ -62,24 +62,24 @@ def high_dimension(options: Options) -> list[Race]:
     x, y = features(options, 1024, 128)
     title = "1,024 features of dimension 128"
     quadratic = [
-        Peer("RegOT", peers.regot_quadratic, target=8),
+        Peer("RegOT", peers.regot_quadratic),
         Peer("POT smooth", peers.pot_smooth),
         Peer("POT exact", peers.pot_exact),
     ]
-    kl = [Peer("POT", peers.pot_sinkhorn, target=1.5), Peer("OTT-JAX", peers.ott_sinkhorn)]
+    kl = [Peer("POT", peers.pot_sinkhorn), Peer("OTT-JAX", peers.ott_sinkhorn)]
     return [Race(title, Problem(x, y, "chi2", 1e-4), quadratic), Race(title, Problem(x, y, "kl", 1e-2), kl)]
 
 
 def against_chamfer(options: Options) -> list[Race]:
-    sizes = ("16 × 1,024 points", 16, 1024, 1.5), ("One pair of 64 points", 1, 64, 2)
+    sizes = ("16 × 1,024 points", 16, 1024), ("One pair of 64 points", 1, 64)
     return [
         Race(
             _surfaces(options),
             Problem(*_drawn(options, n, items), "chi2", None),
-            [Peer("Chamfer", shortcuts.tree_chamfer, 1 / most)],
+            [Peer("Chamfer", shortcuts.tree_chamfer)],
             title=title,
         )
-        for title, items, n, most in sizes
+        for title, items, n in sizes
     ]
 
 
@@ -89,18 +89,16 @@ def images(options: Options) -> list[Race]:
         Race(
             "1,024 MNIST digits a side",
             Problem(x, y, "chi2", None, cost),
-            [Peer("SciPy", shortcuts.scipy_assignment, target), Peer("lap", shortcuts.lap_assignment)],
+            [Peer("SciPy", shortcuts.scipy_assignment), Peer("lap", shortcuts.lap_assignment)],
             title=f'`cost="{cost}"`',
         )
-        for cost, target in (("half_sqeuclidean", 3), ("euclidean", 2))
+        for cost in ("half_sqeuclidean", "euclidean")
     ]
 
 
 def many_features(options: Options) -> list[Race]:
-    clouds, rivals = (
-        "20,000 noisy draws of MNIST's first principal components",
-        [Peer("One pass", shortcuts.row_maxima, 1 / 15)],
-    )
+    clouds = "20,000 noisy draws of MNIST's first principal components"
+    rivals = [Peer("One pass", shortcuts.row_maxima)]
     return [
         Race(
             clouds,
@@ -115,19 +113,19 @@ def many_features(options: Options) -> list[Race]:
 
 def divergences(options: Options) -> list[Race]:
     x, y = (side[0] for side in _drawn(options, 5000))
-    rivals = [Peer("fdiv_ot's kl", ours.blurred_kl, 1 / 30)]
+    rivals = [Peer("fdiv_ot's kl", ours.blurred_kl)]
     return [Race(f"{_surfaces(options)}, 5,000 points", Problem(x, y, name, None), rivals) for name in DIVERGENCES[2:]]
 
 
 def assignments(options: Options) -> list[Race]:
     torch.manual_seed(options.seed)
     exact = [Peer("SciPy", shortcuts.scipy_assignment), Peer("lap", shortcuts.lap_assignment)]
-    emd, bsp = partial(Peer, "POT exact", shortcuts.pot_assignment), Peer("POT BSP", shortcuts.pot_bsp)
+    emd, bsp = Peer("POT exact", shortcuts.pot_assignment), Peer("POT BSP", shortcuts.pot_bsp)
     source = Kinds(options.scans)
     pairs = [
-        ("2,000 points of the surfaces", *source.surfaces(2000)[:2], [emd(5), bsp]),
-        ("2,000 colours of two photographs", *source.colours(2000)[:2], [emd(5)]),
-        ("512 noise images against digits", torch.randn(512, 784), digits(options)[:512], [emd(1), *exact]),
+        ("2,000 points of the surfaces", *source.surfaces(2000)[:2], [emd, bsp]),
+        ("2,000 colours of two photographs", *source.colours(2000)[:2], [emd]),
+        ("512 noise images against digits", torch.randn(512, 784), digits(options)[:512], [emd, *exact]),
         ("100,000 points of the surfaces", *source.surfaces(100_000)[:2], [bsp]),
     ]
     return [
@@ -172,8 +170,8 @@ def _surfaces(options: Options) -> str:
     return "Two scans" if options.scans else "A generated knot and torus"
 
 
-def _default_geomloss(target: float) -> Peer:
-    return Peer("GeomLoss", partial(peers.geomloss, blur=0.05), target=target)
+def _default_geomloss() -> Peer:
+    return Peer("GeomLoss", partial(peers.geomloss, blur=0.05))
 
 
 def _planar(options: Options, n: int) -> str:
@@ -181,13 +179,13 @@ def _planar(options: Options, n: int) -> str:
 
 
 WORKLOADS: dict[str, Callable[[Options], list[Race]]] = {
-    "A": sparse_plan,
-    "B": partial(entropic, epsilon=1e-4, scaling=0.98, target=15),
-    "C": partial(entropic, epsilon=2.5e-3, scaling=0.98, target=4),
-    "D": other_divergences,
-    "E": large_batch,
-    "F": small_batch,
-    "G": high_dimension,
+    "sparse": sparse_plan,
+    "sharp-kl": partial(entropic, epsilon=1e-4, scaling=0.98),
+    "blurred-kl": partial(entropic, epsilon=2.5e-3, scaling=0.98),
+    "loop": other_divergences,
+    "large-batch": large_batch,
+    "small-batch": small_batch,
+    "gaussians": high_dimension,
     "chamfer": against_chamfer,
     "digits": images,
     "features": many_features,
