@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -51,7 +52,10 @@ def kinds(options: Options) -> str:
 
 
 def growth(options: Options) -> str:
-    rows = [[title, *in_subprocess(_grown, options, name)] for name, title in TITLES.items()]
+    rows = []
+    for name, title in TITLES.items():
+        rows.append([title, *in_subprocess(_grown, options, name)])
+        print(*rows[-1], sep=" | ", file=sys.stderr)
     caption = (
         f"From {POINTS:,} to {GROWTH * POINTS:,} points a side, at the defaults, in a process for each kind. Memory is "
         f"how far the peak rose after a small first solve. The surfaces are {_surfaces(options)}."

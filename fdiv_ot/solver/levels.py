@@ -75,18 +75,20 @@ def _merged(backend: Backend, points: Tensor, weights: Tensor, tailed: Tensor | 
     return points.gather(1, along(order, points)), weights.gather(1, order)
 
 
-def lift(backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor) -> Tensor:
+def lift(backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, tailed: Tensor | None = None) -> Tensor:
     """A potential for the backend's columns: the transform of a potential f on other rows x with weights a.
 
     A far row is a steep cone. It would dig a deep hole for each column that lies beyond the coarse one it served.
+    `tailed` marks the items that have such rows.
     """
     problem = backend.problem
     mixed = replace(problem, cost=problem.cost.with_tensors(x, problem.cost.tensors[1]), a=a).transposed()
     f = problem.ranks.gather(f)
-    most = SWAMPED if mixed.rho[1] == math.inf else SWAMPED * target(f, mixed.rho[1]).clamp_min(1)
     for _ in range(LIFTS):
         lifted = backend.on(mixed).transform_once(f, epsilon, rough=True)
-        if not (problem.cost.low_dimensional and (swamped := lifted.column_mass > most).any()):
+        if tailed is None or not problem.cost.low_dimensional:
+            break
+        if not (swamped := tailed & (lifted.column_mass > SWAMPED * target(f, mixed.rho[1]).clamp_min(1))).any():
             break
         rest = mixed.b.masked_fill(swamped, 0)
         mixed = replace(mixed, b=rest.where(rest.sum(1, True) > 0.5 * mixed.masses[1], mixed.b))
