@@ -40,7 +40,7 @@ def million(options: Options) -> str:
 
 
 def scaling(options: Options) -> str:
-    return _table(options, (10_000, "chi2", 1e-6), (20_000, "kl", None), (20_000, "reverse_kl", None))
+    return _table(options, (10_000, "chi2", 1e-6), (20_000, "kl", None))
 
 
 def _table(options: Options, *runs: tuple[int, str, float | None]) -> str:

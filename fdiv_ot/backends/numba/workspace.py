@@ -18,6 +18,8 @@ from .layout import Layout
 # room costs no memory. Past that, Hessian products compute them again.
 STORED_LANES = 12_500_000
 ROOM_PER_GROUP = 384
+# With exact zeros, finding a pair again costs far more than its product, so groups get this many times the room.
+SPARSE_ROOM = 4
 PASSES_AT_FIRST = 30
 SHORTLISTED = 1024  # columns for each group, on average
 MANNER, GOING = (Course._fields.index(name) for name in ("manner", "going"))
@@ -89,7 +91,8 @@ class Workspace:
 def _job(layout: Layout, stores: bool) -> Job:
     problem, items, groups = layout.problem, layout.items, layout.groups
     rows, trip = aligned(9, *layout.a.shape), zeros(3, *layout.a.shape)
-    room = stores * min(layout.width, ROOM_PER_GROUP + STORED_LANES // (items * groups))
+    own_room = ROOM_PER_GROUP * (SPARSE_ROOM if problem.divergence.tail == "zero" else 1)
+    room = stores * min(layout.width, own_room + STORED_LANES // (items * groups))
     slopes = actions.Slopes(
         np.zeros((items, groups, 2), np.int64),
         np.empty((items, groups * room), np.uint32),
