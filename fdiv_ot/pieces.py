@@ -20,7 +20,7 @@ from .settings import Settings
 from .solver.warm import Guess, Start
 from .transport import Transport, complain, resumed, solved, transport
 
-# A piece has about this many points in few dimensions, which take 350 MB to solve; on a GPU, DEVICE_FACTOR times more.
+# A piece has about this many points in few dimensions; on a GPU, DEVICE_FACTOR times more.
 PIECE_POINTS = 2**17
 DEVICE_FACTOR = 16
 # So many coordinates, stored costs, or slopes of a dense plan take as much memory as one more point.
