@@ -2,6 +2,7 @@
 seed_everything: 0
 trainer:
   default_root_dir: outputs/matching
+  accelerator: cpu
   max_epochs: 4
 model:
   divergence: chi2

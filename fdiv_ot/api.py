@@ -1,34 +1,18 @@
 """The functional entry points."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
-import torch
 from torch import Tensor
 
+from . import traced
+from .autograd.transforms import outside_compile
 from .batch import Batch
 from .divergences import Divergence
 from .inputs import Marginals, matrix_batch, read_clouds
-from .loss import loss_of
 from .settings import ACCURACY, MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
 from .solution import Solution, solution_of, solution_of_clouds
 from .solver.warm import Start
 from .transport import transport
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
-
-def outside_compile(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run as it is under `torch.compile`. `torch.compiler.disable` itself would load the compiler."""
-
-    @wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
-        return chosen(*arguments, **keywords)
-
-    return call
 
 
 @outside_compile
@@ -83,7 +67,7 @@ def solve(
             this share. `math.inf` keeps the first ε, which comes from the spread of the costs.
         progress: Show a bar with the level, ε and the error.
     """
-    settings, _ = agree_on_options(locals())
+    settings, _ = agree_on_options(locals(), x)
     clouds = read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings)
     return solution_of_clouds(clouds) if init is None and group is None else _solve(clouds.batch(), settings, init)
 
@@ -114,11 +98,10 @@ def solve_cost(
 
     With `group`, each rank passes its own rows of C, a and x_mask, and the whole of b and y_mask.
     """
-    settings, _ = agree_on_options(locals())
+    settings, _ = agree_on_options(locals(), C)
     return _solve(matrix_batch(C, Marginals(a, b, x_mask, y_mask), settings), settings, init)
 
 
-@outside_compile
 def fdiv_sinkhorn_loss(
     x: Tensor,
     y: Tensor,
@@ -156,12 +139,29 @@ def fdiv_sinkhorn_loss(
 
     The other arguments are those of `solve`.
     """
-    settings, options = agree_on_options(locals())
-    return loss_of(read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings), options)
+    given = {
+        "divergence": divergence,
+        "epsilon": epsilon,
+        "cost": cost,
+        "tol": tol,
+        "max_iter": max_iter,
+        "method": method,
+        "backend": backend,
+        "check_finite": check_finite,
+        "unbalanced": unbalanced,
+        "gradient": gradient,
+        "group": group,
+        "accuracy": accuracy,
+        "progress": progress,
+        "value": value,
+        "debias": debias,
+        "reduction": reduction,
+    }
+    return traced.loss((x, y, a, b, x_mask, y_mask), given)
 
 
 def _solve(batch: Batch, settings: Settings, init: Solution | None) -> Solution:
-    with settings.ranks.together() as facts:
+    with settings.ranks.together(batch.x.weights) as facts:
         start = None if init is None else _start(init, batch)
         facts["whether init is given"] = init is not None
     return solution_of(transport(batch, settings, start))

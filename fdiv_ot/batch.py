@@ -24,7 +24,7 @@ class Side:
 
     def unsorted(self, values: Tensor) -> Tensor:
         """The other way."""
-        return values if self.order is None else torch.empty_like(values).scatter(1, along(self.order, values), values)
+        return unsorted(values, self.order)
 
     def restored(self, values: Tensor) -> Tensor:
         """Unsorted, with zeros on padding."""
@@ -76,6 +76,10 @@ class Batch(Frame):
     x: Side
     y: Side
     y_share: Side  # the part of `y` that this rank passed
+
+
+def unsorted(values: Tensor, order: Tensor | None) -> Tensor:
+    return values if order is None else torch.empty_like(values).scatter(1, along(order, values), values)
 
 
 def along(index: Tensor, values: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .autograd.transforms import is_vmapped, refuse_vmap
+from .devices import lacks_float64
 from .divergences import Divergence
 
 # Costs from here up forbid a pair as +inf does. It lies just below 1e30, however that was rounded.
@@ -18,19 +20,17 @@ def check_tensor(name: str, value: Any, shape: str) -> None:
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}. Convert it with torch.as_tensor.")
     if value.is_complex() or value.layout != torch.strided:
         raise TypeError(f"{name} must be dense and real, got {value.layout}, {value.dtype}. Convert it first.")
-    check_device(name, value.device)
+    if lacks_float64(value):
+        raise TypeError(
+            f"{name} is on {value.device}, which has no float64 for the potentials. "
+            f"Pass {name}.cpu() and the other inputs likewise; gradients flow back to the device."
+        )
+    if is_vmapped(value):
+        refuse_vmap()
     if value.dim() < shape.count(","):
         raise ValueError(f"{name} must have shape {shape}, got {tuple(value.shape)}. Add the missing dimension.")
     if value.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(value.shape)}. Pass at least one point.")
-
-
-def check_device(name: str, device: torch.device) -> None:
-    if device.type == "mps":
-        raise TypeError(
-            f"{name} is on {device}, which has no float64 for the potentials. "
-            f"Pass {name}.cpu() and the other inputs likewise; gradients flow back to the device."
-        )
 
 
 def check_side(weights: tuple[str, Any], mask: tuple[str, Any], count: int) -> None:

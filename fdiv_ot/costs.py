@@ -6,7 +6,7 @@ Tensors here have one batch dimension B.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -94,6 +94,8 @@ class Points:
 
     def block(self, rows: slice) -> Tensor:
         """The costs of some rows, (B, rows, m)."""
+        if self.low_dimensional and not self.x.is_cpu:
+            return self.block_by_axes(rows)
         if self.metric is Cityblock:
             return torch.cdist(self.x[:, rows], self.y, p=1)
         if self.low_dimensional:
@@ -110,6 +112,11 @@ class Points:
         for pairs in torch.stack([item[near], row[near], column]).split(BLOCK_PAIRS // x.shape[2] + 1, 1):
             distance[tuple(pairs)] = (self.x[:, rows][pairs[0], pairs[1]] - self.y[pairs[0], pairs[2]]).norm(dim=1)
         return distance
+
+    def block_by_axes(self, rows: slice) -> Tensor:
+        """The same without `cdist`, which on CUDA gives each pair a block of 256 threads."""
+        terms = (self.metric.term(self.x[:, rows, k, None] - self.y[:, None, :, k]) for k in range(self.x.shape[2]))
+        return self.metric.finish(reduce(torch.add, terms))
 
     def at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
         """The costs of listed pairs, differentiable to any order."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .autograd.functions import sparse
+from .devices import running_sum
 from .problem import scatter
 
 
@@ -63,7 +64,7 @@ def draw(plan: Coupling, count: int, generator: torch.Generator | None) -> Tenso
     totals = scatter(mass, plan.item, mass.new_empty(items))
     if not totals.all():
         raise ValueError("A plan has no mass to sample from. Raise the unbalanced penalty, or check the inputs.")
-    cumulative = (mass / totals[plan.item]).cumsum(0)  # item k spans k to k + 1
+    cumulative = running_sum(mass / totals[plan.item])  # item k spans k to k + 1
     ends = plan.item.bincount(minlength=items).cumsum(0)[:, None]
     uniform = torch.rand(items, count, generator=generator, dtype=mass.dtype, device=mass.device)
     places = torch.searchsorted(cumulative, uniform + torch.arange(items, device=mass.device)[:, None])

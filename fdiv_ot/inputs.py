@@ -71,7 +71,7 @@ def point_batch(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) 
 
 
 def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) -> Clouds:
-    with settings.ranks.together() as facts:
+    with settings.ranks.together(x) as facts:
         check_tensor("x", x, "(..., n, d)")
         check_tensor("y", y, "(..., m, d)")
         if x.shape[-1] != y.shape[-1] and not callable(settings.cost):
@@ -114,7 +114,7 @@ def _places(own: Reader, shape: tuple[int, ...]) -> Tensor:
 
 
 def matrix_batch(matrix: Tensor, marginals: Marginals, settings: Settings, name: str = "C") -> Batch:
-    with settings.ranks.together() as facts:
+    with settings.ranks.together(matrix) as facts:
         check_tensor(name, matrix, "(..., n, m)")
         reader = _reader({name: matrix}, matrix.shape[-2:], marginals, settings, facts)
         rows = reader.side("a", marginals.a, marginals.x_mask, matrix.shape[-2])

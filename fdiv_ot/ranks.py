@@ -2,10 +2,14 @@
 
 Every method is collective: all ranks must reach it together. Gradients follow one rule: the result is a sum
 over ranks, and each rank's backward pass covers its own term.
+
+Each rank repeats the work on the columns, and may add in another order. So whatever decides which collective comes
+next is `agreed` first. Where a method takes a tensor `like`, that only says on which device to exchange.
 """
 
+import hashlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -14,6 +18,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .autograd.functions import linear
+
+# In place of the digest of a rank's facts.
+FAILED = -1
 
 
 class Ranks:
@@ -31,16 +38,20 @@ class Ranks:
         """All ranks' values (B, any, ...), joined along their second dimension."""
         return values
 
-    def listed(self, value: Any) -> list[Any]:
-        """Each rank's small Python value."""
-        return [value]
+    def agreed(self, values: Tensor) -> Tensor:
+        """The first rank's copy of values that all have computed."""
+        return values
 
-    def span(self, size: int) -> tuple[int, int]:
-        """Where this rank's `size` entries begin in what `gather` returns, and the length of that."""
-        return 0, size
+    def listed(self, number: int, like: Any) -> list[int]:
+        """Each rank's number."""
+        return [number]
+
+    def span(self, values: Tensor) -> tuple[int, int]:
+        """Where this rank's values begin in what `gather` returns, and the length of that."""
+        return 0, values.shape[1]
 
     @contextmanager
-    def together(self) -> Iterator[dict[str, Any]]:
+    def together(self, like: Any) -> Iterator[dict[str, Any]]:
         """If the block raises on one rank, it raises on all. So it does if the facts that it notes differ."""
         yield {}
 
@@ -50,13 +61,13 @@ class Group(Ranks):
         self.group, self.count, self.rank = (group, distributed.get_world_size(group), distributed.get_rank(group))
 
     def sum(self, values: Tensor) -> Tensor:
-        return linear(self._sum, self._sum, values)[0]
+        return (linear(self._sum, self._sum, values) if values.requires_grad else self._sum(values))[0]
 
     def any(self, mask: Tensor) -> bool:
         return bool(self._sum(mask.sum())[0])
 
     def gather(self, values: Tensor) -> Tensor:
-        sizes = self.listed(values.shape[1])
+        sizes = self.listed(values.shape[1], values)
         start = sum(sizes[: self.rank])
 
         def joined(own: Tensor) -> tuple[Tensor]:
@@ -68,24 +79,33 @@ class Group(Ranks):
 
         return linear(joined, lambda whole: (self._sum(whole)[0][:, start : start + sizes[self.rank]],), values)[0]
 
-    def listed(self, value: Any) -> list[Any]:
-        values = [None] * self.count
-        distributed.all_gather_object(values, value, self.group)
-        return values
+    def agreed(self, values: Tensor) -> Tensor:
+        copy = values.clone(memory_format=torch.contiguous_format)
+        distributed.broadcast(copy, distributed.get_global_rank(self.group, 0), self.group)
+        return copy
 
-    def span(self, size: int) -> tuple[int, int]:
-        sizes = self.listed(size)
+    def listed(self, number: int, like: Any) -> list[int]:
+        numbers = torch.zeros(self.count, dtype=torch.int64, device=self._device(like))
+        numbers[self.rank] = number
+        return self._sum(numbers)[0].tolist()
+
+    def span(self, values: Tensor) -> tuple[int, int]:
+        sizes = self.listed(values.shape[1], values)
         return sum(sizes[: self.rank]), sum(sizes)
 
     @contextmanager
-    def together(self) -> Iterator[dict[str, Any]]:
+    def together(self, like: Any) -> Iterator[dict[str, Any]]:
         facts: dict[str, Any] = {}
         try:
             yield facts
         except Exception as error:
-            self.listed(str(error))
+            self.listed(FAILED, like)
+            self._reports(str(error), like)
             raise
-        reports = self.listed(facts)
+        digest = int.from_bytes(hashlib.sha256(repr(facts).encode()).digest()[:7], "big")
+        if set(self.listed(digest, like)) == {digest}:
+            return
+        reports = self._reports(facts, like)
         for rank, report in enumerate(reports):
             if isinstance(report, str):
                 raise ValueError(f"On rank {rank} of group: {report}")
@@ -93,6 +113,18 @@ class Group(Ranks):
             if len({report[name] for report in reports}) > 1:
                 found = ", ".join(f"{report[name]} on rank {rank}" for rank, report in enumerate(reports))
                 raise ValueError(f"The ranks of group differ in {name}: {found}. Make them the same.")
+
+    def _reports(self, own: Any, like: Any) -> list[Any]:
+        """Under NCCL, objects travel by the current device."""
+        reports, device = [None] * self.count, self._device(like)
+        with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+            distributed.all_gather_object(reports, own, self.group)
+        return reports
+
+    def _device(self, like: Any) -> torch.device:
+        if distributed.get_backend(self.group) != "nccl":
+            return torch.device("cpu")
+        return like.device if isinstance(like, Tensor) and like.is_cuda else torch.device("cuda")
 
     def _sum(self, values: Tensor) -> tuple[Tensor]:
         total = values.clone(memory_format=torch.contiguous_format)

@@ -75,7 +75,7 @@ class Reader:
 
     def between(self, x: Side, y_share: Side) -> Batch:
         y = y_share if self.settings.ranks is ALONE else self._gathered(y_share)
-        with self.settings.ranks.together():
+        with self.settings.ranks.together(x.weights):
             cost = self._cost(x, y)
         return self.batch(cost, x, y, y_share)
 

@@ -116,9 +116,9 @@ def add_defaults(module: Any, names: Container[str] | None = None) -> None:
             setattr(module, option.name, option.default)
 
 
-def agree_on_options(given: Mapping[str, Any]) -> tuple[Settings, LossSettings]:
-    """`read_options` on all ranks of the group together."""
-    with ranks_of(given["group"]).together() as facts:
+def agree_on_options(given: Mapping[str, Any], like: Any) -> tuple[Settings, LossSettings]:
+    """`read_options` on all ranks of the group together. `like` is an input, for its device."""
+    with ranks_of(given["group"]).together(like) as facts:
         settings, loss = read_options(given)
         cost = "a callable" if callable(settings.cost) else settings.cost
         stopping = settings.tol, settings.accuracy, settings.max_iter, settings.method, settings.check_finite

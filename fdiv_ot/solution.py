@@ -14,6 +14,7 @@ from .autograd.functions import opaque
 from .batch import Frame
 from .checks import check_tensor
 from .couplings import Coupling, draw, mutual_best
+from .devices import picked
 from .inputs import Clouds
 from .operators import barycentres, times_plan
 from .pieces import Memory, Pieces, cuts, remembering
@@ -113,7 +114,7 @@ class Solution:
         """
         batch, plan = self._transport.batch, self._whole("matches")
         best = mutual_best(plan)
-        a, b = (weights.take(line[best]) for weights, line in zip(self._weights, plan.lines(), strict=True))
+        a, b = (picked(weights, line[best]) for weights, line in zip(self._weights, plan.lines(), strict=True))
         confidence = (plan.mass[best] / a.minimum(b)).clamp_max(1)
         return Matches(plan.indices(batch.shape).T[best], confidence.to(batch.dtype))
 

@@ -3,12 +3,14 @@
 import copy
 import datetime
 import os
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as distributed
 from torch import nn
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from fdiv_ot import FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
 from tests.support import exact, half_squared, output_of, python
@@ -46,6 +48,13 @@ def check_values_and_gradients(rank, count, group):
         assert_close(found, expected, rtol=1e-7, atol=0)
         gradients = [share(gradient, rank, count) for gradient in torch.autograd.grad(expected.sum(), whole)]
         assert_close(torch.autograd.grad(found.sum(), own), gradients, rtol=0, atol=1e-7)
+
+
+def check_shared_coarse_levels(rank, count, group):
+    x, y, _, _ = (tensor.detach() for tensor in problem(1500, 1000))
+    with mock.patch("fdiv_ot.solver.levels.UNSHARED_ROWS", 0):
+        own = solve(share(x, rank, count), share(y, rank, count), epsilon=1e-5, group=group)
+    assert_close(own.objective, solve(x, y, epsilon=1e-5).objective, rtol=1e-4, atol=0)
 
 
 def check_the_solution(rank, count, group):
@@ -123,31 +132,101 @@ def check_bad_input(rank, count, group):
         torch.autograd.grad(value, x, create_graph=True)[0].sum().backward()
 
 
-def run(rank, count, store):
+class Shuffled(TorchDispatchMode):
+    """Adds in an order of this rank's own, as CUDA may, and so that it shows in more than the last bit."""
+
+    def __init__(self, rank):
+        super().__init__()
+        self.generator, self.calls = torch.Generator().manual_seed(rank), 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        name = function.overloadpacket.__name__
+        if name.startswith("scatter_add"):
+            target, dimension, *added = arguments
+            order = torch.randperm(added[0].shape[dimension], generator=self.generator)
+            arguments = target, dimension, *(each.index_select(dimension, order) for each in added)
+        result = function(*arguments, **(options or {}))
+        if name.startswith(("scatter_add", "cumsum", "sum")) and result.is_floating_point():
+            self.calls += 1
+            result.mul_(1 + 1e-14 * torch.randn(result.shape, generator=self.generator, dtype=result.dtype))
+        return result
+
+
+def check_any_order_of_additions(rank, count, group):
+    x, y, _, b = (tensor.detach() for tensor in problem(260, 240))
+    y[:, 100:160] = y[:, :60]
+    for options in ({"epsilon": 1e-9}, {"divergence": "reverse_kl", "epsilon": 1e-5}):
+        with Shuffled(rank) as shuffled:
+            own = solve(
+                share(x, rank, count), share(y, rank, count), None, share(b, rank, count), group=group, **options
+            )
+        results = [torch.empty_like(own.g) for _ in range(count)]
+        distributed.all_gather(results, own._transport.optimum.iterate.g.contiguous())
+        assert shuffled.calls and own.converged.all() and all(g.equal(results[0]) for g in results)
+        assert_close(own.cost, solve(x, y, None, b, **options).cost, rtol=0.01, atol=0)
+
+
+def check_no_object_is_exchanged(rank, count, group):
+    x, y, _, _ = (share(tensor.detach(), rank, count) for tensor in problem(330, 240))
+    loss = FDivSinkhornLoss(debias=True, warm_start=True, group=group)
+    with mock.patch.object(distributed, "all_gather_object", wraps=distributed.all_gather_object) as objects:
+        loss(x, y), loss(x + 0.001, y)
+        assert objects.call_count == 0
+        with pytest.raises(ValueError, match="x has NaN"):
+            loss(x * torch.nan if rank else x, y)
+        assert objects.call_count == 1
+
+
+def check_triton(rank, count, group):
+    x, y, _, _ = (tensor.detach()[0] for tensor in problem(14, 12))
+    own, options = share(x, rank, count, 0).clone().requires_grad_(), {"epsilon": 0.01, "tol": 1e-4}
+    found = fdiv_sinkhorn_loss(own, share(y, rank, count, 0), group=group, backend="triton", **options)
+    expected = fdiv_sinkhorn_loss(x.requires_grad_(), y, backend="torch", **options)
+    gradients = torch.autograd.grad(found, own)[0], share(torch.autograd.grad(expected, x)[0], rank, count, 0)
+    assert_close((found, gradients[0]), (expected, gradients[1]), rtol=0, atol=1e-4)
+
+
+CHECKS = (
+    check_values_and_gradients,
+    check_shared_coarse_levels,
+    check_the_solution,
+    check_the_accuracy,
+    check_warm_starts_under_ddp,
+    check_what_a_step_exchanges,
+    check_any_order_of_additions,
+    check_no_object_is_exchanged,
+    check_bad_input,
+)
+
+
+def run(rank, count, store, checks):
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
     patience = datetime.timedelta(seconds=180)
     distributed.init_process_group("gloo", f"file://{store}", timeout=patience, world_size=count, rank=rank)
-    for check in (
-        check_values_and_gradients,
-        check_the_solution,
-        check_the_accuracy,
-        check_warm_starts_under_ddp,
-        check_what_a_step_exchanges,
-        check_bad_input,
-    ):
+    for check in checks:
         check(rank, count, distributed.group.WORLD)
     distributed.destroy_process_group()
     print("passed")
+
+
+def on_ranks(count, folder, checks, **variables):
+    code = "from tests.test_ranks import *; run({}, {}, {!r}, {})"
+    codes = [code.format(rank, count, str(folder / "store"), checks) for rank in range(count)]
+    processes = [python(each, env=os.environ | variables) for each in codes]
+    assert [output_of(process).split()[-1] for process in processes] == ["passed"] * count
 
 
 @pytest.mark.parametrize("count", [2, 3])
 def test_a_sharded_problem(count, tmp_path):
     for divergence in ("chi2", "kl", "reverse_kl"):  # compile here once, not on every rank
         fdiv_sinkhorn_loss(*problem(40, 30), divergence=divergence, tol=1e-9).backward()
-    code = "from tests.test_ranks import run; run({}, {}, {!r})"
-    processes = [python(code.format(rank, count, str(tmp_path / "store"))) for rank in range(count)]
-    assert [output_of(process).split()[-1] for process in processes] == ["passed"] * count
+    on_ranks(count, tmp_path, "CHECKS")
+
+
+def test_a_sharded_problem_in_tritons_interpreter(tmp_path):
+    pytest.importorskip("triton")
+    on_ranks(2, tmp_path, "[check_triton]", TRITON_INTERPRET="1")
 
 
 def test_a_wrong_group():

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .transforms import refuse_forward_mode, refuse_vmap
+
 Result = TypeVar("Result")
 Tensors = tuple[Tensor, ...]
 
@@ -75,7 +77,12 @@ def gradients_of(outputs: Tensors, weights: Tensors, inputs: Tensors) -> Tensors
     return torch.autograd.grad(torch.as_tensor(total), inputs, create_graph=True, materialize_grads=True)
 
 
-class _Opaque(torch.autograd.Function):
+class _Function(torch.autograd.Function):
+    vmap = staticmethod(refuse_vmap)
+    jvp = staticmethod(refuse_forward_mode)
+
+
+class _Opaque(_Function):
     @staticmethod
     def forward(function: Callable[..., Any], *tensors: Tensor) -> Any:
         return SimpleNamespace(result=function(*tensors))  # boxed, or autograd would unpack it
@@ -85,7 +92,7 @@ class _Opaque(torch.autograd.Function):
         pass
 
 
-class _Linear(torch.autograd.Function):
+class _Linear(_Function):
     @staticmethod
     def forward(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
         return forward(*(tensor.detach() for tensor in tensors))
@@ -99,7 +106,7 @@ class _Linear(torch.autograd.Function):
         return None, None, *linear(ctx.maps[1], ctx.maps[0], *gradients)
 
 
-class _Sparse(torch.autograd.Function):
+class _Sparse(_Function):
     @staticmethod
     def forward(indices: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
         return torch.sparse_coo_tensor(
@@ -123,7 +130,7 @@ def _signed(forward: Any) -> Any:
     return forward
 
 
-class _Smooth(torch.autograd.Function):
+class _Smooth(_Function):
     @staticmethod
     @_signed
     def forward(function: Smooth, *inputs: Tensor) -> Tensors:

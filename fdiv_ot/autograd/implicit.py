@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..devices import picked
 from ..problem import Entries, Field, Iterate, Problem, scatter
 from ..solver.measures import target
 from .envelope import OfOptimum
@@ -74,4 +75,4 @@ class RowShares(Smooth):
         for _ in range(order):
             df = df + model.residuals(df, dg)[0] / pivot.where(pivot > 0, 1)
         plan = model.plan(df, dg)
-        return (plan / scatter(plan, model.row, df).take(model.row),)
+        return (plan / picked(scatter(plan, model.row, df), model.row),)

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..devices import picked
 from ..problem import Entries, Iterate, Problem, scatter
 from ..solver.measures import payoff, target
 from ..solver.optimum import Optimum
@@ -39,11 +40,11 @@ class Model:
 
     @cached_property
     def weights(self) -> Tensor:
-        return self.a.take(self.row) * self.b.take(self.column)
+        return picked(self.a, self.row) * picked(self.b, self.column)
 
     def exponents(self, df: Tensor, dg: Tensor) -> Tensor:
-        moved = df.take(self.row) + dg.take(self.column) - change(self.costs)
-        return self.entries.t + moved / self.iterate.epsilon.take(self.item)
+        moved = picked(df, self.row) + picked(dg, self.column) - change(self.costs)
+        return self.entries.t + moved / picked(self.iterate.epsilon, self.item)
 
     def plan(self, df: Tensor, dg: Tensor) -> Tensor:
         return self.weights * self.problem.divergence.density(self.exponents(df, dg))

@@ -1,5 +1,6 @@
 """The few operations that touch every pair, and the choice of who runs them."""
 
+import warnings
 from functools import cache
 
 import torch
@@ -11,6 +12,8 @@ from .tiled import Backend
 __all__ = ["BACKENDS", "Backend", "choose_backend"]
 
 BACKENDS = ("auto", "torch", "numba", "triton")
+# Triton 3.4 would give the kernels that run by row and by column one place in its cache.
+OLDEST_TRITON = 3, 5
 
 
 def choose_backend(name: str, problem: Problem) -> Backend:
@@ -24,6 +27,8 @@ def choose_backend(name: str, problem: Problem) -> Backend:
     else:
         obstacle = _numba_obstacle(device) if wanted == "numba" else _triton_obstacle(device)
     if obstacle and name == "auto":
+        if wanted == "triton":
+            _tell_once(obstacle)
         return Backend(problem)
     if obstacle:
         raise ValueError(f"backend={name!r} {obstacle}. Use backend='torch' or 'auto'.")
@@ -36,16 +41,31 @@ def choose_backend(name: str, problem: Problem) -> Backend:
     return TritonBackend(problem) if name == "triton" else FallingBack(problem)
 
 
+@cache
+def _tell_once(obstacle: str) -> None:
+    message = (
+        f"fdiv_ot takes its slow backend on this GPU: the quick one {obstacle}. Pass backend='torch' to accept that."
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
 def _numba_obstacle(device: torch.device) -> str:
     return "" if device.type == "cpu" else f"runs on the CPU, but the inputs are on {device}"
 
 
 @cache
 def _triton_obstacle(device: torch.device) -> str:
+    needed = "needs the package triton, {}.{} or later, as torch 2.9 and later install it on Linux".format(
+        *OLDEST_TRITON
+    )
     try:
+        import triton
+
+        if tuple(map(int, triton.__version__.split(".")[:2])) < OLDEST_TRITON:
+            return f"{needed}, but this is {triton.__version__}"
         from .triton.compiler import INTERPRETED
-    except (ImportError, AttributeError) as error:  # the second from a Triton that is too old
-        return f"needs the package triton, 3.7 or later, which could not be imported ({error})"
+    except ImportError as error:
+        return f"{needed}, but it could not be imported ({error})"
     if device.type == "cuda" or (device.type == "cpu" and INTERPRETED):
         return ""
     return f"runs on CUDA devices, but the inputs are on {device}"

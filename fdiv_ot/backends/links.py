@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..costs import Cost, Points, Quadratic
+from ..devices import running_sum
 from ..problem import Links, Problem
 from ..rules.step import AHEAD, DRAWN, GOLDEN, light_slope, link_room, link_slopes, remoteness
 
@@ -32,7 +33,7 @@ def find_links(
     room = link_room(phi, t, a, partner, *urges).where(t > -math.inf, math.inf)
 
     # Evenly spaced marks along each row's slopes, from a random first one.
-    passed = (b * slopes).cumsum(2)
+    passed = running_sum(b * slopes)
     spacing = passed[..., -1:] / DRAWN
     first = 0.001 + 0.998 * (torch.arange(rows.start, rows.stop, dtype=a.dtype, device=a.device) * GOLDEN % 1)
     marks = spacing * (first[:, None] + torch.arange(DRAWN, device=a.device))

@@ -74,7 +74,8 @@ class Merged(Backend):
         self.whole, self.rows, self.columns = whole, rows, columns
         x, y = self.problem.cost.tensors
         cost = self.problem.cost.with_tensors(rows.one(x), columns.one(y))
-        self.distinct = whole.on(replace(self.problem, cost=cost, a=rows.weights, b=columns.weights))
+        b = self.problem.ranks.agreed(columns.weights)
+        self.distinct = whole.on(replace(self.problem, cost=cost, a=rows.weights, b=b))
         self._narrow: Iterate | None = None  # what `_stored` was widened from
 
     def on(self, problem: Problem) -> Backend:  # type: ignore[override]

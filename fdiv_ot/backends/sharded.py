@@ -6,11 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problem import Iterate
+from ..problem import Iterate, Problem
 from .tiled import Backend
 
 
 class Sharded(Backend):
+    kind: type[Backend]  # that it adds to
+
+    def on(self, problem: Problem) -> Backend:  # type: ignore[override]
+        return _of_kind(self.kind, problem)
+
     def transform(
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
     ) -> Iterate:
@@ -32,9 +37,12 @@ class Sharded(Backend):
 
 @cache
 def _sharded(kind: Any) -> type[Backend]:
-    return type(f"Sharded{kind.__name__}", (Sharded, kind), {})
+    return type(f"Sharded{kind.__name__}", (Sharded, kind), {"kind": kind})
+
+
+def _of_kind(kind: Any, problem: Problem) -> Backend:
+    return (kind if problem.ranks.count == 1 else _sharded(kind))(problem)
 
 
 def across_ranks(backend: Backend) -> Backend:
-    kind: Any = type(backend)
-    return backend if backend.problem.ranks.count == 1 else _sharded(kind)(backend.problem)
+    return backend if backend.problem.ranks.count == 1 else _of_kind(type(backend), backend.problem)

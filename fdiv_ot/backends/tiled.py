@@ -8,12 +8,14 @@ import os
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..costs import row_blocks
+from ..divergences import Divergence
+from ..formulas import bind
 from ..problem import Entries, Field, Iterate, Links, Outcome, Problem, Pulled, Stakes
 from ..rules.course import Aim, Course
 from ..rules.root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
@@ -93,12 +95,13 @@ class Backend:
         top_weight = top_weight.where(top_weight > 0, problem.masses[1])
         low, high = phi.exponent(1 / problem.masses[1]), phi.exponent(1 / top_weight)
         if problem.rho[0] < math.inf:
-            low, high = soft_bracket(phi, low, high, top_weight, lift, softness)
+            low, high = _bound(soft_bracket, phi)(low, high, top_weight, lift, softness)
         z = high if guess is None else guess.clamp(low, high)
+        improve = _bound(root_step, phi)
         for step in range(MOST_STEPS + 1):
             p, w = problem.densities(heights + z[..., None])
             mass, target = _dot(p, problem.b), row_target(z, lift, softness)
-            moved, low, high = root_step(phi, step, z, low, high, mass, _dot(w, problem.b), target, softness)
+            moved, low, high = improve(step, z, low, high, mass, _dot(w, problem.b), target, softness)
             done = is_solved(mass, target, problem.accuracy) | (moved == z)
             if step == MOST_STEPS or done.all():
                 break
@@ -244,6 +247,10 @@ class Backend:
     def _exponents(self, iterate: Iterate) -> Iterator[tuple[slice, Tensor]]:
         for rows, _, heights, _, _ in self._heights(iterate.g, iterate.epsilon):
             yield rows, heights.add_(iterate.z[:, rows, None])
+
+
+def _bound(formula: Callable[..., Any], phi: Divergence) -> Callable[..., Any]:
+    return bind(formula, {"phi": phi}, lambda helper: helper)
 
 
 @cache

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..api import outside_compile
+from .. import traced
+from ..autograd.transforms import outside_compile
 from ..divergences import Divergence
 from ..inputs import Marginals, read_clouds
-from ..loss import loss_of
 from ..pieces import Memory
 from ..settings import ACCURACY, MAX_ITER, OPTIONS, CostOption, Unbalanced, add_defaults, agree_on_options, read_options
 from ..solution import Solution, solution_of_clouds
@@ -58,7 +58,6 @@ class FDivSinkhornLoss(nn.Module):
         self._memory: Memory = {}
         read_options(self._given)
 
-    @outside_compile
     def forward(
         self,
         x: Tensor,
@@ -69,9 +68,7 @@ class FDivSinkhornLoss(nn.Module):
         x_mask: Tensor | None = None,
         y_mask: Tensor | None = None,
     ) -> Tensor:
-        settings, options = agree_on_options(self._given)
-        memory = self._memory if self.warm_start else None
-        return loss_of(read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings), options, memory)
+        return traced.loss((x, y, a, b, x_mask, y_mask), self._given, self._memory if self.warm_start else None)
 
     @outside_compile
     def solve(
@@ -85,7 +82,7 @@ class FDivSinkhornLoss(nn.Module):
         y_mask: Tensor | None = None,
     ) -> Solution:
         """The `Solution` between x and y under this module's options."""
-        settings, _ = agree_on_options(self._given)
+        settings, _ = agree_on_options(self._given, x)
         memory = self._memory if self.warm_start else None
         return solution_of_clouds(read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings), memory)
 

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..api import outside_compile
+from ..autograd.transforms import outside_compile
 from ..batch import Batch, Side
 from ..checks import check_tensor, refuse
 from ..costs import Matrix
+from ..devices import via_cpu
 from ..divergences import Divergence
 from ..inputs import Marginals, matrix_batch
 from ..settings import MAX_ITER, LossSettings, Settings, add_defaults
@@ -62,6 +63,7 @@ class FDivMatching(nn.Module):
         self._settings()
 
     @outside_compile
+    @via_cpu
     def forward(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Tensor:
         solved, mass = self._solve(self._read(scores, x_mask, y_mask), "implicit")
         assignment = solved.dense_plan() * mass[..., None]
@@ -73,6 +75,7 @@ class FDivMatching(nn.Module):
         return solution_of(self._solve(self._read(scores, x_mask, y_mask), "envelope")[0])
 
     @outside_compile
+    @via_cpu
     def matches(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Matches:
         """The pairs that lead both their row and their column, the dustbin included, and their confidence."""
         with torch.no_grad():
@@ -81,6 +84,7 @@ class FDivMatching(nn.Module):
         return Matches(pairs[real], confidence[real])
 
     @outside_compile
+    @via_cpu
     def loss(
         self,
         scores: Tensor,
@@ -129,7 +133,7 @@ class FDivMatching(nn.Module):
         n, m = ((side.weights > 0).sum(1, True).double() for side in (batch.x, batch.y))
         mass = n.minimum(m)
         if self.dustbin is not None:  # each side's bin can take in all of the other side
-            (cost,), mass, price = batch.cost.tensors, n + m, -self.dustbin.double()
+            (cost,), mass, price = batch.cost.tensors, n + m, -self.dustbin.to(n.device).double()
             cost = torch.cat([cost, price.expand(len(cost), cost.shape[1], 1)], 2)
             cost = torch.cat([cost, price.expand(len(cost), 1, cost.shape[2])], 1)
             batch = replace(batch, cost=Matrix(cost), x=_with_bin(batch.x, m, mass), y=_with_bin(batch.y, n, mass))

@@ -4,8 +4,11 @@ A row's offset z solves mass(z) = Σ_j b_j density(h_j + z) = target(z), where m
 exp(lift - softness · z): 1 for an exact marginal, where `lift` and `softness` (ε / ρ) are both zero.
 """
 
-from ..divergences import Divergence
+from typing import Any
+
 from ..formulas import Values, exp, maximum, minimum, sqrt, where
+
+phi: Any = None  # the divergence, bound by each backend: Triton before 3.7 cannot take it as an argument
 
 # Newton's method takes 2 to 5 steps. Past NEWTON_STEPS every other step bisects, which ends any cycle.
 NEWTON_STEPS = 7
@@ -24,7 +27,7 @@ def row_target(z: Values, lift: Values, softness: Values) -> Values:
 
 
 def soft_bracket(
-    phi: Divergence, low: Values, high: Values, top_weight: Values, lift: Values, softness: Values
+    low: Values, high: Values, top_weight: Values, lift: Values, softness: Values
 ) -> tuple[Values, Values]:
     """Widen the bracket of an exact marginal for a soft one.
 
@@ -41,15 +44,7 @@ def is_solved(mass: Values, target: Values, accuracy: float) -> Values:
 
 
 def root_step(
-    phi: Divergence,
-    step: int,
-    z: Values,
-    low: Values,
-    high: Values,
-    mass: Values,
-    slope: Values,
-    target: Values,
-    softness: Values,
+    step: int, z: Values, low: Values, high: Values, mass: Values, slope: Values, target: Values, softness: Values
 ) -> tuple[Values, Values, Values]:
     """A guarded Newton step on φ'(mass) = φ'(target), which is nearly linear in z. Returns z, low, high."""
     low, high = where(mass < target, z, low), where(mass < target, high, z)

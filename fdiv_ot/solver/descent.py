@@ -1,5 +1,7 @@
 """Take the steps of `rules` on a whole batch at once, through the operations of any backend."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -24,24 +26,28 @@ class _Descent:
     def __init__(self, backend: Backend, aim: Aim, stakes: Stakes | None) -> None:
         self.backend, self.problem, self.stakes = backend, backend.problem, stakes
         self.zeros = torch.zeros_like(self.problem.unit)
-        self.aim = Aim(*(self.zeros + value for value in aim))
+        self.aim = Aim(*self._agreed(aim))
         self.counts_entries = isinstance(aim.most_entries, Tensor)
         self.passes, self.products = self.zeros + 1, self.zeros
 
     def run(self, g: Tensor, course: Course) -> Outcome:
-        course = Course(*(self.zeros + value for value in course))
-        iterate = self.backend.first_transform(g, course.epsilon)
+        course = Course(*self._agreed(course))
+        iterate = self.backend.first_transform(self.problem.ranks.agreed(g), course.epsilon)
         found = self._measure(iterate)
         course = onward(course, found, self.aim, self.zeros, self.zeros, self.zeros == 0)
         progress.follow(self.problem.cost.shape, lambda: (course.steps, iterate.epsilon, found.error))
         while (going := course.going > 0).any():
             lack = target(iterate.g, self.problem.rho[1]) - iterate.column_mass
             direction, exact = self._direction(iterate, found, course, lack)
-            promise = (self.problem.b * lack * direction).sum(1, True)
+            (promise,) = self._agreed([(self.problem.b * lack * direction).sum(1, True)])
             iterate, found, length = self._search(iterate, course, direction, promise)
             following = onward(course, found, self.aim, length, promise, exact)
             course = Course(*torch.stack(following).where(going, torch.stack(course)))
         return Outcome(iterate, found, course, torch.cat([self.passes, self.products], 1).long())
+
+    def _agreed(self, numbers: Iterable[Tensor | float]) -> Tensor:
+        """Each as (B, 1)."""
+        return self.problem.ranks.agreed(torch.stack([self.zeros + number for number in numbers]))
 
     def _measure(self, iterate: Iterate) -> Findings:
         entries = self.backend.count(iterate) if self.counts_entries else None
@@ -68,7 +74,7 @@ class _Descent:
                 direction, exact = (iterate.epsilon * v).where(active, direction), exact & solved[:, None]
                 self.passes = self.passes + active * (2 if manner == CAREFUL else 0)
                 self.products = self.products + hessian.products
-        return direction.nan_to_num(0, 0, 0), exact
+        return self.problem.ranks.agreed(direction.nan_to_num(0, 0, 0)), exact
 
     def _search(
         self, start: Iterate, course: Course, direction: Tensor, promise: Tensor

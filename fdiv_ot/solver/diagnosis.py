@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..costs import Matrix
+from ..devices import running_sum
 from ..rules.course import NOTCH, shortfall
 from .optimum import Optimum
 
@@ -22,8 +23,8 @@ def infeasible(optimum: Optimum) -> Tensor:
     order = optimum.iterate.g.argsort(1, descending=True)
     m = order.shape[1]
     first_served = order.argsort(1)[:, None].where(problem.cost.values < math.inf, m).amin(2)
-    supply = problem.b.new_zeros(len(order), m + 1).scatter_add(1, first_served, problem.a)[:, :m].cumsum(1)
-    return (problem.b.gather(1, order).cumsum(1) - problem.ranks.sum(supply)).amax(1) > 1e-9
+    supply = problem.b.new_zeros(len(order), m + 1).scatter_add(1, first_served, problem.a)[:, :m]
+    return problem.ranks.agreed(running_sum(problem.b.gather(1, order) - problem.ranks.sum(supply)).amax(1)) > 1e-9
 
 
 def explanation(optimum: Optimum, item: int, method: str, max_iter: int) -> str:

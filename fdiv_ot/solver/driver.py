@@ -124,7 +124,8 @@ def _from_cold(
     else:
         rough, far = rough_aim(aim, coarse), scales.tails and far_stakes(coarse, scales.tails)
         iterate, _, course, work = _from_cold(backend.on(coarse), rough, scales, far)
-        g = lift(backend, coarse.cost.tensors[0], coarse.a, iterate.f, iterate.epsilon, scales.tails and scales.tails.of_rows)
+        x, a, f = map(coarse.ranks.gather, (coarse.cost.tensors[0], coarse.a, iterate.f))
+        g = lift(backend, x, a, f, iterate.epsilon, scales.tails and scales.tails.of_rows)
         start = Guess(g, iterate.epsilon, course.steps, work // 4)
     if warm is not None:
         # An item that used up all its steps on the warm start stays there too.

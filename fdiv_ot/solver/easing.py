@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
+from ..devices import running_sum
 from ..problem import Problem
 from .optimum import Optimum
 from .scales import LIGHT
@@ -31,7 +32,7 @@ def without_feathers(backend: Backend, guess: Guess | None, solve: Solve) -> Gue
     if not light.any() or not (feathery := (light & (b > 0)).any(1, True)).any():
         return None
     weights, order = b.sort(1)
-    lightest = weights.cumsum(1) <= FEATHERS_SHARE * problem.tol * mass
+    lightest = problem.ranks.agreed(running_sum(weights)) <= FEATHERS_SHARE * problem.tol * mass
     b = b.masked_fill(lightest.scatter(1, order, lightest) & (b < LIGHT * typical) & feathery, 0)
     solved = solve(backend.on(replace(problem, b=b * mass / b.sum(1, True), tol=problem.tol / 2)), guess)
     return _guess_from(solved, solved.iterate.g.where(b > 0, solved.columns.f), feathery, guess)

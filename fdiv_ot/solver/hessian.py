@@ -43,12 +43,12 @@ class Hessian:
     def solve_columns(self, right: Tensor, accuracy: Tensor, most_steps: int, active: Tensor) -> tuple[Tensor, Tensor]:
         """The v that moves the columns by `right` and leaves the rows. Also, which items were solved."""
         if self.graph is not None:
-            return conjugate_gradients(self._product, self.graph.solve, right, accuracy, most_steps, active)
+            return conjugate_gradients(self._product, self.graph.solve, right, accuracy, most_steps, active, self.ranks)
         reduced = torch.addcmul(self.diagonal, self.b.square(), self.iterate.column_echo, value=SLOPE_ROUNDING - 1)
         inverse = reduced.reciprocal().where(reduced > 0, 0)
         system = self.scale, self.diagonal, inverse, right
         return self.backend.fused_solve(self.iterate, system, accuracy, most_steps, active) or conjugate_gradients(
-            self._product, inverse.mul, right, accuracy, most_steps, active
+            self._product, inverse.mul, right, accuracy, most_steps, active, self.ranks
         )
 
     def follow(self, v: Tensor, active: Tensor) -> Tensor:

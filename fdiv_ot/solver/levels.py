@@ -11,13 +11,17 @@ from torch.nn.functional import pad
 from ..backends import Backend
 from ..batch import along
 from ..costs import UNSORTED_FEATURES, Points
+from ..devices import median
 from ..problem import LOOSEST_TOL, Problem
+from ..ranks import ALONE
 from .measures import target
 from .scales import Tails
 
 # Each level merges runs of this many neighbours, on every side that has more than FEWEST_POINTS.
 MERGED = 4
 FEWEST_POINTS = 200
+# A coarse level with at most this many rows on all ranks is solved by each: exchanging its steps would take longer.
+UNSHARED_ROWS = 2**15
 # In a cloud with a tail, runs that are WIDE times the median's size stay unmerged, up to this share of all.
 WIDE = 4.0
 MOST_UNMERGED = 0.08
@@ -34,14 +38,19 @@ def coarser(backend: Backend, tails: Tails | None) -> Problem | None:
     if not isinstance(cost, Points):
         return None
     fewest = FEWEST_POINTS if cost.low_dimensional else UNSORTED_FEATURES
-    if max(*problem.ranks.listed(cost.shape[1]), cost.shape[2]) <= fewest:
+    if max(*problem.ranks.listed(cost.shape[1], cost.x), cost.shape[2]) <= fewest:
         return None
     (x, a), (y, b) = (cost.x, problem.a), (cost.y, problem.b)
     if x.shape[1] > fewest:
         x, a = _merged(backend, x, a, tails and tails.of_rows)
     if y.shape[1] > fewest:
         y, b = _merged(backend, y, b, tails and tails.of_columns)
-    return replace(problem, cost=cost.with_tensors(x, y), a=a, b=b, tol=max(problem.tol, LOOSEST_TOL))
+    ranks = problem.ranks
+    if ranks.count > 1 and ranks.span(a)[1] <= UNSHARED_ROWS:
+        x, a, ranks = ranks.gather(x), ranks.gather(a), ALONE
+        if (order := backend.order(x, a)) is not None:
+            x, a = x.gather(1, along(order, x)), a.gather(1, order)
+    return replace(problem, cost=cost.with_tensors(x, y), a=a, b=b, tol=max(problem.tol, LOOSEST_TOL), ranks=ranks)
 
 
 def _merged(backend: Backend, points: Tensor, weights: Tensor, tailed: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -61,7 +70,7 @@ def _merged(backend: Backend, points: Tensor, weights: Tensor, tailed: Tensor | 
 
     sizes = (loads * (runs - means[:, :, None]).square()).sum((2, 3)) / mass
     widest, places = sizes.nan_to_num(0).topk(int(MOST_UNMERGED * sizes.shape[1]))
-    wide = (widest > WIDE**2 * sizes.nanmedian(1, True).values) & tailed
+    wide = (widest > WIDE**2 * median(sizes)) & tailed
     if not (most := int(wide.sum(1).max())):
         return means, mass
     wide, places = wide[:, :most], places[:, :most]
@@ -76,14 +85,14 @@ def _merged(backend: Backend, points: Tensor, weights: Tensor, tailed: Tensor | 
 
 
 def lift(backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, tailed: Tensor | None = None) -> Tensor:
-    """A potential for the backend's columns: the transform of a potential f on other rows x with weights a.
+    """A potential for the backend's columns: the transform of a potential f on other rows x with weights a,
+    those of all ranks.
 
     A far row is a steep cone. It would dig a deep hole for each column that lies beyond the coarse one it served.
     `tailed` marks the items that have such rows.
     """
     problem = backend.problem
-    mixed = replace(problem, cost=problem.cost.with_tensors(x, problem.cost.tensors[1]), a=a).transposed()
-    f = problem.ranks.gather(f)
+    mixed = replace(problem, cost=problem.cost.with_tensors(x, problem.cost.tensors[1]), a=a, ranks=ALONE).transposed()
     for _ in range(LIFTS):
         lifted = backend.on(mixed).transform_once(f, epsilon, rough=True)
         if tailed is None or not problem.cost.low_dimensional:

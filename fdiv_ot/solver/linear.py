@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..ranks import Ranks
+
 
 def conjugate_gradients(
     product: Callable[[Tensor, Tensor], Tensor],
@@ -13,6 +15,7 @@ def conjugate_gradients(
     accuracy: Tensor,
     most_steps: int,
     active: Tensor,
+    ranks: Ranks,
 ) -> tuple[Tensor, Tensor]:
     """Cut the L1 residual of each active item by the factor `accuracy` (B, 1).
 
@@ -22,7 +25,7 @@ def conjugate_gradients(
     goal, previous = accuracy * right.abs().sum(1, True), torch.ones_like(accuracy)
     going = active[:, None] & (goal > 0)
     for _ in range(most_steps):
-        if not going.any():
+        if not (going := ranks.agreed(going)).any():
             break
         preconditioned = precondition(residual)
         norm = (residual * preconditioned).sum(1, True)
@@ -34,4 +37,4 @@ def conjugate_gradients(
         solution = torch.addcmul(solution, length, direction)
         residual = torch.addcmul(residual, length, image, value=-1)
         going = going & (residual.abs().sum(1, True) > goal)
-    return solution, ~active | (residual.abs().sum(1) <= goal[:, 0])
+    return solution, ranks.agreed(~active | (residual.abs().sum(1) <= goal[:, 0]))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..costs import Points
+from ..devices import running_sum
 from ..problem import Iterate, Problem, Stakes
 from ..rules import measures
 from ..rules.measures import ColumnSums, Findings, RowSums, column_terms, findings, row_terms
@@ -31,12 +32,14 @@ def measure(
     fields = iterate.f, iterate.top, problem.divergence.density(iterate.z), *iterate[5:9]
     terms = torch.stack(row_terms(problem.a, fields, epsilon, 1 / rho_a))
     rows = RowSums(*problem.ranks.sum(terms.sum(2, True)))
-    lacking = (problem.b * (target(iterate.g, rho_b) - iterate.column_mass)).cumsum(1)
+    lacking = running_sum(problem.b * (target(iterate.g, rho_b) - iterate.column_mass))
     sums = iterate.g, *iterate.column_sums, lacking, 0.0
     stakes, limits = stakes or Stakes(), (1 / rho_b, 1 / rho_a + 1 / rho_b, problem.accuracy)
     terms = torch.stack(column_terms(problem.b, sums, stakes, rows, epsilon, *limits))
     entries = torch.zeros_like(epsilon) if entries is None else problem.ranks.sum(entries)
-    return findings(rows, ColumnSums(*terms.sum(2, True)), entries, problem.unit, problem.dropped_share)
+    return findings(
+        rows, ColumnSums(*problem.ranks.agreed(terms.sum(2, True))), entries, problem.unit, problem.dropped_share
+    )
 
 
 def duality_gap(problem: Problem, iterate: Iterate) -> Tensor:

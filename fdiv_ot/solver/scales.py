@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..costs import Cityblock, Cost, Points, Quadratic, row_blocks
+from ..devices import median, running_sum
 from ..problem import Problem, Stakes
 from ..ranks import ALONE, Ranks
 from .outliers import Cloud, distances_from, drawn_in, sizes_drawn_in, squares, stand_in_level
@@ -138,7 +139,7 @@ def _of_points(problem: Problem, cost: Points) -> tuple[Tensor, Tensor | None]:
 
 def _drawn(points: Tensor, odds: Tensor) -> Tensor:
     """SAMPLED_COLUMNS of them, evenly spaced along their odds."""
-    passed = odds.cumsum(1)
+    passed = running_sum(odds)
     marks = (torch.arange(SAMPLED_COLUMNS, device=odds.device) + 0.5) / SAMPLED_COLUMNS * passed[:, -1:]
     return points.take_along_dim(torch.searchsorted(passed, marks).clamp_max(odds.shape[1] - 1)[..., None], 1)
 
@@ -153,7 +154,7 @@ def _of_matrix(problem: Problem) -> Scales:
     rows, columns = sizes_drawn_in(of_rows.sqrt(), a, ranks), sizes_drawn_in(of_columns.sqrt(), b, ALONE)
     shrunk = ranks.sum((a * rows.square()).sum(1, True)) * (b * columns.square()).sum(1, True) / variance
     spread, reach = _spread(shrunk.where(variance > 0, 0), size), _spread(variance, size)
-    middle = means.where(b > 0, math.nan).nanmedian(1, True).values
+    middle = median(means.where(b > 0, math.nan))
     price = spread + (means - middle).abs()
     far = price > FAR**2 * spread
     # Whether any mass must take a stand-in shows only once the rest is placed exactly.

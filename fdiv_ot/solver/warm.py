@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
+from ..batch import unsorted
 from ..costs import Cost, Points
 from ..problem import Iterate, Problem
 from .levels import lift
@@ -53,15 +54,15 @@ class Restart:
         if start is None or start.cost is None or self.points is None:
             return
         old, new = start.cost, self.points
-        if not all(problem.ranks.listed(old.shape == new.shape)):
+        if not all(problem.ranks.listed(old.shape == new.shape, new.x)):
             self.start = None
             return
         stayed = torch.equal(old.y, new.y) and torch.equal(start.b, problem.b)
         sides = zip((new.x,) if stayed else new.tensors, orders, old.tensors, start.orders, strict=False)
-        steps = [_unsorted(now, order) - _unsorted(before, was) for now, order, before, was in sides]
+        steps = [unsorted(now, order) - unsorted(before, was) for now, order, before, was in sides]
         movement = sum(step.square().mean(1).sum() for step in steps)
         spread = sum(side.var(1, correction=0).sum() for side in new.tensors)
-        if not all(problem.ranks.listed(bool(movement <= MOST_MOVEMENT**2 * spread))):
+        if problem.ranks.any(torch.as_tensor(movement > MOST_MOVEMENT**2 * spread)):
             self.start = None
         elif stayed:
             self.step = steps[0]
@@ -72,7 +73,8 @@ class Restart:
 
     def _potential(self, backend: Backend, start: Start) -> Tensor:
         if start.cost is not None and self.points is not None and self.step is None:
-            return lift(backend, start.cost.x, start.a, start.f, start.epsilon)
+            x, a, f = map(self.problem.ranks.gather, (start.cost.x, start.a, start.f))
+            return lift(backend, x, a, f, start.epsilon)
         if start.trend is None or self.step is None:
             return start.g
         # As far as x goes on in the same direction, so does g.
@@ -84,7 +86,3 @@ class Restart:
         trend = None if self.start is None or self.step is None else (self.step, solved.g - self.start.g)
         problem = self.problem
         return Start(self.points, self.orders, problem.a, problem.b, solved.f, solved.g, solved.epsilon, trend)
-
-
-def _unsorted(points: Tensor, order: Tensor | None) -> Tensor:
-    return points if order is None else torch.empty_like(points).scatter_(1, order[..., None].expand_as(points), points)

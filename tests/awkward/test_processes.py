@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -75,6 +76,15 @@ def test_threads_of_the_callers_and_of_its_own(threads, monkeypatch, openmp, bat
     with ThreadPoolExecutor(2) as pool:
         found = list(pool.map(lambda pair: solve(*pair).cost, pairs))
     assert_close(found, [solution.cost for solution in expected], rtol=1e-12, atol=0)
+
+
+def test_without_openmp_the_threads_are_kept(threads, monkeypatch):
+    threads(2)
+    monkeypatch.setattr(kernel_threads, "_openmp", None)
+    solve(*clouds(700, 650))
+    workers = {thread for thread in threading.enumerate() if thread.name.startswith("fdiv_ot")}
+    solve(*clouds(700, 650))
+    assert kernel_threads.cores() == 1 or (workers and workers <= set(threading.enumerate()))
 
 
 def test_ctrl_c_stops_a_long_solve():

@@ -6,7 +6,6 @@ import pytest
 import torch
 
 from fdiv_ot import ConvergenceWarning, FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
-from fdiv_ot.checks import check_device
 from tests.support import clouds, every_solver, marginal_error
 
 X, Y = torch.rand(4, 2), torch.rand(5, 2)
@@ -51,11 +50,6 @@ def test_bad_arguments(arguments, message):
 def test_the_module_checks_when_it_is_built():
     with pytest.raises(ValueError, match="method cannot be"):
         FDivSinkhornLoss(method="newton")
-
-
-def test_a_device_without_float64():
-    with pytest.raises(TypeError, match=r"x is on mps.*float64.*x.cpu\(\)"):
-        check_device("x", torch.device("mps"))
 
 
 def test_an_init_that_does_not_fit():

@@ -65,6 +65,20 @@ def test_one_build_serves_every_size_but_only_one_divergence():
     assert {others[key][0].name for key in others.keys() & hellinger} <= {"collect"}
 
 
+@not_interpreted
+def test_kernels_build_for_rocm():
+    assert [bool(binary.asm["hsaco"]) for binary, _ in builds("chi2", "half_sqeuclidean", "gfx942").values()] == [
+        True
+    ] * 15
+
+
+def test_an_old_triton_is_refused(monkeypatch):
+    monkeypatch.setattr(triton, "__version__", "3.4.0")
+    monkeypatch.setattr(backends, "_triton_obstacle", backends._triton_obstacle.__wrapped__)
+    with pytest.raises(ValueError, match="3.5 or later.*this is 3.4.0"):
+        fdiv_ot.solve(torch.rand(3, 2), torch.rand(4, 2), backend="triton")
+
+
 def test_a_solve_on_the_cpu_does_not_import_triton():
     solve = "fdiv_ot.solve(torch.rand(3, 2), torch.rand(4, 2), backend='torch')"
     run_python("-c", f"import sys, torch, fdiv_ot; {solve}; assert 'triton' not in sys.modules")

@@ -34,18 +34,22 @@ class Usage(NamedTuple):
 @contextmanager
 def building_for(architecture):
     """Launches build their kernel and run nothing. Yields the builds, with whether each is in float32."""
-    built = {}
+    built, rocm = {}, isinstance(architecture, str)
 
     def build(compiled, programs, device, *arguments):
-        binary = compiled.run(*arguments, grid=(programs,), warmup=True, **compiler.OPTIONS)
+        binary = compiled.run(*arguments, grid=(programs,), warmup=True, **compiler.options())
         built[binary.hash] = binary, arguments[0].g.dtype == torch.float32
 
     driver = SimpleNamespace(
         get_current_device=lambda: f"sm_{architecture}",
         get_current_stream=lambda device: None,
-        get_current_target=lambda: GPUTarget("cuda", architecture, 32),
+        get_current_target=lambda: GPUTarget("hip", architecture, 64) if rocm else GPUTarget("cuda", architecture, 32),
     )
-    with mock.patch.object(triton.runtime.driver, "_active", driver), mock.patch.object(compiler, "launch", build):
+    with (
+        mock.patch.object(triton.runtime.driver, "_active", driver),
+        mock.patch.object(compiler, "launch", build),
+        mock.patch.object(torch.version, "hip", "7.0" if rocm else None),
+    ):
         yield built
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -15,7 +16,7 @@ from fdiv_ot.backends import Backend, choose_backend
 from fdiv_ot.backends.triton import backend as triton_backend
 from fdiv_ot.backends.triton import compiler
 from fdiv_ot.backends.triton.backend import TritonBackend
-from fdiv_ot.backends.triton.fallback import FallingBack
+from fdiv_ot.backends.triton.fallback import FallingBack, put_to_trial
 from fdiv_ot.backends.triton.precision import PATIENCE
 from fdiv_ot.costs import NAMED_COSTS, Matrix
 from fdiv_ot.divergences import BUILT_IN
@@ -277,6 +278,20 @@ def test_auto_falls_back_with_one_warning(broken, monkeypatch):
         solve(choose_backend("triton", problem))
 
 
+@pytest.mark.parametrize(
+    ("divergence", "cost"), [("chi2", "half_sqeuclidean"), ("kl", "matrix"), ("reverse_chi2", "euclidean")]
+)
+@pytest.mark.parametrize("factor", [1, 1.0001, math.nan])
+def test_kernels_that_disagree_with_torch_are_not_used(divergence, cost, factor, monkeypatch):
+    real, problem = TritonBackend.round_trip, problem_of(divergence, cost, (1, 4, 5, 1))
+    monkeypatch.setattr(TritonBackend, "round_trip", lambda *arguments: [factor * each for each in real(*arguments)])
+    monkeypatch.setattr(FallingBack, "failed", False)
+    put_to_trial.cache_clear()
+    with nullcontext() if factor == 1 else pytest.warns(RuntimeWarning, match="disagree with torch"):
+        FallingBack(problem).transform(problem.b, epsilon_of(problem, 0.05))
+    assert FallingBack.failed == (factor != 1)
+
+
 def test_auto_takes_triton_on_cuda_only(monkeypatch):
     problem = problem_of("kl")
     assert isinstance(choose_backend("auto", problem), FallingBack) == (DEVICE == "cuda")
@@ -287,9 +302,12 @@ def test_auto_takes_triton_on_cuda_only(monkeypatch):
     monkeypatch.setattr(TritonBackend, "__init__", Backend.__init__)
     problem = replace(problem, a=problem.a.as_subclass(OnCuda))
     assert type(choose_backend("auto", problem)) is FallingBack
-    assert type(choose_backend("auto", replace(problem, divergence=fdiv_ot.Tsallis(1.5)))) is Backend
+    with pytest.warns(RuntimeWarning, match="slow backend.*eight named divergences"):
+        assert type(choose_backend("auto", replace(problem, divergence=fdiv_ot.Tsallis(1.5)))) is Backend
     monkeypatch.setattr(backends, "_triton_obstacle", lambda device: "is missing")
-    assert type(choose_backend("auto", problem)) is Backend
+    with pytest.warns(RuntimeWarning, match="slow backend.*is missing.*backend='torch'") as caught:
+        assert [type(choose_backend("auto", problem)) for _ in range(2)] == [Backend] * 2
+    assert len(caught) == 1
 
 
 class Operations(TorchDispatchMode):

@@ -204,7 +204,7 @@ def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
         top_weight = where(group.top > NO_TOP, gather(b, group.best), pairs.mass[group.item])
         low, high = phi.exponent(spread(1 / pairs.mass[group.item])), phi.exponent(1 / top_weight)
         if softness > 0:
-            low, high = soft_bracket(phi, low, high, top_weight, lift, softness)
+            low, high = soft_bracket(low, high, top_weight, lift, softness)
         z = high if phi.multiplicative else maximum(minimum(z, high), low)
     step = 0
     while True:
@@ -218,7 +218,7 @@ def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
         if not SOLVING:
             return z, slope, spread(1.0)
         target = row_target(z, lift, softness) if softness > 0 else spread(1.0)
-        moved, low, high = root_step(phi, step, z, low, high, mass, slope, target, softness)
+        moved, low, high = root_step(step, z, low, high, mass, slope, target, softness)
         if phi.multiplicative:  # that step was exact
             factor = phi.density(moved - z)
             return moved, slope * factor, factor

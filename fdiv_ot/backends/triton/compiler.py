@@ -27,14 +27,19 @@ VOCABULARY = (
 FORMULAS = ("exponent", "density", "slope", "conjugate", "has_pole", "term", "finish", "gradient")
 OPTIONS = {
     "num_warps": 8,  # four pairs of a tile to a thread, which its registers can hold
-    "maxnreg": 255,  # left to itself, ptxas spills a few registers to fit more programs at once
     "num_stages": 1,
     "enable_fp_fusion": False,  # all kernels must round an exponent alike: near a pole, its last bit counts
 }
+# Left to itself, ptxas spills a few registers to fit more programs at once. ROCm has no such option.
+NVIDIA_OPTIONS = {"maxnreg": 255}
+
+
+def options() -> dict[str, Any]:
+    return OPTIONS if torch.version.hip else OPTIONS | NVIDIA_OPTIONS
 
 
 class KernelError(RuntimeError):
-    """A kernel could not be built or started."""
+    """A kernel could not be built or started, or it computes wrongly."""
 
 
 @cache
@@ -55,7 +60,7 @@ def launch(compiled: Any, programs: int, device: torch.device, *arguments: Any) 
     # The interpreter computes with NumPy, which would warn of the infinities that stand for absent pairs.
     with np.errstate(all="ignore") if INTERPRETED else torch.cuda.device(device):
         try:
-            compiled[(programs,)](*arguments, **OPTIONS)
+            compiled[(programs,)](*arguments, **options())
         except Exception as error:  # from Triton, ptxas, the C compiler or the driver
             reason = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
             failure = f"The Triton kernel {compiled.__name__!r} failed to build"

@@ -48,7 +48,7 @@ def survey(pairs: Pairs, active: Values, mass_of_b: Values, bracket: Values) -> 
         low, high = phi.exponent(1 / tl.broadcast_to(whole, (TILE, 1))), phi.exponent(1 / weight)
         lift, softness = _softening(pairs, at, top)
         if softness > 0:
-            low, high = soft_bracket(phi, low, high, weight, lift, softness)
+            low, high = soft_bracket(low, high, weight, lift, softness)
         write(pairs.rows, TOP * at.items + at.item, at, top)
         write(bracket, at.item, at, low)
         write(bracket, at.items + at.item, at, high)
@@ -95,7 +95,7 @@ def offsets(pairs: Pairs, active: Values, mass_of_b: Values, bracket: Values) ->
         while going:
             mass, slope, conjugate, cost = _row_sums(pairs, at, top, real(pairs, z))
             target = row_target(z, lift, softness)
-            moved, low, high = root_step(phi, step, z, low, high, mass, slope, target, softness)
+            moved, low, high = root_step(step, z, low, high, mass, slope, target, softness)
             done = is_solved(mass, target, accuracy) | (moved == z) | (at.own >= at.n) | (step == MOST_STEPS)
             z, step, going = tl.where(done, z, moved), step + 1, tl.min(done.to(tl.int32)) == 0
         f = tl.load(pairs.epsilon + at.item) * (z + tl.load(pairs.constants + 1)) - top
