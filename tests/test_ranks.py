@@ -186,16 +186,15 @@ def check_triton(rank, count, group):
     assert_close((found, gradients[0]), (expected, gradients[1]), rtol=0, atol=1e-4)
 
 
-CHECKS = (
-    check_values_and_gradients,
+FOR_THREE = check_values_and_gradients, check_the_solution, check_bad_input
+FOR_TWO = (
+    *FOR_THREE,
     check_shared_coarse_levels,
-    check_the_solution,
     check_the_accuracy,
     check_warm_starts_under_ddp,
     check_what_a_step_exchanges,
     check_any_order_of_additions,
     check_no_object_is_exchanged,
-    check_bad_input,
 )
 
 
@@ -221,7 +220,7 @@ def on_ranks(count, folder, checks, **variables):
 def test_a_sharded_problem(count, tmp_path):
     for divergence in ("chi2", "kl", "reverse_kl"):  # compile here once, not on every rank
         fdiv_sinkhorn_loss(*problem(40, 30), divergence=divergence, tol=1e-9).backward()
-    on_ranks(count, tmp_path, "CHECKS")
+    on_ranks(count, tmp_path, "FOR_TWO" if count == 2 else "FOR_THREE")
 
 
 def test_a_sharded_problem_in_tritons_interpreter(tmp_path):

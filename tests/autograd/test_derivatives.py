@@ -23,12 +23,22 @@ def check_twice(function, inputs, **keywords):
     assert gradgradcheck(function, inputs, **keywords)
 
 
+def check_the_objective(**options):
+    inputs = leaves(*clouds(5, 4), weights(5), weights(4))
+    check_twice(lambda *inputs: fdiv_sinkhorn_loss(*inputs, value="objective", **options, **TIGHT), inputs)
+
+
 @every_solver
 @each_balance
-@pytest.mark.parametrize("debias", [False, True])
-def test_the_objective_in_points_and_weights(options, unbalanced, debias):
-    options = options | TIGHT | {"value": "objective", "unbalanced": unbalanced, "debias": debias}
-    check_twice(lambda *inputs: fdiv_sinkhorn_loss(*inputs, **options), leaves(*clouds(5, 4), weights(5), weights(4)))
+def test_the_objective_in_points_and_weights(options, unbalanced):
+    check_the_objective(unbalanced=unbalanced, **options)
+
+
+@every_backend
+@each_balance
+@pytest.mark.parametrize("divergence", ["chi2", "kl", "reverse_kl"])  # one of each tail
+def test_the_debiased_objective(backend, unbalanced, divergence):
+    check_the_objective(divergence=divergence, backend=backend, unbalanced=unbalanced, debias=True)
 
 
 @every_solver

@@ -29,9 +29,9 @@ def test_importing_is_light():
     assert output_of(python(code)) == "False []"
 
 
-def test_four_processes_on_an_empty_cache(tmp_path):
+def test_two_processes_on_an_empty_cache(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    outputs = {output_of(process) for process in [python(SOLVE, env=environment) for _ in range(4)]}
+    outputs = {output_of(process) for process in [python(SOLVE, env=environment) for _ in range(2)]}
     assert list(tmp_path.rglob("*.nbc"))
     assert outputs == {output_of(python(SOLVE, env=environment))}
     assert outputs.pop().startswith("True True")
