@@ -1,6 +1,7 @@
-"""The loss as a registered operator, for `torch.compile` and `torch.vmap`.
+"""The loss as a registered operator, for `torch.vmap` and for graphs that may not break.
 
 The operator returns each item's value together with its gradients, so a backward pass only scales and adds them.
+It has no second derivative, so where `torch.compile` allows a break, the loss runs between two graphs instead.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,7 @@ from .autograd.functions import Tensors, chosen
 from .autograd.transforms import is_vmapped, layers, outside_compile, refuse_forward_mode
 from .loss import eager_loss
 from .pieces import Memory
+from .settings import Unbalanced
 
 Inputs = Sequence[Any]  # x, y, a, b, x_mask and y_mask; the last four may be None
 # How many of each one's dimensions are not leading ones. The first four can have gradients.
@@ -35,19 +37,36 @@ SCHEMA = (
 
 def loss(inputs: Inputs, given: Mapping[str, Any], memory: Memory | None = None) -> Tensor:
     """Through the operator where a transform needs it and it can serve, else directly."""
-    compiling = torch.compiler.is_compiling()
-    if not ((compiling or any(map(is_vmapped, inputs))) and _can_serve(inputs, given)):
+    needed = _graph_must_be_whole() if torch.compiler.is_compiling() else any(map(is_vmapped, inputs))
+    if not (needed and _can_serve(inputs, given)):
         return _outside_compile(inputs, given, memory)
-    wanted = [_takes_gradient(tensor, compiling) for tensor in inputs[:4]]
-    epsilon, rho = given["epsilon"], given["unbalanced"]
+    epsilon = given["epsilon"]
     epsilon = None if epsilon is None else torch.ones((), dtype=torch.float64, device="cpu") * epsilon
-    rho = [] if rho is None else list(rho) if isinstance(rho, tuple | list) else [rho, rho]
-    arguments = *inputs, epsilon, wanted, rho, *[given[name] for name in PLAIN]
-    values = (operator(*arguments) if compiling else _Transformable.apply(_Boxed(arguments[7:]), *arguments[:7]))[0]
+    values = _values(inputs, epsilon, given["unbalanced"], [given[name] for name in PLAIN])
     return values if given["reduction"] == "none" else getattr(values, given["reduction"])()
 
 
 _outside_compile = outside_compile(eager_loss)
+
+
+def _graph_must_be_whole() -> bool:
+    """The compiler calls this as it traces. Only then is it loaded, and can be told to take `_values` as one call."""
+    from torch._dynamo.symbolic_convert import tls
+
+    torch.compiler.allow_in_graph(_values)
+    tracer = getattr(tls, "current_tx", None)  # torch.export has none
+    return bool(getattr(tracer, "one_graph", True) or getattr(tracer, "error_on_graph_break", False))
+
+
+vars(_graph_must_be_whole)["_dynamo_marked_constant"] = True  # `assume_constant_result` would load the compiler
+
+
+def _values(inputs: Inputs, epsilon: Tensor | None, rho: Unbalanced, plain: list[Any]) -> Tensor:
+    penalties = [] if rho is None else list(rho) if isinstance(rho, tuple | list) else [rho, rho]
+    options = [_takes_gradient(tensor) for tensor in inputs[:4]], penalties, *plain
+    if torch._C._are_functorch_transforms_active():
+        return _Transformable.apply(_Boxed(options), *inputs, epsilon)[0]
+    return operator(*inputs, epsilon, *options)[0]
 
 
 def _can_serve(inputs: Inputs, given: Mapping[str, Any]) -> bool:
@@ -61,10 +80,8 @@ def _can_serve(inputs: Inputs, given: Mapping[str, Any]) -> bool:
     return sound and plain and known and given["group"] is None and not given.get("warm_start")
 
 
-def _takes_gradient(tensor: Tensor | None, compiling: bool) -> bool:
-    if tensor is None or not torch.is_grad_enabled():
-        return False
-    return tensor.requires_grad if compiling else any(layer.requires_grad for layer in layers(tensor))
+def _takes_gradient(tensor: Tensor | None) -> bool:
+    return tensor is not None and torch.is_grad_enabled() and any(layer.requires_grad for layer in layers(tensor))
 
 
 def _leading(inputs: Inputs) -> list[torch.Size]:
@@ -128,7 +145,7 @@ def _scaled(ctx: Any, needed: Sequence[bool], scale: Tensor | None) -> list[Tens
 
 
 def _refuse_second_derivative(transform: str) -> None:
-    raise NotImplementedError(f"Under {transform}, the loss has first derivatives only. Call it outside {transform}.")
+    raise NotImplementedError(f"Under {transform}, the loss has first derivatives only. Do without {transform}.")
 
 
 def _setup_context(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
@@ -138,7 +155,7 @@ def _setup_context(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
 
 def _backward(ctx: Any, scale: Tensor | None, *_: Any) -> tuple[Any, ...]:
     if torch.is_grad_enabled():
-        _refuse_second_derivative("torch.compile")
+        _refuse_second_derivative("fullgraph=True")
     return *_scaled(ctx, ctx.needs_input_grad[:4], scale), *[None] * (len(ctx.needs_input_grad) - 4)
 
 

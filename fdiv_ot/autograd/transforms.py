@@ -1,7 +1,8 @@
 """What `torch.func` and `torch.compile` have made of a call, and our words for what they cannot do with it."""
 
+import sys
 from collections.abc import Callable, Iterator
-from functools import wraps
+from functools import cache, partial, wraps
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import torch
@@ -40,11 +41,13 @@ def refuse_forward_mode(ctx: Any, *_: Any) -> NoReturn:
 
 def outside_compile(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run as it is under `torch.compile`. `torch.compiler.disable` itself would load the compiler."""
+    disabled = cache(partial(torch.compiler.disable, function))
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         if not torch.compiler.is_compiling():
-            return function(*arguments, **keywords)
+            # A compiler that has given up on this frame would still enter the next.
+            return (disabled() if "torch._dynamo" in sys.modules else function)(*arguments, **keywords)
         if BREAKS_TAKE_A_MESSAGE:
             torch._dynamo.graph_break(f"Of fdiv_ot, only {TRACEABLE} fit in a graph. Leave out fullgraph=True.")
         return torch.compiler.disable(function)(*arguments, **keywords)

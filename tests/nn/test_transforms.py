@@ -66,6 +66,24 @@ def test_what_fits_in_no_graph_runs_between_two_or_says_so(options):
     assert_close(with_gradients(torch.compile(loss, backend="aot_eager"), *inputs), with_gradients(loss, *inputs))
 
 
+def test_where_a_graph_may_break_every_derivative_works():
+    loss, (x, y) = FDivSinkhornLoss(epsilon=0.01), clouds(20, 20)
+
+    def second(function):
+        (first,) = torch.autograd.grad(function(x.requires_grad_(), y), x, create_graph=True)
+        return torch.autograd.grad(first.square().sum(), x)
+
+    assert_close(torch.compile(grad(loss), backend="aot_eager")(x, y), grad(loss)(x, y))
+    assert_close(second(torch.compile(loss, backend="aot_eager")), second(loss))
+
+
+def test_transforms_inside_a_whole_graph():
+    loss, inputs = FDivSinkhornLoss(), clouds(20, 20, batch=(2,))
+    whole = {"backend": "aot_eager", "fullgraph": True}
+    assert_close(torch.compile(vmap(grad(loss)), **whole)(*inputs), vmap(grad(loss))(*inputs))
+    assert_close(with_gradients(torch.compile(vmap(loss), **whole), *inputs), with_gradients(vmap(loss), *inputs))
+
+
 def test_opcheck():
     x, y = clouds(12, 9, batch=(2,))
     inputs = x.requires_grad_(), y[0].clone().requires_grad_(), None, None, torch.rand(2, 12) < 0.8, None
