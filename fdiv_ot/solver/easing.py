@@ -9,6 +9,7 @@ from torch import Tensor
 from ..backends import Backend
 from ..devices import running_sum
 from ..problem import Problem
+from .levels import capped
 from .optimum import Optimum
 from .scales import LIGHT
 from .warm import Guess
@@ -43,7 +44,7 @@ def transposed(backend: Backend, guess: Guess | None, solve: Solve) -> Guess | N
     if backend.problem.ranks.count > 1 or not (lopsided := _is_lopsided(backend.problem)).any():
         return None
     solved = solve(backend.transposed, guess and guess._replace(g=backend.transform(guess.g, guess.epsilon).f))
-    return _guess_from(solved, solved.iterate.f, lopsided, guess)
+    return _guess_from(solved, capped(solved.iterate.f, backend.problem), lopsided, guess)
 
 
 # Each is tried on the problem that the one before it made.

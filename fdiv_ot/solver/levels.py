@@ -101,4 +101,9 @@ def lift(backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, tai
             break
         rest = mixed.b.masked_fill(swamped, 0)
         mixed = replace(mixed, b=rest.where(rest.sum(1, True) > 0.5 * mixed.masses[1], mixed.b))
-    return lifted.f if problem.rho[1] == math.inf else lifted.f.clamp_max(VANISHED * problem.rho[1])
+    return capped(lifted.f, problem)
+
+
+def capped(g: Tensor, problem: Problem) -> Tensor:
+    """With no soft column above where it has VANISHED."""
+    return g if problem.rho[1] == math.inf else g.clamp_max(VANISHED * problem.rho[1])

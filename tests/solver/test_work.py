@@ -18,8 +18,9 @@ def test_random_problems(seed):
     assert not fault, f"{label}: work {work}, error {error}"
 
 
-@pytest.mark.parametrize("seed", [105, 457], ids=["a far column has all the cost", "a soft row is far too full"])
+@pytest.mark.parametrize("seed", [105, 457, 951])
 def test_rare_problems(seed):
+    """A far column has all the cost; a soft row is far too full; a soft column lies in wait, far away."""
     label, case = draw(seed, 30_000)
     fault, work, error = check(case)
     assert not fault, f"{label}: work {work}, error {error}"
