@@ -22,7 +22,7 @@ def precompile(
     """Build every kernel that these settings may need into the disk cache, as for a container image.
 
     Args:
-        dimension: Of the points. None builds for every dimension and for cost matrices, which takes five times as long.
+        dimension: Of the points. None builds for every dimension and for cost matrices.
         options: Those of `FDivSinkhornLoss`. Kernels differ by `cost`, and by whether `tol` is below 1e-6.
     """
     if unknown := options.keys() - {option.name for option in OPTIONS}:

@@ -27,7 +27,7 @@ class Cloud(NamedTuple):
 
 
 def drawn_in(points: Tensor, weights: Tensor, ranks: Ranks) -> Cloud:
-    shares, given = shares_of(weights, ranks), points
+    shares, given = _shares(weights, ranks), points
     for _ in range(MOST_ROUNDS):
         centre = ranks.sum(shares[:, None] @ points)
         distance = distances_from(points, centre)
@@ -42,7 +42,7 @@ def drawn_in(points: Tensor, weights: Tensor, ranks: Ranks) -> Cloud:
 
 def sizes_drawn_in(sizes: Tensor, weights: Tensor, ranks: Ranks) -> Tensor:
     """The same for distances (B, n) that are given."""
-    shares = shares_of(weights, ranks)
+    shares = _shares(weights, ranks)
     for _ in range(MOST_ROUNDS // 2):
         sizes = sizes.minimum(FENCE * ranks.sum((shares * sizes).sum(1, True)))
     return sizes
@@ -83,7 +83,7 @@ def squares(vectors: Tensor) -> Tensor:
     return vectors.square_() @ vectors.new_ones(vectors.shape[2])
 
 
-def shares_of(weights: Tensor, ranks: Ranks) -> Tensor:
+def _shares(weights: Tensor, ranks: Ranks) -> Tensor:
     """By the weights' roots, so that a few heavy points do not outvote the rest."""
     roots = weights.sqrt()
     return roots / ranks.sum(roots.sum(1, True))

@@ -58,7 +58,7 @@ def measure_scales(problem: Problem) -> Scales:
     remote = y.distances > FAR * y.radius
     price = spread + (1 + remote) * _moving(cost, y.distances.square())
     stride = _moving(cost, squares(y.points.roll(-1, 1) - y.points)) if cost.low_dimensional else price
-    sides = _tailed(x, problem.ranks), _tailed(y, ALONE)
+    sides = _tailed(x.distances > FAR * x.radius, problem.ranks), _tailed(remote, ALONE)
     stakes = Stakes(price, stride, 0.0 if sides[1] is None else _far(problem, remote))
     tails = None if sides[0] is None and sides[1] is None else Tails(*sides, y)
     return Scales(spread, reach.maximum(spread), stakes, None, tails, dimension=dimension)
@@ -191,9 +191,8 @@ def _of_blocks(cost: Cost, a: Tensor, b: Tensor, ranks: Ranks, level: Tensor) ->
     return (columns + mean)[:, 0], of_rows, ranks.sum(of_columns)
 
 
-def _tailed(cloud: Cloud, ranks: Ranks) -> Tensor | None:
-    far = cloud.distances > FAR * cloud.radius
-    return ranks.sum(far.sum(1, True)) > 0 if ranks.any(far) else None
+def _tailed(remote: Tensor, ranks: Ranks) -> Tensor | None:
+    return ranks.sum(remote.sum(1, True)) > 0 if ranks.any(remote) else None
 
 
 def _far(problem: Problem, remote: Tensor) -> Tensor:
