@@ -11,6 +11,7 @@ from torch import Tensor
 from fdiv_ot import data
 
 SURFACES = "knot", "torus"  # stand in for scans
+NEIGHBOURS = 6
 
 
 class Input(NamedTuple):
@@ -32,13 +33,17 @@ class Kinds:
         self.scans = [data.load_points(path) for path in files[:2]]
 
     def surface(self, which: int, n: int) -> Tensor:
-        """A scan with too few points is filled up with jittered ones."""
+        """Of a scan with too few points, each one drawn is moved to a place between it and two near neighbours."""
         if not self.scans:
             return data.sample_shape(SURFACES[which], n, seed=int(torch.randint(2**31, ())))
         points = self.scans[which]
         if len(points) >= n:
             return _drawn(points, n)
-        return _drawn(points, n) + points.std(0).norm() / len(points) ** 0.5 * torch.randn(n, points.shape[1])
+        from scipy.spatial import KDTree
+
+        near = torch.from_numpy(KDTree(points).query(_drawn(points, n), NEIGHBOURS + 1)[1])
+        corners = torch.cat([near[:, :1], near.gather(1, 1 + torch.rand(n, NEIGHBOURS).argsort(1)[:, :2])], 1)
+        return (torch.distributions.Dirichlet(torch.ones(3)).sample((n, 1)) @ points[corners])[:, 0]
 
     def surfaces(self, n: int) -> Input:
         return Input(self.surface(0, n), self.surface(1, n))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...costs import LOW_DIMENSION
 from .lanes import (
     WIDTH,
     Lanes,
@@ -18,6 +19,7 @@ from .lanes import (
     load,
     lowest_bit,
     maximum,
+    minimum,
     spread,
     store,
     store_shifted,
@@ -35,11 +37,14 @@ LINKING = False
 # Each box holds 2^BRANCH_BITS of the next smaller ones, and serves offsets that are higher by a share.
 BRANCH_BITS = 2
 SLACK = 1.4 ** np.arange(32.0) - 1
-# `Scratch.boxes` has a row for each list of tiles, and then three for the box at hand: its centre, its middle as
-# seen from there, and half its size.
+# `Scratch.boxes` has a row for each list of tiles, and then four for the box at hand: its centre, its middle as
+# seen from there, half its size, and the gradient there of the cost to the centre's best column.
 LENGTH, SERVED, PLACE = range(3)
-CENTRE, MIDDLE, HALF = range(3)
+CENTRE, MIDDLE, HALF, RATE = range(4)
 Point = tuple[float, ...]
+View = tuple[Point, Point, Point, Point, float, float]  # those four, and what `_follow_best` returns
+# Column k has the signs of a box's corner k.
+CORNERS = 1.0 - 2 * (np.arange(2**LOW_DIMENSION) >> np.arange(LOW_DIMENSION)[:, None] & 1)
 # Row k lists the lanes whose bits are set in k.
 SET_LANES = np.array([sorted(range(WIDTH), key=lambda lane: ~k >> lane & 1) for k in range(2**WIDTH)], np.uint32)
 
@@ -74,17 +79,16 @@ def narrow(pairs: Any, scratch: Any, thread: int, item: int, number: int, reach:
         outer, count = tiles[level - 1][: int(lists[level - 1, LENGTH])], np.uint64(0)
         _enclose(pairs.x[item][number : (number | ((1 << shift) - 1)) + 1], box)
         best, lowest = _look_from_centre(pairs, item, box, outer, heights, served)
-        for axis in range(DIMENSION):
-            box[CENTRE, axis] = y[axis, best]
-        there, middle, half = _held(box[CENTRE]), _held(box[MIDDLE]), _held(box[HALF])
+        bend, most = _follow_best(box, y, best)
+        view = _held(box[CENTRE]), _held(box[MIDDLE]), _held(box[HALF]), _held(box[RATE]), bend, most
         if level < depth:
             inner = tiles[level]
             for k, tile in enumerate(outer):
                 inner[count] = tile
-                count += np.uint64(bits(_highest(load(heights, k), y, tile, there, middle, half) >= lowest) != 0)
+                count += np.uint64(bits(_highest(load(heights, k), y, tile, view) >= lowest) != 0)
         else:
             for k, tile in enumerate(outer):
-                needed = np.uint64(bits(_highest(load(heights, k), y, tile, there, middle, half) >= lowest))
+                needed = np.uint64(bits(_highest(load(heights, k), y, tile, view) >= lowest))
                 store_shifted(columns, count, SET_LANES[needed], tile * WIDTH)
                 count += count_bits(needed)
         lists[level, LENGTH], lists[level, SERVED], lists[level, PLACE] = count, served, number >> shift
@@ -111,19 +115,22 @@ def _enclose(x: np.ndarray, box: np.ndarray) -> None:
 def _look_from_centre(
     pairs: Any, item: int, box: np.ndarray, tiles: np.ndarray, heights: np.ndarray, reach: float
 ) -> tuple[int, float]:
-    """Fill in the centre's heights. Returns its best column, and the lowest height that it could keep."""
-    y, g, centre = pairs.y[item], pairs.g[item], _held(box[CENTRE])
+    """Fill in the centre's heights. Returns its best column, and the lowest height that it could keep.
+
+    A distance bends sharply near its column. So there the best is judged by about its height at the box's edge.
+    """
+    y, g, centre, radius = pairs.y[item], pairs.g[item], _held(box[CENTRE]), _radius(box)
     highest, places, place = spread(-math.inf), spread(0.0), spread(0.0)
     for k, tile in enumerate(tiles):
-        terms = metric.term(centre[0] - load(y[0], tile))
-        for axis in range(1, DIMENSION):
-            terms += metric.term(centre[axis] - load(y[axis], tile))
-        height = load(g, tile) - metric.finish(terms)
+        cost = _costs(centre, y, tile)
+        height = load(g, tile) - cost
         store(heights, k, height)
-        highest, places, place = maximum(height, highest), where(height > highest, place, places), place + 1
-    top = largest(highest)
-    k = int(largest(where(highest >= top, places, 0.0)))
-    best = np.int64(tiles[k]) * WIDTH + lowest_bit(bits(load(heights, k) >= top) | 1 << (WIDTH - 1))
+        merit = height if QUADRATIC else height - radius * radius / (2 * cost + radius + 1e-300)
+        highest, places, place = maximum(merit, highest), where(merit > highest, place, places), place + 1
+    lane = lowest_bit(bits(highest >= largest(highest)) | 1 << (WIDTH - 1))
+    store(box[RATE], 0, places)
+    k = int(box[RATE, lane])
+    best, top = np.int64(tiles[k]) * WIDTH + lane, heights[k * WIDTH + lane]
     if not (phi.has_pole or LINKING) and pairs.inverse_rho == 0:  # the best column cannot more than fill a row
         reach = min(reach, largest(phi.exponent(spread(1 / pairs.b[item, best]))))
     span = pairs.epsilon[item] * max(reach - pairs.floor, 0.0) if pairs.floor > -math.inf else 0.0
@@ -133,13 +140,50 @@ def _look_from_centre(
     return best, min(lowest, -largest(-highest)) if LINKING else lowest
 
 
-def _highest(height: Lanes, y: np.ndarray, tile: int, best: Point, middle: Point, half: Point) -> Lanes:
-    """A tile's heights at the centre, and the most that they gain on the `best` column anywhere in the box."""
-    gain = spread(0.0)
+def _radius(box: np.ndarray) -> float:
+    """The most that it costs to go from the centre to anywhere in the box."""
+    terms = 0.0
     for k in range(DIMENSION):
-        if QUADRATIC:
-            apart = load(y[k], tile) - best[k]
-            height = height + middle[k] * apart + half[k] * abs(apart)
-        else:
-            gain += metric.term(abs(middle[k]) + half[k])
-    return height if QUADRATIC else height + 2 * metric.finish(gain)
+        terms += metric.term(abs(box[MIDDLE, k]) + box[HALF, k])
+    return metric.finish(terms)
+
+
+def _costs(point: Point, y: np.ndarray, tile: int) -> Lanes:
+    terms = metric.term(point[0] - load(y[0], tile))
+    for axis in range(1, DIMENSION):
+        terms += metric.term(point[axis] - load(y[axis], tile))
+    return metric.finish(terms)
+
+
+def _follow_best(box: np.ndarray, y: np.ndarray, best: int) -> tuple[float, float]:
+    """Fill in the rate. Returns how far the best column's cost rises above its tangent in the box, and a cap on gains.
+
+    The first is greatest in a corner, since costs are convex. The second is from the triangle inequality.
+    """
+    terms = bend = spread(0.0)
+    for k in range(DIMENSION):
+        terms += metric.term(box[CENTRE, k] - y[k, best])
+    cost = metric.finish(terms)
+    for k in range(DIMENSION):
+        box[RATE, k] = largest(metric.gradient(spread(box[CENTRE, k] - y[k, best]), cost))
+    for corners in range(0 if QUADRATIC else 2**DIMENSION // WIDTH):
+        terms, tangent = spread(0.0), cost
+        for k in range(DIMENSION):
+            move = box[MIDDLE, k] + box[HALF, k] * load(CORNERS[k], corners)
+            terms += metric.term(box[CENTRE, k] - y[k, best] + move)
+            tangent += box[RATE, k] * move
+        bend = maximum(bend, metric.finish(terms) - tangent)
+    return largest(bend), 2 * _radius(box)
+
+
+def _highest(height: Lanes, y: np.ndarray, tile: int, view: View) -> Lanes:
+    """A tile's heights at the centre, and the most that they gain on its best column anywhere in the box.
+
+    Their own costs lie above their tangents. Quadratic costs all bend alike, so for those the tangents are exact.
+    """
+    centre, middle, half, rate, bend, most = view
+    cost, gain = _costs(centre, y, tile), spread(bend)
+    for k in range(DIMENSION):
+        apart = rate[k] - metric.gradient(centre[k] - load(y[k], tile), cost)
+        gain += middle[k] * apart + half[k] * abs(apart)
+    return height + (gain if QUADRATIC else minimum(gain, most))

@@ -18,6 +18,8 @@ from .compiler import built_with, kernel
 ROOM = 6
 # Nodes go in the order of their degrees, which count as equal from here on.
 DEGREES = 256
+# The graph is eliminated in regions of 2^REGION_BITS columns, which stay in a core's cache, and then their borders.
+REGION_BITS = 12
 # An edge moves at most this far in sorting a star. Large stars come late and have even weights.
 SORTED = 12
 NONE = np.uint32(2**32 - 1)
@@ -34,7 +36,7 @@ class Factor(NamedTuple):
     counts: np.ndarray  # (slots,): of the entries in the next two
     entries: np.ndarray  # (slots, ROOM · E, 2): a node, and a later neighbour
     shares: np.ndarray  # (slots, ROOM · E)
-    scratch: np.ndarray  # (slots, 3, N + DEGREES)
+    scratch: np.ndarray  # (slots, 3, N + 3 · DEGREES)
 
 
 def empty_factor(slots: int, nodes: int, edges: int) -> Factor:
@@ -47,7 +49,7 @@ def empty_factor(slots: int, nodes: int, edges: int) -> Factor:
         np.empty(slots, np.int64),
         np.empty((slots, ROOM * edges, 2), np.uint32),
         np.empty((slots, ROOM * edges)),
-        np.empty((slots, 3, nodes + DEGREES), np.uint32),
+        np.empty((slots, 3, nodes + 3 * DEGREES), np.uint32),
     )
 
 
@@ -87,7 +89,7 @@ def factorise(factor: Factor, slot: int, edges: int) -> None:
     )
     entries, shares = factor.entries[slot], factor.shares[slot]
     first, edge_to, star = factor.scratch[slot, 0], factor.scratch[slot, 1], factor.scratch[slot, 2]
-    _rank(ends, ranks, first)
+    _rank(ends, ranks, first, edge_to, star)
     for node in range(len(ranks)):
         pivots[ranks[node]], first[node], edge_to[node] = factor.ground[slot, node], NONE, NONE
     for edge in range(edges):
@@ -126,23 +128,31 @@ def _drawn(tails: np.ndarray, first: int, count: int, draw: float) -> int:
     return first
 
 
-def _rank(ends: np.ndarray, ranks: np.ndarray, places: np.ndarray) -> None:
-    """Those with the fewest edges first, by a counting sort."""
+def _rank(ends: np.ndarray, ranks: np.ndarray, places: np.ndarray, regions: np.ndarray, keys: np.ndarray) -> None:
+    """Region by region, and in each those with the fewest edges first, by a counting sort.
+
+    Columns come after the rows and in spatial order, so a row goes to the region of its last column.
+    """
+    borders = (len(ranks) >> REGION_BITS) + 1
     for node in range(len(ranks)):
-        ranks[node] = 0
-    for degree in range(DEGREES + 1):
-        places[degree] = 0
+        ranks[node], regions[node], keys[node] = 0, node >> REGION_BITS, node >> REGION_BITS
     for edge in range(len(ends)):
-        for node in ends[edge]:
-            ranks[node] = min(ranks[node] + 1, DEGREES - 1)
-    for degree in ranks:
-        places[degree + 1] += 1
-    for degree in range(DEGREES):
-        places[degree + 1] += places[degree]
+        row, column = min(ends[edge, 0], ends[edge, 1]), max(ends[edge, 0], ends[edge, 1])
+        ranks[row], ranks[column] = ranks[row] + 1, ranks[column] + 1
+        keys[row] = regions[row] = max(regions[row], regions[column])
+    for edge in range(len(ends)):
+        if regions[ends[edge, 0]] != regions[ends[edge, 1]]:
+            keys[min(ends[edge, 0], ends[edge, 1])] = borders
+    for key in range((borders + 1) * DEGREES + 1):
+        places[key] = 0
     for node in range(len(ranks)):
-        degree = ranks[node]
-        ranks[node] = places[degree]
-        places[degree] += 1
+        keys[node] = keys[node] * DEGREES + min(ranks[node], DEGREES - 1)
+        places[keys[node] + 1] += 1
+    for key in range((borders + 1) * DEGREES):
+        places[key + 1] += places[key]
+    for node in range(len(ranks)):
+        ranks[node] = places[keys[node]]
+        places[keys[node]] += 1
 
 
 def _list(ends: np.ndarray, first: np.ndarray, edge: int, one: int, other: int) -> None:

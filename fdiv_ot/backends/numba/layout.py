@@ -106,7 +106,7 @@ class Layout:
 
     def walk(self, pairs: Pairs, job: Any, active: np.ndarray, groups: range | None = None, **choices: Any) -> None:
         for block in self.blocks(pairs, groups):
-            self.run(self.kernel(walk, **choices), 1, block, self.scratch(self.cores), active, job)
+            self.run(self.kernel(walk, **choices), 1, block, self.scratch(), active, job)
 
     def given(self, g: Tensor, z: Tensor, epsilon: Tensor) -> Pairs:
         return self.pairs(np.where(self.b > 0, padded(g), -math.inf), padded(z, repeat=True), plain(epsilon[:, 0]))
@@ -152,13 +152,13 @@ class Layout:
         """Drop what takes memory by the pair."""
         self.__dict__.pop("held", None)
 
-    def scratch(self, cores: int) -> Scratch:
-        depth = boxes.depth_for(self.groups)
+    def scratch(self) -> Scratch:
+        cores, depth = self.cores, boxes.depth_for(self.groups)
         return Scratch(
             aligned(cores, 3, (self.width + self.dimension) * WIDTH),
             np.empty((cores, 2, self.width + 4 * WIDTH), np.uint32),
             np.empty((cores, depth, self.width // WIDTH), np.uint32),
-            np.empty((cores, depth + 6, WIDTH)),  # with a gap between threads
+            np.empty((cores, depth + 7, WIDTH)),  # with a gap between threads
         )
 
     def flows(self) -> actions.Flows:

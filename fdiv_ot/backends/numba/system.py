@@ -78,7 +78,7 @@ def _pose(job: Job, thread: int, tickets: np.ndarray, item: int, course: Course,
         store(vectors[DIAGONAL, item], tile, b * (slope + ground))
         store(vectors[RESIDUAL, item], tile, b * lack)
         if LOOKING_AHEAD:
-            store(vectors[INVERSE, item], tile, b * ground)  # for FACTORING
+            store(vectors[INVERSE, item], tile, b * ground)  # for `_factor_links`
             store(
                 job.care.columns.links.urge[item],
                 tile,

@@ -27,8 +27,10 @@ SOLVING = False  # whether offsets are to be found, or given
 LINKING = False  # whether potentials are given in their place, and columns beyond the plan are wanted too
 action: Any = None  # one of `actions`
 
-# Columns are chosen for offsets this much above the expected ones, so that few groups need a second try.
+# Columns are chosen for offsets this much above the expected ones, so that few groups need a second try: above the
+# group's highest, or each row's own if that is less.
 HEADROOM = 0.3
+OWN_HEADROOM = 1.5
 # A shortlist with fewer columns may have none to look ahead to.
 FEWEST_RECALLED = 12
 
@@ -62,7 +64,7 @@ class Scratch(NamedTuple):
     lanes: np.ndarray  # (threads, 3, (m + DIMENSION) · 8)
     columns: np.ndarray  # (threads, 2, m + 8)
     tiles: np.ndarray  # (threads, depth, m / 8); this and the next are for `boxes`
-    boxes: np.ndarray  # (threads, depth + 4, 8)
+    boxes: np.ndarray  # (threads, depth + 5, 8)
 
 
 class Group(NamedTuple):
@@ -132,12 +134,13 @@ def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, 
         top, best = _measure(pairs, item, x, listed[:count], heights)
         if LINKING:
             z = _offsets_of_potentials(pairs, item, number, top, best)
-        lowest = spread(-math.inf) if LINKING else pairs.floor - (spread(reach) if SOLVING else z)
+        limit = minimum(z + OWN_HEADROOM * (abs(z) + 1), reach) if SOLVING and not phi.has_pole else spread(reach)
+        lowest = spread(-math.inf) if LINKING else pairs.floor - (limit if SOLVING else z)
         columns = listed[: _keep(listed[:count], heights, top, inverse, lowest)]
         group = Group(item, part, number, x, top, best, z, z, columns, heights, densities, spread(1.0))
         z, slope, factor = _offsets(pairs, group)
         # An offset found on too few columns is too high, so it is a safe reach for a second try.
-        again = (SOLVING or (LINKING and BOXED and not recalled)) and pairs.floor > -math.inf and largest(z) > reach
+        again = (SOLVING or (LINKING and BOXED and not recalled)) and pairs.floor > -math.inf and bits(z > limit) > 0
         if BOXED and (LINKING or not again):
             place = following
         if not again:

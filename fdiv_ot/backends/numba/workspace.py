@@ -75,7 +75,7 @@ class Workspace:
         rows = Side(job.pairs._replace(z=f), job.scratch, layout.links(supply, urge))
         columns = Side(
             flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon),
-            flipped.scratch(layout.cores),
+            flipped.scratch(),
             flipped.links(urge, supply),
         )
         nodes = f.shape[1] + g.shape[1]
@@ -103,7 +103,7 @@ def _job(layout: Layout, stores: bool) -> Job:
     sums = layout.sums(4)
     pairs = layout.pairs(aligned(*layout.b.shape), rows[actions.Z], np.zeros(items))
     pairs = pairs._replace(shortlists=np.empty((items, groups * SHORTLISTED * layout.boxed), np.uint32))
-    scratch = layout.scratch(layout.cores)
+    scratch = layout.scratch()
     nobody = Side(pairs, scratch, NO_LINKS)
     back = layout.sums(1)._replace(marks=sums.marks)  # a product touches the columns that the transform did
     return Job(
