@@ -47,8 +47,8 @@ def transposed(backend: Backend, guess: Guess | None, solve: Solve) -> Guess | N
     return _guess_from(solved, capped(solved.iterate.f, backend.problem), lopsided, guess)
 
 
-# Each is tried on the problem that the one before it made.
-EASINGS = without_feathers, transposed, without_feathers
+# The second is tried on the problem that the first made.
+EASINGS = transposed, without_feathers
 
 
 def _is_lopsided(problem: Problem) -> Tensor:
