@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor, xlogy
 
-from .formulas import constant, exp, expm1, log, log1p, sqrt, where
+from .formulas import constant, exp, expm1, log, log1p, minimum, sqrt, where
 
 LOG_2 = math.log(2)
 
@@ -26,11 +26,13 @@ class Divergence(ABC):
         tail: How the density falls as t → -∞: "zero" when φ'(0) is finite, else "power". Set it to
             "exponential" where that holds. Far pairs are skipped unless it is "power".
         multiplicative: Whether the density is e^t, so that the transform has a closed form.
+        costly: Whether `density` takes far longer than `slope`, so that kernels should follow small moves by that.
     """
 
     name: str = "custom"
     pole: float = math.inf
     multiplicative = False
+    costly = False
 
     @abstractmethod
     def generator(self, p: Tensor) -> Tensor:
@@ -195,7 +197,7 @@ class SquaredHellinger(Divergence):
 
 
 class JensenShannon(Divergence):
-    name, pole, tail = "js", LOG_2, "exponential"
+    name, pole, tail, costly = "js", LOG_2, "exponential", True
 
     @staticmethod
     def generator(p: Tensor) -> Tensor:
@@ -219,13 +221,15 @@ class JensenShannon(Divergence):
 
 
 def _refine_omega(w: Tensor, y: Tensor) -> Tensor:
-    """One step of Halley's method on w + log w = y."""
-    step = (y - w - log(w)) / (1 + w)
-    return w + w * step / (1 - 0.5 * step / (1 + w))
+    """One step of Fritsch's quartic method on w + log w = y."""
+    inverse = 1 / (1 + w)
+    step = (y - w - log(w)) * inverse
+    bend = 1 + step * (2 / 3 - inverse)
+    return w + w * step * (1 + 0.5 * step * inverse / bend)
 
 
 class Jeffreys(Divergence):
-    name = "jeffreys"
+    name, costly = "jeffreys", True
 
     @staticmethod
     def generator(p: Tensor) -> Tensor:
@@ -237,10 +241,10 @@ class Jeffreys(Divergence):
 
     @staticmethod
     def density(t: Tensor) -> Tensor:
-        # 1 / W(e^y). Winitzki's estimate of Lambert's W is within 2%, so two cubic steps reach float64.
+        # 1 / W(e^y). This estimate of Lambert's W is within 8%, so two steps reach float64.
         y = 1 - t
-        softplus = where(y > 0, y, 0.0) + log1p(exp(-abs(y)))
-        w = softplus * (1 - log1p(softplus) / (2 + softplus))
+        power = exp(minimum(y, 1.0))
+        w = where(y > 1, y - (y - 1) / (0.25 * y + 1.75), power / (1 + 0.65 * power))
         return 1 / _refine_omega(_refine_omega(w, y), y)
 
     @staticmethod

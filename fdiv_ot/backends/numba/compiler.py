@@ -31,6 +31,7 @@ FORMULAS = (
     "has_pole",
     "origin",
     "multiplicative",
+    "costly",
     "term",
     "finish",
     "gradient",

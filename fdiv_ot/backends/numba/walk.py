@@ -33,6 +33,8 @@ HEADROOM = 0.3
 OWN_HEADROOM = 1.5
 # A shortlist with fewer columns may have none to look ahead to.
 FEWEST_RECALLED = 12
+# The share of the transform's accuracy that one move of a far density may use up.
+FAR_SHARE = 0.1
 
 
 class Pairs(NamedTuple):
@@ -209,12 +211,16 @@ def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
         if softness > 0:
             low, high = soft_bracket(low, high, top_weight, lift, softness)
         z = high if phi.multiplicative else maximum(minimum(z, high), low)
-    step = 0
+    step, last = 0, z
     while True:
         mass = slope = spread(0.0)
         for k, j in enumerate(group.columns):
             t = exponent(group, k, z)
-            p = where(t > pairs.floor, phi.density(t), 0.0)
+            if phi.costly and step > 0:
+                p = _density_after(pairs, load(group.densities, k), t, z - last)
+            else:
+                p = phi.density(t)
+            p = where(t > pairs.floor, p, 0.0)
             store(group.densities, k, p)
             mass += b[j] * p
             slope = mass if phi.multiplicative else where(t > pairs.floor, slope + b[j] * phi.slope(t, p), slope)
@@ -228,4 +234,13 @@ def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
         moved = where(is_solved(mass, target, pairs.accuracy), z, moved)
         if step == MOST_STEPS or bits(abs(moved - z) <= 0) == ALL:
             return z, slope, spread(1.0)
-        z, step = moved, step + 1
+        z, last, step = moved, z, step + 1
+
+
+def _density_after(pairs: Pairs, before: Lanes, t: Lanes, move: Lanes) -> Lanes:
+    """Far pairs hardly feel a move of the offset, so the midpoint rule follows their densities to full accuracy."""
+    change = move * phi.slope(t - move, before)
+    growth = where(before > 0, abs(change) / before, where(t > pairs.floor, 1.0, 0.0))
+    if bits(growth * growth * growth > FAR_SHARE * pairs.accuracy):
+        return phi.density(t)
+    return before + move * phi.slope(t - 0.5 * move, before + 0.5 * change)
