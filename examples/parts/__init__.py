@@ -1,0 +1,1 @@
+"""What the trainers are made of: their data, scores, pictures and command line."""
