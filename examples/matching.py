@@ -14,10 +14,10 @@ from torch import Tensor, nn
 
 from fdiv_ot import FDivMatching
 
-from . import matching_report as report
 from .common import is_logged_step, output_path, run
-from .matching_baseline import DualSoftmax
-from .matching_pairs import Pair, Views
+from .parts import matching_report as report
+from .parts.matching_baseline import DualSoftmax
+from .parts.matching_pairs import Pair, Views
 
 # Brings the distances between neighbours to about 1.
 DISTANCE_SCALE = 10.0

@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from examples import matching_report as report
 from examples.matching import Matching, main
-from examples.matching_baseline import DualSoftmax
-from examples.matching_pairs import Views
+from examples.parts import matching_report as report
+from examples.parts.matching_baseline import DualSoftmax
+from examples.parts.matching_pairs import Views
 from fdiv_ot import data
 
 CONFIG = Path(__file__).parents[2] / "configs" / "matching.yaml"
