@@ -13,7 +13,7 @@ from ..batch import Batch, Side
 from ..checks import check_tensor, refuse
 from ..costs import Matrix
 from ..devices import via_cpu
-from ..divergences import Divergence
+from ..divergences import Divergence, exponent_of
 from ..inputs import Marginals, matrix_batch
 from ..settings import MAX_ITER, LossSettings, Settings, add_defaults
 from ..solution import Matches, Solution, solution_of
@@ -68,6 +68,19 @@ class FDivMatching(nn.Module):
         solved, mass = self._solve(self._read(scores, x_mask, y_mask), "implicit")
         assignment = solved.dense_plan() * mass[..., None]
         return solved.batch.result(assignment[:, : scores.shape[-2], : scores.shape[-1]])
+
+    @outside_compile
+    @via_cpu
+    def log_assignment(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Tensor:
+        """The logarithm of the assignment, with the dustbin as last row and column if there is one."""
+        solved, mass = self._solve(self._read(scores, x_mask, y_mask), "implicit")
+        problem, (f, g), (cost,) = solved.optimum.problem, solved.potentials, solved.batch.cost.tensors
+        phi, weights = problem.divergence, (mass * problem.a)[..., None] * problem.b[:, None]
+        t = (f[..., None] + g[:, None] - cost) / solved.optimum.iterate.epsilon[..., None] - phi.origin
+        kept = (weights > 0) & (t > exponent_of(phi, 0.0))
+        t = t.where(kept, exponent_of(phi, 1.0))
+        logs = weights.log() + (t if phi.multiplicative else phi.density(t).log())
+        return solved.batch.result(logs.where(kept, -math.inf))
 
     @outside_compile
     def solve(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Solution:
