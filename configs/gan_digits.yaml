@@ -1,7 +1,7 @@
 # python -m examples.gan fit --config configs/gan_digits.yaml
 model:
   population:
-    class_path: examples.populations.Digits
+    class_path: examples.parts.populations.Digits
   latent: 8
   critic_features: 16  # 0 for the fixed cost
   batch_size: 128

@@ -1,7 +1,7 @@
 # python -m examples.gan fit --config configs/gan_ring.yaml
 model:
   population:
-    class_path: examples.populations.Ring
+    class_path: examples.parts.populations.Ring
     init_args: {modes: 8, deviation: 0.05}
   latent: 2
   critic_features: 16  # 0 for the fixed cost

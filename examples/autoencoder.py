@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from fdiv_ot import FDivSinkhornLoss
 
-from .common import logged_loss, output_path, run
-from .panels import frame_around, panel, scatter
-from .scores import chamfer, exact_ot
-from .shapes import Shapes
+from .parts.common import logged_loss, output_path, run
+from .parts.panels import frame_around, panel, scatter
+from .parts.scores import chamfer, exact_ot
+from .parts.shapes import Shapes
 
 PICTURED_SHAPES = 7
 

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from fdiv_ot import FDivSinkhornLoss
 from fdiv_ot.data import save_points
 
-from .clouds import load_cloud, padded
-from .common import logged_loss, output_path, run, step_generator
-from .flow import Flow
+from .parts.clouds import load_cloud, padded
+from .parts.common import logged_loss, output_path, run, step_generator
+from .parts.flow import Flow
 
 RESULT_SUFFIXES = (".csv", ".npy", ".xyz", ".ply")
 

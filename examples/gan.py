@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from fdiv_ot import FDivSinkhornLoss
 
-from .common import logged_loss, output_path, run, step_generator
-from .populations import Population
-from .scores import squared_distances
+from .parts.common import logged_loss, output_path, run, step_generator
+from .parts.populations import Population
+from .parts.scores import squared_distances
 
 SCORED_SAMPLES = 1000
 

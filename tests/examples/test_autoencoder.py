@@ -7,10 +7,10 @@ from PIL import Image
 from scipy.optimize import linear_sum_assignment
 
 from examples.autoencoder import Autoencoders, PointNetAutoencoder
-from examples.clouds import padded
-from examples.common import run
-from examples.scores import chamfer, exact_ot
-from examples.shapes import Shapes
+from examples.parts.clouds import padded
+from examples.parts.common import run
+from examples.parts.scores import chamfer, exact_ot
+from examples.parts.shapes import Shapes
 from fdiv_ot import data
 
 CONFIG = Path(__file__).parents[2] / "configs/autoencoder.yaml"

@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from examples.common import run, step_generator
 from examples.fit import Fit
 from examples.gan import GAN
-from examples.scores import exact_ot
+from examples.parts.common import run, step_generator
+from examples.parts.scores import exact_ot
 
 ROOT = Path(__file__).parents[2]
 RUNS = {

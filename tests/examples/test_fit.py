@@ -5,10 +5,10 @@ import pytest
 import torch
 from PIL import Image
 
-from examples.common import run
 from examples.fit import Fit
-from examples.flow import MAX_FRAMES, Flow
-from examples.scores import exact_ot
+from examples.parts.common import run
+from examples.parts.flow import MAX_FRAMES, Flow
+from examples.parts.scores import exact_ot
 from fdiv_ot import FDivSinkhornLoss, data
 
 CONFIGS = Path(__file__).parents[2] / "configs"

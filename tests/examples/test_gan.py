@@ -4,9 +4,9 @@ import pytest
 import torch
 from PIL import Image
 
-from examples.common import run
 from examples.gan import GAN
-from examples.populations import Digits, Ring
+from examples.parts.common import run
+from examples.parts.populations import Digits, Ring
 from fdiv_ot import FDivSinkhornLoss
 
 CONFIGS = Path(__file__).parents[2] / "configs"
