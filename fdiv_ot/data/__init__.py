@@ -1,8 +1,8 @@
 """Point clouds: generated samples, and clouds read from and written to files."""
 
-from fdiv_ot.data._load import load_points
-from fdiv_ot.data._pairs import PAIRS, sample_pair
-from fdiv_ot.data._save import save_points
-from fdiv_ot.data._shapes import SHAPES, sample_shape
+from fdiv_ot.data.load import load_points
+from fdiv_ot.data.pairs import PAIRS, sample_pair
+from fdiv_ot.data.save import save_points
+from fdiv_ot.data.shapes import SHAPES, sample_shape
 
 __all__ = ["PAIRS", "SHAPES", "load_points", "sample_pair", "sample_shape", "save_points"]

@@ -31,7 +31,7 @@ class Row(tuple):
         return tuple(self)
 
 
-# By module and name: the kind of stand-in, or None for the public class of that name.
+# By module and name: the kind of stand-in, or None for the public class or function of that name.
 PATHS: dict[str, dict[str, type | None]] = {
     "backends": {},
     "backends.numba": {},
@@ -48,6 +48,10 @@ PATHS: dict[str, dict[str, type | None]] = {
     "batch": {"Batch": Record, "Side": Record},
     "costs": dict.fromkeys(("Cityblock", "Euclidean", "Matrix", "Points", "Quadratic"), Record),
     "couplings": {"Coupling": Row},
+    "data._load": {"load_points": None},
+    "data._pairs": {"sample_pair": None},
+    "data._save": {"save_points": None},
+    "data._shapes": {"sample_shape": None},
     "divergences": {
         **dict.fromkeys(("ChiSquared", "Jeffreys", "JensenShannon", "KullbackLeibler", "Triangular"), Record),
         **dict.fromkeys(("ReverseChiSquared", "ReverseKullbackLeibler", "SquaredHellinger"), Record),
@@ -76,9 +80,15 @@ def _complete(module: ModuleType) -> None:
         if name in vars(module):
             continue
         if kind is None:
-            setattr(module, name, getattr(sys.modules[PACKAGE], name))
+            setattr(module, name, _public(name, module))
         else:
             setattr(module, name, type(name, (kind,), {"__module__": module.__name__}))
+
+
+def _public(name: str, module: ModuleType) -> Any:
+    """What the module's own package exports under this name, or else the top one."""
+    package = sys.modules[module.__name__.rpartition(".")[0]]
+    return getattr(package if name in getattr(package, "__all__", ()) else sys.modules[PACKAGE], name)
 
 
 class _Finder:

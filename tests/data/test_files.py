@@ -1,9 +1,11 @@
+import pickle
 import sys
 
 import numpy as np
 import pytest
 import torch
 
+from fdiv_ot import data
 from fdiv_ot.data import load_points, sample_shape, save_points
 
 
@@ -88,3 +90,11 @@ def test_a_missing_library_names_the_extra(tmp_path, monkeypatch, name, module):
     (tmp_path / name).touch()
     with pytest.raises(ImportError, match=r'pip install "\.\[data\]"'):
         load_points(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [("_load", "load_points"), ("_pairs", "sample_pair"), ("_save", "save_points"), ("_shapes", "sample_shape")],
+)
+def test_functions_pickled_under_their_first_paths_open(module, name):
+    assert pickle.loads(f"cfdiv_ot.data.{module}\n{name}\n.".encode()) is getattr(data, name)

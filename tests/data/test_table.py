@@ -3,7 +3,7 @@ import re
 import pytest
 import torch
 
-from fdiv_ot.data import _table, load_points
+from fdiv_ot.data import load_points, table
 
 CLOUD = [[0.5, -1.25], [1234.5, 2.0]]
 CLEAN = "x,y\n0.5,-1.25\n1234.5,2\n"
@@ -120,6 +120,6 @@ def test_float64_keeps_survey_coordinates(load):
 
 
 def test_line_limit(load, monkeypatch):
-    monkeypatch.setattr(_table, "MAX_LINES", 2)
+    monkeypatch.setattr(table, "MAX_LINES", 2)
     with pytest.raises(ValueError, match="limit of 2 lines"):
         load(CLEAN)

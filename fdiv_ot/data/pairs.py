@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 import torch
 
-from fdiv_ot.data._arguments import check_integer, check_name, private_generator
-from fdiv_ot.data._density import sample_density
+from fdiv_ot.data.arguments import check_integer, check_name, private_generator
+from fdiv_ot.data.density import sample_density
 
 PIXELS = 200  # Along each side of the canvas.
 DABS = 80  # Per brush stroke: enough for neighbouring dabs to merge.

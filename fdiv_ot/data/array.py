@@ -5,8 +5,8 @@ from tokenize import TokenError
 
 import numpy as np
 
-from fdiv_ot.data._arguments import Columns
-from fdiv_ot.data._table.columns import select_columns
+from fdiv_ot.data.arguments import Columns
+from fdiv_ot.data.table.columns import select_columns
 
 
 def read_array(path: Path, columns: Columns | None) -> np.ndarray:

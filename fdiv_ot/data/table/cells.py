@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from fdiv_ot.data._table.numbers import is_number
+from fdiv_ot.data.table.numbers import is_number
 
 SPACES = " "  # Stands for any run of white space.
 # Ties go to the earlier one.

@@ -5,9 +5,9 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 
-from fdiv_ot.data._table.cells import COMMENT_MARK, DELIMITERS, detect_delimiter, split_line, split_rows, strip_comment
-from fdiv_ot.data._table.names import axis_of, axis_within
-from fdiv_ot.data._table.numbers import is_number, is_word
+from fdiv_ot.data.table.cells import COMMENT_MARK, DELIMITERS, detect_delimiter, split_line, split_rows, strip_comment
+from fdiv_ot.data.table.names import axis_of, axis_within
+from fdiv_ot.data.table.numbers import is_number, is_word
 
 SAMPLE_LINES = 200  # The layout is inferred from this many lines with content.
 

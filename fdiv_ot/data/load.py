@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from fdiv_ot.data._arguments import Columns, check_columns, check_integer, private_generator
-from fdiv_ot.data._array import read_array
-from fdiv_ot.data._density import sample_density
-from fdiv_ot.data._image import read_ink
-from fdiv_ot.data._mesh import read_mesh, sample_surface
-from fdiv_ot.data._table import read_table
+from fdiv_ot.data.arguments import Columns, check_columns, check_integer, private_generator
+from fdiv_ot.data.array import read_array
+from fdiv_ot.data.density import sample_density
+from fdiv_ot.data.image import read_ink
+from fdiv_ot.data.mesh import read_mesh, sample_surface
+from fdiv_ot.data.table import read_table
 
 TABLES = (".csv", ".tsv", ".txt", ".xyz")
 MESHES = (".ply", ".obj", ".off")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fdiv_ot.data._optional import require
-from fdiv_ot.data._text import decode
+from fdiv_ot.data.optional import require
+from fdiv_ot.data.text import decode
 
 _HEADERS = {"ply": re.compile(r"ply.*?end_header", re.DOTALL), "off": re.compile(r"\s*\w*OFF\s*(\d+)\s+(\d+)")}
 _LONGEST_HEADER = 1000  # Lines.

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fdiv_ot.data._arguments import Columns
-from fdiv_ot.data._table.columns import find_coordinates, select_columns
-from fdiv_ot.data._table.layout import parse_table
-from fdiv_ot.data._table.numbers import parse_numbers
-from fdiv_ot.data._text import decode
+from fdiv_ot.data.arguments import Columns
+from fdiv_ot.data.table.columns import find_coordinates, select_columns
+from fdiv_ot.data.table.layout import parse_table
+from fdiv_ot.data.table.numbers import parse_numbers
+from fdiv_ot.data.text import decode
 
 # A row costs about 0.5 kB while it is parsed, however short it is in the file.
 MAX_LINES = 3_000_000

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from fdiv_ot.data._arguments import check_integer, check_name, private_generator
+from fdiv_ot.data.arguments import check_integer, check_name, private_generator
 
 WIRE_RADIUS = 0.03  # Of the helix and the knot.
 

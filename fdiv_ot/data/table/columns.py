@@ -1,9 +1,9 @@
 """Decide which columns are the coordinates."""
 
-from fdiv_ot.data._arguments import Columns
-from fdiv_ot.data._table.layout import SAMPLE_LINES, Table
-from fdiv_ot.data._table.names import axis_of, axis_within, is_annotation
-from fdiv_ot.data._table.numbers import is_word
+from fdiv_ot.data.arguments import Columns
+from fdiv_ot.data.table.layout import SAMPLE_LINES, Table
+from fdiv_ot.data.table.names import axis_of, axis_within, is_annotation
+from fdiv_ot.data.table.numbers import is_word
 
 _FEWEST_ROW_NUMBERS = 4  # A shorter run such as 0, 1, 2 is too likely to be chance.
 
