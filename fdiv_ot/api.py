@@ -126,6 +126,7 @@ def fdiv_sinkhorn_loss(
     value: str = "cost",
     debias: bool = False,
     reduction: str = "mean",
+    empty: str = "error",
 ) -> Tensor:
     """The transport cost Σ C_ij π_ij between two clouds, with the optimal plan π detached.
 
@@ -136,6 +137,8 @@ def fdiv_sinkhorn_loss(
         value: "cost" for <C, π>, or "objective" for OT(a, b).
         debias: Return V(x, y) - V(x, x) / 2 - V(y, y) / 2, with one ε for all three.
         reduction: "mean", "sum" or "none", over the leading dimensions.
+        empty: "error", or "ignore": an item with no real point or no weight on a side gives 0, gets no gradient,
+            and is left out of the mean.
 
     The other arguments are those of `solve`.
     """
@@ -156,6 +159,7 @@ def fdiv_sinkhorn_loss(
         "value": value,
         "debias": debias,
         "reduction": reduction,
+        "empty": empty,
     }
     return traced.loss((x, y, a, b, x_mask, y_mask), given)
 

@@ -18,7 +18,7 @@ def check_tensor(name: str, value: Any, shape: str) -> None:
     """A dense real tensor with at least the dimensions in `shape`, such as "(..., n, d)", none of them empty."""
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}. Convert it with torch.as_tensor.")
-    if value.is_complex() or value.layout != torch.strided:
+    if value.is_complex() or value.layout != torch.strided or value.is_nested:
         raise TypeError(f"{name} must be dense and real, got {value.layout}, {value.dtype}. Convert it first.")
     if lacks_float64(value):
         raise TypeError(

@@ -12,9 +12,10 @@ from torch import clamp_max as minimum  # unlike torch.minimum, these take a pla
 from torch import clamp_min as maximum
 from torch import exp, expm1, log, log1p, sqrt, where
 
-__all__ = ["Values", "bind", "constant", "exp", "expm1", "log", "log1p", "maximum", "minimum", "sqrt", "where"]
+__all__ = ["Several", "Values", "constant", "exp", "expm1", "log", "log1p", "maximum", "minimum", "sqrt", "where"]
 
 Values = Any  # tensors, or whatever a compiled backend has in their place
+Several = tuple[Values, ...]
 
 
 def constant(value: float, like: Values) -> Values:
@@ -38,3 +39,8 @@ def bind(function: Callable[..., Any], names: Mapping[str, Any], wrap: Callable[
         return clone
 
     return copy(function)
+
+
+def for_divergence(formula: Callable[..., Any], phi: Any) -> FunctionType:
+    """A formula on tensors, with its global `phi` filled in."""
+    return bind(formula, {"phi": phi}, lambda helper: helper)

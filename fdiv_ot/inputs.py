@@ -11,6 +11,7 @@ from torch import Tensor
 from .autograd.functions import opaque
 from .batch import Batch, Frame, Side
 from .checks import check_side, check_tensor, common_shape
+from .mistakes import named_mistakes
 from .ranks import ALONE
 from .reader import Reader
 from .settings import Settings
@@ -70,25 +71,12 @@ def point_batch(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) 
     return read_clouds(x, y, marginals, settings).batch()
 
 
-def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) -> Clouds:
-    with settings.ranks.together(x) as facts:
-        check_tensor("x", x, "(..., n, d)")
-        check_tensor("y", y, "(..., m, d)")
-        if x.shape[-1] != y.shape[-1] and not callable(settings.cost):
-            raise ValueError(
-                f"x and y differ in their last dimension: {tuple(x.shape)} and {tuple(y.shape)}. "
-                "Pass points as rows, (..., n, d) and (..., m, d)."
-            )
-        reader = _reader({"x": x, "y": y}, (x.shape[-2], y.shape[-2]), marginals, settings, facts)
-        of_x, of_y = (
-            replace(reader, shape=_own_shape(reader, *side))
-            for side in zip((x, y), marginals[:2], marginals[2:], strict=True)
-        )
-        rows = of_x.with_points("x", x, of_x.side("a", marginals.a, marginals.x_mask, x.shape[-2]))
-        columns = of_y.with_points("y", y, of_y.side("b", marginals.b, marginals.y_mask, y.shape[-2]))
-        facts["the points' dimension"] = x.shape[-1], y.shape[-1]
-    rows = of_x.ordered(of_x.normalised("a", rows, marginals.a is None, settings.ranks))
-    columns = of_y.ordered(of_y.normalised("b", columns, marginals.b is None, settings.ranks))
+def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, fills_empty: bool = False) -> Clouds:
+    alarms: list[Tensor] | None = [] if settings.ranks is ALONE else None
+    reader, (of_x, rows), (of_y, columns) = _sides(x, y, marginals, settings, alarms, fills_empty)
+    if alarms and torch.stack(alarms).any():
+        reader, (of_x, rows), (of_y, columns) = _sides(x, y, marginals, settings, None, fills_empty)
+    rows, columns = of_x.ordered(rows), of_y.ordered(columns)
     places = [
         None if own.shape == reader.shape else opaque(partial(_places, own, reader.shape)) for own in (of_x, of_y)
     ]
@@ -99,6 +87,30 @@ def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) 
     ]
     frame = Frame(reader.shape, reader.dtype, reader.point_dtype, reduce(torch.add, poisons) if poisons else None)
     return Clouds(frame, settings, rows, columns, *places)
+
+
+def _sides(
+    x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, alarms: list[Tensor] | None, fills_empty: bool
+) -> tuple[Reader, tuple[Reader, Side], tuple[Reader, Side]]:
+    """The batch's reader, and each side with its own."""
+    with settings.ranks.together(x) as facts, named_mistakes(x, y, marginals.a, marginals.b):
+        check_tensor("x", x, "(..., n, d)")
+        check_tensor("y", y, "(..., m, d)")
+        if x.shape[-1] != y.shape[-1] and not callable(settings.cost):
+            raise ValueError(
+                f"x and y differ in their last dimension: {tuple(x.shape)} and {tuple(y.shape)}. "
+                "Pass points as rows, (..., n, d) and (..., m, d)."
+            )
+        reader = _reader({"x": x, "y": y}, (x.shape[-2], y.shape[-2]), marginals, settings, facts)
+        of_x, of_y = (
+            replace(reader, shape=_own_shape(reader, *side), alarms=alarms, fills_empty=fills_empty)
+            for side in zip((x, y), marginals[:2], marginals[2:], strict=True)
+        )
+        rows = of_x.with_points("x", x, of_x.side("a", marginals.a, marginals.x_mask, x.shape[-2]))
+        columns = of_y.with_points("y", y, of_y.side("b", marginals.b, marginals.y_mask, y.shape[-2]))
+        facts["the points' dimension"] = x.shape[-1], y.shape[-1]
+    rows = of_x.normalised("a", rows, marginals.a is None, settings.ranks)
+    return reader, (of_x, rows), (of_y, of_y.normalised("b", columns, marginals.b is None, settings.ranks))
 
 
 def _own_shape(reader: Reader, points: Tensor, weights: Tensor | None, mask: Tensor | None) -> tuple[int, ...]:
@@ -114,7 +126,7 @@ def _places(own: Reader, shape: tuple[int, ...]) -> Tensor:
 
 
 def matrix_batch(matrix: Tensor, marginals: Marginals, settings: Settings, name: str = "C") -> Batch:
-    with settings.ranks.together(matrix) as facts:
+    with settings.ranks.together(matrix) as facts, named_mistakes(matrix, marginals.a, marginals.b):
         check_tensor(name, matrix, "(..., n, m)")
         reader = _reader({name: matrix}, matrix.shape[-2:], marginals, settings, facts)
         rows = reader.side("a", marginals.a, marginals.x_mask, matrix.shape[-2])

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from .batch import Batch
 from .devices import lacks_float64, on_device, via_cpu
+from .empty import reduced_without_empty, with_points
 from .inputs import Clouds, Marginals, against_itself, read_clouds
+from .mistakes import heeding
 from .pieces import Memory, Pieces, Solver, cuts, remembering
 from .settings import LossSettings, Settings, agree_on_options
 
@@ -20,23 +22,31 @@ def eager_loss(inputs: Sequence[Any], given: Mapping[str, Any], memory: Memory |
         given = {**given, "cost": on_device(given["cost"], inputs[0].device)}
 
     @via_cpu
-    def run(x: Tensor, y: Tensor, *marginals: Tensor | None) -> Tensor:
-        settings, options = agree_on_options(given, x)
-        return _loss_of(read_clouds(x, y, Marginals(*marginals), settings), options, memory)
+    def run(*inputs: Any) -> Tensor:
+        settings, options = agree_on_options(given, inputs[0])
+        if options.debias and callable(settings.cost):
+            settings = replace(settings, cost=heeding(settings.cost))
+        ignoring = options.empty == "ignore"
+        x, y, *marginals = with_points(inputs) if ignoring else inputs
+        values = _loss_of(read_clouds(x, y, Marginals(*marginals), settings, ignoring), options, memory)
+        if ignoring:
+            return reduced_without_empty(values, (x, y, *marginals), options.reduction, settings.ranks)
+        return options.reduced(values)
 
     return run(*inputs)
 
 
 def _loss_of(clouds: Clouds, options: LossSettings, memory: Memory | None) -> Tensor:
+    """Each item's."""
     settings = clouds.settings
     if options.value == "objective":  # its gradient needs no linear solve in either mode
         settings = replace(settings, gradient="envelope")
     if len(cuts(clouds)) == 1:
         batch = clouds.batch()
         (values,) = _values(settings, options, batch, remembering(settings, memory))
-        return options.reduced(batch.unflattened(values).to(batch.dtype))
+        return batch.unflattened(values).to(batch.dtype)
     (values,) = Pieces(clouds, settings, partial(_values, settings, options), memory).values()
-    return options.reduced(clouds.frame.result(values))
+    return clouds.frame.result(values)
 
 
 def _values(settings: Settings, options: LossSettings, batch: Batch, solver: Solver) -> tuple[Tensor]:

@@ -20,7 +20,7 @@ from .settings import Settings
 from .solver.warm import Guess, Start
 from .transport import Transport, complain, resumed, solved, transport
 
-# A piece has about this many points in few dimensions; on a GPU, DEVICE_FACTOR times more.
+# A piece has about this many points in few dimensions; with the kernels for a GPU, DEVICE_FACTOR times more.
 PIECE_POINTS = 2**17
 DEVICE_FACTOR = 16
 # So many coordinates, stored costs, or slopes of a dense plan take as much memory as one more point.
@@ -55,9 +55,12 @@ def cuts(clouds: Clouds) -> list[slice]:
         return [slice(0, items)]
     x, _, y, _ = clouds.tensors
     n, m, d = x.shape[1], *y.shape[1:]
-    per_pair = (d > LOW_DIMENSION) / COSTS_PER_POINT + (settings.phi.tail != "zero") / SLOPES_PER_POINT
-    size = (n + m) * (1 + d // COORDINATES_PER_POINT) + int(per_pair * n * m)
-    most = max(1, PIECE_POINTS * (1 if x.is_cpu else DEVICE_FACTOR) // size)
+    size = (n + m) * (1 + d // COORDINATES_PER_POINT)
+    if settings.backend_on(x.device).direct_points:  # its kernels store nothing for a pair
+        most = max(1, DEVICE_FACTOR * PIECE_POINTS // size)
+    else:
+        per_pair = (d > LOW_DIMENSION) / COSTS_PER_POINT + (settings.phi.tail != "zero") / SLOPES_PER_POINT
+        most = max(1, PIECE_POINTS // (size + int(per_pair * n * m)))
     count = -(-items // most)
     return [slice(items * k // count, items * (k + 1) // count) for k in range(count)]
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .autograd.functions import opaque
-from .backends import Backend
 from .batch import Batch, Frame, Side, along
 from .checks import FORBIDDEN, check_forbidden, check_tensor, refuse
 from .costs import NAMED_COSTS, Cost, Matrix
@@ -19,6 +18,7 @@ UNORDERED_POINTS = 32
 # Smaller shares of a side, other than 0, count as this one. Their powers would overflow.
 LEAST_WEIGHT = 1e-30
 MASKS = {"a": "x_mask", "b": "y_mask"}
+OR_IGNORE = "or pass empty='ignore' to a loss"
 
 
 @dataclass
@@ -31,6 +31,9 @@ class Reader:
     device: torch.device
     settings: Settings
     poison: Tensor | None
+    # Given a list, it trusts points and weights, and notes there whether it should not have. A GPU is then asked once.
+    alarms: list[Tensor] | None = None
+    fills_empty: bool = False  # whether a side without weight gets equal ones, for a result that will be ignored
 
     @classmethod
     def after(cls, frame: Frame, side: Side, settings: Settings) -> "Reader":
@@ -43,17 +46,19 @@ class Reader:
             return Side(ones if mask is None else ones * mask, mask)
         weights = self._flat(weights, 1)
         weights = self._finite(name, weights if mask is None else weights.where(mask, 0), 1 / count)
-        refuse((weights < 0).any(1), self.shape, f"{name} has a negative weight", "Make it zero or more.")
+        self._refuse((weights < 0).any(1), f"{name} has a negative weight", "Make it zero or more.")
         return Side(weights if mask is None else weights * mask, mask)
 
     def normalised(self, name: str, side: Side, uniform: bool, ranks: Ranks) -> Side:
         """With unit mass over all `ranks`, unless the user's weights count as they are."""
-        if side.mask is not None:
-            empty, fault = (ranks.sum(side.mask.sum(1)) == 0, f"{MASKS[name]} is all False")
-            refuse(empty, self.shape, fault, "Mark at least one real point with True.")
+        if self.fills_empty:
+            side = replace(side, weights=side.weights.where(ranks.sum(side.weights.detach().sum(1, True)) != 0, 1))
+        elif side.mask is not None:
+            empty, fault = ranks.sum(side.mask.sum(1)) == 0, f"{MASKS[name]} is all False"
+            self._refuse(empty, fault, f"Mark at least one real point with True, {OR_IGNORE}.")
         mass = ranks.sum(side.weights.sum(1, True))
         if not uniform:
-            refuse(mass[:, 0] == 0, self.shape, f"{name} is all zero", "Give some real point a weight.")
+            self._refuse(mass[:, 0] == 0, f"{name} is all zero", f"Give some real point a weight, {OR_IGNORE}.")
             missing = (LEAST_WEIGHT * mass - side.weights).detach().clamp_min(0)
             side = replace(side, weights=side.weights + missing.where(side.weights > 0, 0))
         return replace(side, weights=side.weights / mass) if uniform or self.settings.balanced else side
@@ -70,7 +75,7 @@ class Reader:
         assert side.points is not None
         if side.points.shape[1] <= UNORDERED_POINTS or callable(self.settings.cost):
             return side
-        ordered = replace(side, order=opaque(Backend.order, side.points, side.weights))
+        ordered = replace(side, order=opaque(self.settings.backend_on(self.device).order, side.points, side.weights))
         return replace(ordered, weights=ordered.arranged(side.weights), points=ordered.arranged(side.points))
 
     def between(self, x: Side, y_share: Side) -> Batch:
@@ -122,11 +127,21 @@ class Reader:
         """A copy with one batch dimension before its `own` last ones."""
         tail = value.shape[-own:]
         copy = value.to(dtype, copy=True, memory_format=torch.contiguous_format)
-        return copy.expand(*self.shape, *tail).reshape(-1, *tail)
+        copy = copy if copy.shape[:-own] == self.shape else copy.expand(*self.shape, *tail)
+        return copy if len(self.shape) == 1 else copy.reshape(-1, *tail)
+
+    def _refuse(self, faulty: Tensor, fault: str, remedy: str) -> None:
+        if self.alarms is None:
+            refuse(faulty, self.shape, fault, remedy)
+        else:
+            self.alarms.append(faulty.any())
 
     def _finite(self, name: str, values: Tensor, filler: float, forbidding: bool = False) -> Tensor:
         """`values`, with `filler` all over the items that have NaN or inf. `forbidding` allows +inf."""
-        if math.isfinite(values.detach().sum()):
+        total = values.detach().sum()
+        if self.alarms is not None:
+            self.alarms.append((0 * total).isnan())
+        if self.alarms is not None or math.isfinite(total):
             return values
         sound, fault = (values > -math.inf, "NaN or -inf") if forbidding else (values.isfinite(), "NaN or inf")
         faulty = ~sound.flatten(1).all(1)

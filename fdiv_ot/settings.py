@@ -7,9 +7,10 @@ from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from .backends import BACKENDS
+from .backends import BACKENDS, Backend, backend_kind
 from .costs import NAMED_COSTS
 from .divergences import Divergence, find_divergence
 from .ranks import ALONE, Ranks, ranks_of
@@ -65,6 +66,9 @@ class Settings:
     def ranks(self) -> Ranks:
         return ranks_of(self.group)
 
+    def backend_on(self, device: torch.device) -> type[Backend]:
+        return backend_kind(self.backend, device, self.phi)
+
     @property
     def balanced(self) -> bool:
         return min(self.rho) == math.inf
@@ -86,12 +90,14 @@ class LossSettings:
     debias: bool = False
     reduction: str = "mean"
     warm_start: bool = False
+    empty: str = "error"
 
     def __post_init__(self) -> None:
         check_choice("value", self.value, ("cost", "objective"))
         check_flag("debias", self.debias)
         check_flag("warm_start", self.warm_start)
         check_choice("reduction", self.reduction, ("mean", "sum", "none"))
+        check_choice("empty", self.empty, ("error", "ignore"))
 
     def reduced(self, values: Tensor) -> Tensor:
         return values if self.reduction == "none" else getattr(values, self.reduction)()

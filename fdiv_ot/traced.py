@@ -13,8 +13,10 @@ from torch import Tensor
 
 from .autograd.functions import Tensors, chosen
 from .autograd.transforms import is_vmapped, layers, outside_compile, refuse_forward_mode
+from .empty import reduced_without_empty
 from .loss import eager_loss
 from .pieces import Memory
+from .ranks import ALONE
 from .settings import Unbalanced
 
 Inputs = Sequence[Any]  # x, y, a, b, x_mask and y_mask; the last four may be None
@@ -22,7 +24,7 @@ Inputs = Sequence[Any]  # x, y, a, b, x_mask and y_mask; the last four may be No
 OWN_DIMENSIONS = 2, 2, 1, 1, 1, 1
 # The options that are passed as they are.
 PLAIN = {
-    **dict.fromkeys(("divergence", "cost", "method", "backend", "gradient", "value"), str),
+    **dict.fromkeys(("divergence", "cost", "method", "backend", "gradient", "value", "empty"), str),
     **dict.fromkeys(("tol", "accuracy"), float),
     "max_iter": int,
     **dict.fromkeys(("check_finite", "progress", "debias"), bool),
@@ -43,6 +45,8 @@ def loss(inputs: Inputs, given: Mapping[str, Any], memory: Memory | None = None)
     epsilon = given["epsilon"]
     epsilon = None if epsilon is None else torch.ones((), dtype=torch.float64, device="cpu") * epsilon
     values = _values(inputs, epsilon, given["unbalanced"], [given[name] for name in PLAIN])
+    if given["empty"] == "ignore":
+        return reduced_without_empty(values, inputs, given["reduction"], ALONE)
     return values if given["reduction"] == "none" else getattr(values, given["reduction"])()
 
 

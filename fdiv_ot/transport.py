@@ -150,7 +150,8 @@ def _joined(
         problem = problem_of(batch, settings, *tensors)
         backend = merged(across_ranks(choose_backend(settings.backend, problem)))
         restart = Restart(start, problem, (batch.x.order, batch.y.order))
-        optimum = find(Request(epsilon, settings.method, settings.max_iter, eager, settings.accuracy), backend, restart)
+        request = Request(epsilon, settings.method, settings.max_iter, eager, settings.accuracy, batch.x is batch.y)
+        optimum = find(request, backend, restart)
         if eager:
             optimum.cost_gradients(2 if wanted[1] else 1)
         if not linear_solve_follows:

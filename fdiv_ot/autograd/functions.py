@@ -16,11 +16,14 @@ Tensors = tuple[Tensor, ...]
 
 def opaque(function: Callable[..., Result], *tensors: Tensor | None) -> Result:
     """Call `function` on plain, detached tensors: `torch.func` wraps them in a way that kernels cannot read."""
-    plain = (None if tensor is None else tensor.detach() for tensor in tensors)
     if torch._C._are_functorch_transforms_active():
-        return _Opaque.apply(function, *plain).result
+        return _Opaque.apply(function, *(None if tensor is None else tensor.detach() for tensor in tensors)).result
     with torch.no_grad():
-        return function(*plain)
+        return function(*map(_detached, tensors))
+
+
+def _detached(tensor: Any) -> Any:
+    return tensor.detach() if tensor is not None and tensor.requires_grad else tensor
 
 
 def linear(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
@@ -134,7 +137,7 @@ class _Smooth(_Function):
     @staticmethod
     @_signed
     def forward(function: Smooth, *inputs: Tensor) -> Tensors:
-        return function.value(*(tensor.detach() for tensor in inputs))
+        return function.value(*map(_detached, inputs))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -144,5 +147,8 @@ class _Smooth(_Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         wanted = tuple(ctx.needs_input_grad[1:])
-        results = iter(ctx.function.pullback(wanted)(*ctx.saved_tensors, *gradients))
+        inputs = ctx.saved_tensors
+        results = iter(ctx.function.pullback(wanted)(*inputs, *gradients))
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            del ctx.function  # with the saved tensors, or a loss that is kept would pin its whole problem
         return None, *(next(results) if keep else None for keep in wanted)

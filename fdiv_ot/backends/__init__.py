@@ -5,11 +5,11 @@ from functools import cache
 
 import torch
 
-from ..divergences import is_built_in
+from ..divergences import Divergence, is_built_in
 from ..problem import Problem
 from .tiled import Backend
 
-__all__ = ["BACKENDS", "Backend", "choose_backend"]
+__all__ = ["BACKENDS", "Backend", "backend_kind", "choose_backend"]
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 # Triton 3.4 would give the kernels that run by row and by column one place in its cache.
@@ -17,28 +17,31 @@ OLDEST_TRITON = 3, 5
 
 
 def choose_backend(name: str, problem: Problem) -> Backend:
-    """The backend of that name on `problem`; for "auto", the fastest that can serve it."""
-    device = problem.a.device
+    return backend_kind(name, problem.a.device, problem.divergence)(problem)
+
+
+def backend_kind(name: str, device: torch.device, divergence: Divergence) -> type[Backend]:
+    """The backend of that name; for "auto", the fastest that can serve."""
     wanted = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if name == "auto" else name
     if wanted == "torch":
-        return Backend(problem)
-    if not is_built_in(problem.divergence):
-        obstacle = f"has kernels for the eight named divergences only, not for {problem.divergence!r}"
+        return Backend
+    if not is_built_in(divergence):
+        obstacle = f"has kernels for the eight named divergences only, not for {divergence!r}"
     else:
         obstacle = _numba_obstacle(device) if wanted == "numba" else _triton_obstacle(device)
     if obstacle and name == "auto":
         if wanted == "triton":
             _tell_once(obstacle)
-        return Backend(problem)
+        return Backend
     if obstacle:
         raise ValueError(f"backend={name!r} {obstacle}. Use backend='torch' or 'auto'.")
     if wanted == "numba":
         from .numba.screening import ScreeningBackend
 
-        return ScreeningBackend(problem)
+        return ScreeningBackend
     from .triton.fallback import FallingBack, TritonBackend
 
-    return TritonBackend(problem) if name == "triton" else FallingBack(problem)
+    return TritonBackend if name == "triton" else FallingBack
 
 
 @cache

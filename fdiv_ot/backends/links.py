@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ..costs import Cost, Points, Quadratic
 from ..devices import running_sum
+from ..formulas import for_divergence
 from ..problem import Links, Problem
 from ..rules.step import AHEAD, DRAWN, GOLDEN, light_slope, link_room, link_slopes, remoteness
 
@@ -22,15 +23,15 @@ def find_links(
     t = heights + (level[..., None] - phi.origin).minimum(phi.exponent(1 / a.minimum(top_weight)))
     slopes = problem.densities(t)[1].where(a > 0, 0)
 
-    light = (slopes < light_slope(phi, 1 / a.maximum(top_weight))) & (a > 0)
+    light = (slopes < for_divergence(light_slope, phi)(1 / a.maximum(top_weight))) & (a > 0)
     keys = remoteness(-heights, _squares_from(problem.cost, best)).where(light, math.inf)
     keys, ahead = pad(keys, (0, AHEAD), value=math.inf).topk(AHEAD, largest=False)
     ahead, ranks = ahead.where(keys < math.inf, 0), torch.arange(AHEAD, device=a.device)
     t = t.gather(2, ahead).where(keys < math.inf, -math.inf)
     partner, urges = b.gather(2, ahead), (urge[:, rows, None], partner_urge[:, None].expand_as(b).gather(2, ahead))
-    found = link_slopes(phi, t, problem.floor, 0.5**ranks * urges[0] * urges[1] / a.maximum(partner))
+    found = for_divergence(link_slopes, phi)(t, problem.floor, 0.5**ranks * urges[0] * urges[1] / a.maximum(partner))
     slope, steeper = (part.where(t > -math.inf, 0) for part in found)
-    room = link_room(phi, t, a, partner, *urges).where(t > -math.inf, math.inf)
+    room = for_divergence(link_room, phi)(t, a, partner, *urges).where(t > -math.inf, math.inf)
 
     # Evenly spaced marks along each row's slopes, from a random first one.
     passed = running_sum(b * slopes)

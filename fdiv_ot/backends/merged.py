@@ -44,9 +44,9 @@ class Runs:
 
 
 def merged(backend: Backend, g: Tensor | None = None) -> Backend:
-    """`backend` itself if its problem has no copies. Columns count as copies only if they agree in a given `g`."""
+    """`backend` itself if its problem has no copies, or is solved directly. Copies must also agree in a given `g`."""
     problem = backend.problem
-    if not isinstance(problem.cost, Points):
+    if not isinstance(problem.cost, Points) or backend.is_direct:
         return backend
     rows, columns = (_repeats(points) for points in problem.cost.tensors)
     if not (problem.ranks.any(rows) or columns.any()):

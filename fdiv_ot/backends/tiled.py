@@ -8,17 +8,18 @@ import os
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from ..costs import row_blocks
-from ..divergences import Divergence
-from ..formulas import bind
+from ..formulas import for_divergence
 from ..problem import Entries, Field, Iterate, Links, Outcome, Problem, Pulled, Stakes
+from ..ranks import ALONE
 from ..rules.course import Aim, Course
 from ..rules.root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from .fence import Cloud, drawn_in
 from .links import find_links
 
 # Up to this many pairs (128 MB), a transform keeps its slopes for the Hessian products that follow it.
@@ -35,6 +36,9 @@ class Backend:
     `active` (B,) marks the items whose results are wanted. A backend may skip the others.
     """
 
+    # Where the host has to wait for every answer, problems up to this size are solved without asking it anything.
+    direct_points = 0
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._stored: Iterate | None = None  # the last transform, whose slopes may have been kept
@@ -43,6 +47,10 @@ class Backend:
     def on(self: Same, problem: Problem) -> Same:
         """The same kind of backend on another problem."""
         return type(self)(problem)
+
+    @property
+    def is_direct(self) -> bool:
+        return max(self.problem.cost.shape[1:]) <= self.direct_points and self.problem.ranks is ALONE
 
     @cached_property
     def transposed(self) -> "Backend":
@@ -72,10 +80,6 @@ class Backend:
         self._stored, self._blocks_kept = iterate, slopes
         return iterate
 
-    def first_transform(self, g: Tensor, epsilon: Tensor) -> Iterate:
-        """That of a descent. A backend may take those that follow from it more roughly, while far from the aim."""
-        return self.transform(g, epsilon)
-
     def transform_once(self, g: Tensor, epsilon: Tensor, rough: bool = False) -> Iterate:
         """One that nothing else on this backend follows. A `rough` one may miss a few pairs."""
         return self.transform(g, epsilon)
@@ -95,9 +99,9 @@ class Backend:
         top_weight = top_weight.where(top_weight > 0, problem.masses[1])
         low, high = phi.exponent(1 / problem.masses[1]), phi.exponent(1 / top_weight)
         if problem.rho[0] < math.inf:
-            low, high = _bound(soft_bracket, phi)(low, high, top_weight, lift, softness)
+            low, high = for_divergence(soft_bracket, phi)(low, high, top_weight, lift, softness)
         z = high if guess is None else guess.clamp(low, high)
-        improve = _bound(root_step, phi)
+        improve = for_divergence(root_step, phi)
         for step in range(MOST_STEPS + 1):
             p, w = problem.densities(heights + z[..., None])
             mass, target = _dot(p, problem.b), row_target(z, lift, softness)
@@ -150,6 +154,11 @@ class Backend:
         from .numba.ordering import spatial_order
 
         return spatial_order(points, weights, spatial)
+
+    def drawn_in(self, side: int) -> Cloud:
+        """The rows' points for side 0, or the columns'."""
+        problem = self.problem
+        return drawn_in(problem.cost.tensors[side], (problem.a, problem.b)[side], (problem.ranks, ALONE)[side])
 
     def entries(self, iterate: Iterate) -> Iterator[Entries]:
         """The pairs in the plans, in pieces."""
@@ -247,10 +256,6 @@ class Backend:
     def _exponents(self, iterate: Iterate) -> Iterator[tuple[slice, Tensor]]:
         for rows, _, heights, _, _ in self._heights(iterate.g, iterate.epsilon):
             yield rows, heights.add_(iterate.z[:, rows, None])
-
-
-def _bound(formula: Callable[..., Any], phi: Divergence) -> Callable[..., Any]:
-    return bind(formula, {"phi": phi}, lambda helper: helper)
 
 
 @cache

@@ -48,13 +48,14 @@ class FDivSinkhornLoss(nn.Module):
         debias: bool = False,
         warm_start: bool = False,
         reduction: str = "mean",
+        empty: str = "error",
     ) -> None:
         super().__init__()
         self.divergence, self.epsilon, self.accuracy, self.cost = divergence, epsilon, accuracy, cost
         self.tol, self.max_iter, self.method, self.backend = tol, max_iter, method, backend
         self.check_finite, self.unbalanced, self.gradient, self.group = (check_finite, unbalanced, gradient, group)
         self.value, self.debias, self.warm_start, self.reduction = value, debias, warm_start, reduction
-        self.progress = progress
+        self.progress, self.empty = progress, empty
         self._memory: Memory = {}
         read_options(self._given)
 

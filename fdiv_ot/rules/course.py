@@ -62,6 +62,10 @@ class Aim(NamedTuple):
     rough: Values = 0.0  # 1 if its end is only a start for another, so that it need not be checked
 
 
+# A descent that takes no step.
+JUST_TRANSFORM = Aim(epsilon=1.0, tol=1.0, value_tol=1.0, steps=0.0, spread=1.0, negligible=1.0, reach=1.0, unit=1.0)
+
+
 class Course(NamedTuple):
     """Where a descent stands, and its next step. The defaults are those of one that is about to begin."""
 
@@ -104,9 +108,9 @@ def has_arrived(found: Findings, aim: Aim) -> Values:
     return solved & (excess_blur(found, aim, solved) <= 1)
 
 
-def overshot(course: Course, found: Findings, aim: Aim, length: Values) -> Values:
-    """Whether the dual fell short of the bar, by more than rounding."""
-    rounding = 1e-14 * (abs(course.bar) + (course.epsilon + aim.spread) * aim.unit)
+def overshot(course: Course, found: Findings, aim: Aim, length: Values, noise: Values) -> Values:
+    """Whether the dual fell short of the bar, by more than float64's rounding and any further `noise`."""
+    rounding = noise + 1e-14 * (abs(course.bar) + (course.epsilon + aim.spread) * aim.unit)
     sound = (found.dual >= course.bar - rounding) & (found.error <= course.most_error)
     return (length > 0) & ~sound & (course.bar > -math.inf)
 

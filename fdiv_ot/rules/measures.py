@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..formulas import Values, expm1, maximum, minimum, sqrt
+from ..formulas import Several, Values, expm1, maximum, minimum, sqrt
 from .root import LOG_TARGET_LIMIT, row_target
 
 LAST_PLACE = 2.0**-52
@@ -65,7 +65,7 @@ def payoff(potential: Values, inverse_rho: float) -> Values:
     return -expm1(minimum(-potential * inverse_rho, LOG_TARGET_LIMIT)) / inverse_rho if inverse_rho else potential
 
 
-def row_terms(a: Values, fields: tuple[Values, ...], epsilon: Values, inverse_rho: float) -> RowSums:
+def row_terms(a: Values, fields: Several, epsilon: Values, inverse_rho: float) -> RowSums:
     """`fields` are those of an `Iterate`, with the density at z in the place of z."""
     f, top, top_density, mass, slope, conjugate, cost = fields
     return RowSums(
@@ -83,8 +83,8 @@ def row_terms(a: Values, fields: tuple[Values, ...], epsilon: Values, inverse_rh
 
 def column_terms(
     b: Values,
-    fields: tuple[Values, ...],
-    stakes: tuple[Values, ...],
+    fields: Several,
+    stakes: Several,
     rows: RowSums,
     epsilon: Values,
     inverse_rho: float,

@@ -12,10 +12,13 @@ Where both sides are the same, f = g at the solution. *Averaging* the two needs 
 The figures were tuned for the least work over clouds of many shapes, sizes and dimensions.
 """
 
-from ..divergences import Divergence
-from ..formulas import Values, maximum, minimum, sqrt, where
+from typing import Any
+
+from ..formulas import Several, Values, maximum, minimum, sqrt, where
 from .course import CAREFUL, Aim, Course
 from .measures import Findings
+
+phi: Any = None  # the divergence, as in `root`
 
 MOST_PRODUCTS = 60
 # A floor under the diagonal, relative to it, so that rounding cannot make the system singular.
@@ -77,7 +80,7 @@ def _root_of_mass(mass: Values) -> Values:
     return sqrt(minimum(mass, 1.0) + 1e-12)
 
 
-def light_slope(phi: Divergence, full: Values) -> Values:
+def light_slope(full: Values) -> Values:
     """Pairs count as light below this slope, given the density at which one would carry a `full` point."""
     return 0.5 * phi.slope(phi.exponent(full), full)
 
@@ -91,7 +94,7 @@ def remoteness(gap: Values, square: Values) -> Values:
     return gap * gap / (square + 1e-300)
 
 
-def link_slopes(phi: Divergence, t: Values, floor: float, expected: Values) -> tuple[Values, Values]:
+def link_slopes(t: Values, floor: float, expected: Values) -> tuple[Values, Values]:
     """The slope at exponent t, and how much steeper the chord is up to an `expected` more density."""
     p = where(t > floor, phi.density(t), 0.0)
     slope = where(p > 0, phi.slope(t, p), 0.0)
@@ -99,13 +102,13 @@ def link_slopes(phi: Divergence, t: Values, floor: float, expected: Values) -> t
     return slope, where(expected > 1e-3 * p, where(steeper > 0, steeper, 0.0), 0.0)
 
 
-def link_room(phi: Divergence, t: Values, weight: Values, partner: Values, wanted: Values, given: Values) -> Values:
+def link_room(t: Values, weight: Values, partner: Values, wanted: Values, given: Values) -> Values:
     """How far a column's link may rise before the column would surely be overfull, given its urge and the supply."""
     rows = maximum(weight * maximum(wanted, 1.0) / (partner * given), 1.0)  # like this one, that it could take in
     return (maximum(phi.exponent(1 / maximum(weight, partner)) - t, 0.0) + 1e-300) * rows
 
 
-def held_back(move: Values, limits: tuple[Values, ...]) -> Values:
+def held_back(move: Values, limits: Several) -> Values:
     """A column's move, cut so that it overfills at most one of its links.
 
     Past a chord's end a pair is far steeper, so a column in a deep hole would otherwise land on thousands of rows.

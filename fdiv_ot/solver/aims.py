@@ -41,6 +41,7 @@ class Request(NamedTuple):
     max_iter: int
     gradients: bool  # whether `Backend.cost_gradients` will be asked of the result
     accuracy: float = math.inf  # for the default ε
+    mirrored: bool = False  # whether both sides are known to be the same
 
 
 def aim_of(problem: Problem, request: Request, scales: Scales) -> Aim:

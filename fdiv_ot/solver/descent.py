@@ -32,7 +32,7 @@ class _Descent:
 
     def run(self, g: Tensor, course: Course) -> Outcome:
         course = Course(*self._agreed(course))
-        iterate = self.backend.first_transform(self.problem.ranks.agreed(g), course.epsilon)
+        iterate = self.backend.transform(self.problem.ranks.agreed(g), course.epsilon)
         found = self._measure(iterate)
         course = onward(course, found, self.aim, self.zeros, self.zeros, self.zeros == 0)
         progress.follow(self.problem.cost.shape, lambda: (course.steps, iterate.epsilon, found.error))
@@ -86,7 +86,7 @@ class _Descent:
                 torch.addcmul(start.g, length, direction), course.epsilon, trial, trying[:, 0]
             )
             found, self.passes = self._measure(trial), self.passes + trying
-            trying = trying & overshot(course, found, self.aim, length)
+            trying = trying & overshot(course, found, self.aim, length, 0.0)
             if not trying.any():
                 return trial, found, length
             length = shorter(course, found, length, promise).where(trying, length)

@@ -16,7 +16,7 @@ from .descent import descend
 from .easing import EASINGS
 from .levels import coarser, lift
 from .optimum import Optimum
-from .scales import Scales, epsilon_for, far_stakes, first_potential, measure_scales
+from .scales import Scales, Tails, epsilon_for, far_stakes, first_potential, measure_scales, tails_of
 from .sinkhorn import sweep
 from .warm import Guess
 
@@ -29,6 +29,8 @@ BLURRED_ENTRIES = 60
 # A guess is tried if its error is below WARM_ERROR, and given up after WARM_STEPS.
 WARM_ERROR = 0.7
 WARM_STEPS = 25
+# A direct solve that has not arrived after so many steps is made again, with levels and easier problems.
+DIRECT_STEPS = 250
 
 
 def optimise(request: Request, backend: Backend, guess: Guess | None = None, tried: int = 0) -> Optimum:
@@ -36,9 +38,14 @@ def optimise(request: Request, backend: Backend, guess: Guess | None = None, tri
     if isinstance(backend, Merged):
         optimum = optimise(request, backend.distinct, guess and guess._replace(g=backend.columns.one(guess.g)), tried)
         return replace(optimum, backend=backend, iterate=backend.widened(optimum.iterate))
-    scales = measure_scales(backend.problem)
+    scales = measure_scales(backend)
     aim = aim_of(backend.problem, request, scales)
     asked = aim.epsilon if request.epsilon is None else request.epsilon
+    if backend.is_direct and request.method == "auto" and guess is None and not (tried or request.mirrored):
+        start, brief = _first_guess(backend, aim, scales), aim._replace(steps=min(aim.steps, DIRECT_STEPS))
+        outcome = descend(backend, start.g, Course(start.epsilon), brief, scales.stakes, request.gradients)
+        if (optimum := _optimum(backend, aim, outcome)).converged.all():
+            return optimum
     if request.method == "sinkhorn":
         outcome = sweep(backend, guess and guess.g, aim._replace(epsilon=asked), scales.stakes)
     else:
@@ -46,11 +53,17 @@ def optimise(request: Request, backend: Backend, guess: Guess | None = None, tri
         if warm is not None and warm.course.arrived.all():
             outcome = warm
         else:
-            outcome = _from_cold(backend, aim, scales, scales.stakes, request.gradients, warm)
+            outcome = _from_cold(
+                backend, aim, scales, tails_of(backend.problem, scales), scales.stakes, request.gradients, warm
+            )
     if (outcome.iterate.epsilon > asked).any():  # it stopped early, but the result must still be for the ε asked
         course = Course(outcome.iterate.epsilon.minimum(asked), steps=outcome.course.steps)
         last = descend(backend, outcome.iterate.g, course, aim._replace(steps=0), scales.stakes)
         outcome = last._replace(work=last.work + outcome.work)
+    return _optimum(backend, aim, outcome)
+
+
+def _optimum(backend: Backend, aim: Aim, outcome: Outcome) -> Optimum:
     iterate, found, course, work = outcome
     return Optimum(backend, iterate, found, aim, course.arrived[:, 0] > 0, course.steps.long(), work)
 
@@ -74,7 +87,7 @@ def _shortcut(backend: Backend, aim: Aim, scales: Scales, gradients: bool, guess
     symmetric = backend.problem.symmetric
     if guess is None and not symmetric:
         return None
-    guess = guess or Guess(_symmetric_start(backend, aim, scales), aim.epsilon)
+    guess = guess or Guess(_symmetric_start(backend, aim, scales, tails_of(backend.problem, scales)), aim.epsilon)
     course = Course(aim.epsilon, steps=guess.steps)
     if aim.accuracy < math.inf:
         notches = ((aim.epsilon / guess.epsilon).log() / math.log(NOTCH)).round().clamp_min(0)
@@ -92,40 +105,48 @@ def _shortcut(backend: Backend, aim: Aim, scales: Scales, gradients: bool, guess
     return outcome._replace(work=outcome.work + guess.work)
 
 
-def _symmetric_start(backend: Backend, aim: Aim, scales: Scales) -> Tensor:
+def _symmetric_start(backend: Backend, aim: Aim, scales: Scales, tails: Tails | None) -> Tensor:
     """Zero; or, if the plan is blurred enough for a coarser level to resolve, that level's solution."""
     problem = backend.problem
     concentration = problem.counts[0] / BLURRED_ENTRIES
     blurred = ((concentration > 2) & (aim.epsilon > epsilon_for(problem, scales.spread, concentration))).all()
-    coarse = coarser(backend, scales.tails) if blurred else None
+    coarse = coarser(backend, tails) if blurred else None
     if coarse is None:
         return torch.zeros_like(problem.b)
     below, rough = backend.on(coarse), aim._replace(tol=LOOSEST_TOL, accuracy=math.inf, steps=WARM_STEPS)
-    iterate = descend(below, _symmetric_start(below, rough, scales), Course(aim.epsilon, AVERAGING), rough).iterate
+    g = _symmetric_start(below, rough, scales, tails)
+    iterate = descend(below, g, Course(aim.epsilon, AVERAGING), rough).iterate
     return lift(backend, coarse.cost.tensors[0], coarse.a, (iterate.f + iterate.g) / 2, aim.epsilon)
+
+
+def _first_guess(backend: Backend, aim: Aim, scales: Scales) -> Guess:
+    """For a large ε."""
+    problem, concentration = backend.problem, torch.full_like(aim.epsilon, FIRST_CONCENTRATION)
+    if scales.dimension is not None and problem.divergence.tail == "zero":
+        concentration = scales.dimension.clamp(FIRST_CONCENTRATION, MOST_CONCENTRATION)
+    return Guess(
+        first_potential(problem, scales), epsilon_for(problem, scales.reach, concentration).maximum(aim.epsilon)
+    )
 
 
 def _from_cold(
     backend: Backend,
     aim: Aim,
     scales: Scales,
+    tails: Tails | None,
     stakes: Stakes | None = None,
     gradients: bool = False,
     warm: Outcome | None = None,
 ) -> Outcome:
     """Start from a coarser level if there is one, else from a large ε. Items that `warm` solved are kept."""
-    problem, coarse = backend.problem, coarser(backend, scales.tails)
+    coarse = coarser(backend, tails)
     if coarse is None:
-        concentration = torch.full_like(aim.epsilon, FIRST_CONCENTRATION)
-        if scales.dimension is not None and problem.divergence.tail == "zero":
-            concentration = scales.dimension.clamp(FIRST_CONCENTRATION, MOST_CONCENTRATION)
-        first = epsilon_for(problem, scales.reach, concentration)
-        start = Guess(first_potential(problem, scales), first.maximum(aim.epsilon))
+        start = _first_guess(backend, aim, scales)
     else:
-        rough, far = rough_aim(aim, coarse), scales.tails and far_stakes(coarse, scales.tails)
-        iterate, _, course, work = _from_cold(backend.on(coarse), rough, scales, far)
+        rough, far = rough_aim(aim, coarse), tails and far_stakes(coarse, tails)
+        iterate, _, course, work = _from_cold(backend.on(coarse), rough, scales, tails, far)
         x, a, f = map(coarse.ranks.gather, (coarse.cost.tensors[0], coarse.a, iterate.f))
-        g = lift(backend, x, a, f, iterate.epsilon, scales.tails and scales.tails.of_rows)
+        g = lift(backend, x, a, f, iterate.epsilon, tails and tails.of_rows)
         start = Guess(g, iterate.epsilon, course.steps, work // 4)
     if warm is not None:
         # An item that used up all its steps on the warm start stays there too.

@@ -1,16 +1,18 @@
 """The size of a problem's costs, and what follows from it: the first g and ε, and what errors put at stake."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..backends import Backend
+from ..backends.fence import Cloud, distances_from, sizes_drawn_in, squares
 from ..costs import Cityblock, Cost, Points, Quadratic, row_blocks
 from ..devices import median, running_sum
 from ..problem import Problem, Stakes
 from ..ranks import ALONE, Ranks
-from .outliers import Cloud, distances_from, drawn_in, sizes_drawn_in, squares, stand_in_level
+from .stand_ins import stand_in_level
 
 # Where the costs have no spread, their size stands in for it at this weight.
 SIZE_WEIGHT = 1e-6
@@ -37,31 +39,52 @@ class Tails(NamedTuple):
     columns: Cloud
 
 
+class Extent(NamedTuple):
+    """Of two clouds."""
+
+    spread: Tensor
+    dimension: Tensor | None  # as in `Scales`
+    mean: Tensor  # (B, 1, d): of the rows
+    variance: Tensor  # (B, 1): their mean square from there
+
+
 class Scales(NamedTuple):
     spread: Tensor  # (B, 1), positive: the deviation of C once its row and column means are out, outliers aside
     reach: Tensor  # (B, 1): the same with the outliers
     stakes: Stakes
     column_means: Tensor | None  # (B, m), if they took a pass over all pairs
-    tails: Tails | None = None
+    clouds: tuple[Cloud, Cloud] | None = None
+    extent: Extent | None = None  # with the outliers
     negative: Tensor | float = 0.0  # (B, 1): the most that negative costs can take off a plan's
     dimension: Tensor | None = None  # (B, 1): how many the points fill, if they have more than three
 
 
-def measure_scales(problem: Problem) -> Scales:
-    cost = problem.cost
+def measure_scales(backend: Backend) -> Scales:
+    problem, cost = backend.problem, backend.problem.cost
     if not isinstance(cost, Points):
         return _of_matrix(problem)
-    x, y = drawn_in(cost.x, problem.a, problem.ranks), drawn_in(cost.y, problem.b, ALONE)
-    reach, dimension = _of_points(problem, cost)
-    unchanged = x.points is cost.x and y.points is cost.y
-    spread, dimension = (reach, dimension) if unchanged else _of_points(problem, cost.with_tensors(x.points, y.points))
+    x, y = backend.drawn_in(0), backend.drawn_in(1)
+    a, b = problem.a / problem.masses[0], problem.b / problem.masses[1]
+    if x.points is cost.x and y.points is cost.y:
+        given = inner = _extent(cost, a, b, problem.ranks)
+    else:  # as one batch, in half the operations
+        both = cost.with_tensors(torch.cat([cost.x, x.points]), torch.cat([cost.y, y.points]))
+        extents = _extent(both, torch.cat([a, a]), torch.cat([b, b]), problem.ranks)
+        given, inner = (Extent(*half) for half in zip(*(_halves(field) for field in extents), strict=True))
+    spread = inner.spread
     remote = y.distances > FAR * y.radius
-    price = spread + (1 + remote) * _moving(cost, y.distances.square())
+    price = spread.addcmul(1 + remote, _moving(cost, y.distances.square()))
     stride = _moving(cost, squares(y.points.roll(-1, 1) - y.points)) if cost.low_dimensional else price
-    sides = _tailed(x.distances > FAR * x.radius, problem.ranks), _tailed(remote, ALONE)
-    stakes = Stakes(price, stride, 0.0 if sides[1] is None else _far(problem, remote))
-    tails = None if sides[0] is None and sides[1] is None else Tails(*sides, y)
-    return Scales(spread, reach.maximum(spread), stakes, None, tails, dimension=dimension)
+    stakes = Stakes(price, stride, _far(problem, remote))
+    return Scales(spread, given.spread.maximum(spread), stakes, None, (x, y), given, dimension=inner.dimension)
+
+
+def tails_of(problem: Problem, scales: Scales) -> Tails | None:
+    if scales.clouds is None:
+        return None
+    x, y = scales.clouds
+    sides = _tailed(x.distances > FAR * x.radius, problem.ranks), _tailed(y.distances > FAR * y.radius, ALONE)
+    return None if sides[0] is None and sides[1] is None else Tails(*sides, y)
 
 
 def far_stakes(coarse: Problem, tails: Tails) -> Stakes | None:
@@ -78,11 +101,8 @@ def first_potential(problem: Problem, scales: Scales) -> Tensor:
     if problem.rho[1] < math.inf:
         g = torch.zeros_like(problem.b)
     elif g is None:
-        assert isinstance(cost, Points)
-        shares = problem.a / problem.masses[0]
-        centre = problem.ranks.sum(shares[:, None] @ cost.x)
-        variance = problem.ranks.sum((shares * distances_from(cost.x, centre).square()).sum(1, True))
-        g = _moving(cost, distances_from(cost.y, centre).square() + variance)
+        assert isinstance(cost, Points) and scales.extent is not None
+        g = _moving(cost, squares(cost.y - scales.extent.mean) + scales.extent.variance)
     if problem.balanced:  # a common offset would only take digits away
         return g - g.where(problem.b > 0, math.inf).amin(1, True)
     return g + (problem.masses[1] / problem.masses[0]).log() / (1 / problem.rho[0] + 1 / problem.rho[1])
@@ -113,28 +133,28 @@ def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
     return epsilon * (NEAREST_SPAN * concentration ** (1 - 3 / scales.dimension)).clamp_min(1)
 
 
-def _of_points(problem: Problem, cost: Points) -> tuple[Tensor, Tensor | None]:
-    """The spread, and the dimension as in `Scales`.
+def _halves(values: Tensor | None) -> tuple[Any, ...]:
+    return (None, None) if values is None else values.chunk(2)
 
-    What is left of the quadratic cost is -<x - x̄, y - ȳ>, whose variance is tr(Cov x · Cov y).
-    """
-    a, b, ranks, d = problem.a / problem.masses[0], problem.b / problem.masses[1], problem.ranks, cost.x.shape[2]
-    x_mean, y_mean = ranks.sum(a[:, None] @ cost.x), b[:, None] @ cost.y
+
+def _extent(cost: Points, a: Tensor, b: Tensor, ranks: Ranks) -> Extent:
+    """For unit masses. What is left of the quadratic cost is -<x - x̄, y - ȳ>, whose variance is tr(Cov x · Cov y)."""
+    x_mean, y_mean, d = ranks.sum(a[:, None].bmm(cost.x)), b[:, None].bmm(cost.y), cost.x.shape[2]
     if d <= 2 * SAMPLED_COLUMNS:
         of_x, of_y = ranks.sum(_covariance(cost.x - x_mean, a)), _covariance(cost.y - y_mean, b)
-        variance, sizes = (of_x * of_y).sum((1, 2))[:, None], (_trace(of_x), _trace(of_y))
+        variance, sizes = (of_x * of_y).flatten(1).sum(1, True), (_trace(of_x), _trace(of_y))
     else:
         of_x, of_y = a * distances_from(cost.x, x_mean).square(), b * distances_from(cost.y, y_mean).square()
         sizes = ranks.sum(of_x.sum(1, True)), of_y.sum(1, True)
         directions = _drawn(cost.y, of_y) - y_mean
         directions = torch.nn.functional.normalize(directions, dim=2, eps=1e-300)
-        along = (directions @ cost.x.mT - directions @ x_mean.mT).square().mean(1)
+        along = (directions.bmm(cost.x.mT) - directions.bmm(x_mean.mT)).square().mean(1)
         variance = ranks.sum((a * along).sum(1, True)) * sizes[1]
     dimension = (sizes[0] * sizes[1] / variance).nan_to_num(1, d).clamp(1, d) if d > 3 else None
     square = (x_mean - y_mean).square().sum(2) + sizes[0] + sizes[1]
     if cost.metric is not Quadratic:
         variance = _stretch(cost) * (variance / square).where(square > 0, 0)
-    return _spread(variance, _moving(cost, square)), dimension
+    return Extent(_spread(variance, _moving(cost, square)), dimension, x_mean, sizes[0])
 
 
 def _drawn(points: Tensor, odds: Tensor) -> Tensor:
@@ -200,12 +220,12 @@ def _far(problem: Problem, remote: Tensor) -> Tensor:
 
 
 def _spread(variance: Tensor, size: Tensor) -> Tensor:
-    spread = variance.clamp_min(0).sqrt() + SIZE_WEIGHT * size.abs()
+    spread = variance.clamp_min(0).sqrt().add(size.abs(), alpha=SIZE_WEIGHT)
     return spread.where(spread > 0, 1)
 
 
 def _covariance(centred: Tensor, weights: Tensor) -> Tensor:
-    return (centred * weights[..., None]).mT @ centred
+    return (centred * weights[..., None]).mT.bmm(centred)
 
 
 def _trace(matrix: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ def transport_of(form: Form) -> Transport:
     backend.release()
 
     steps = torch.zeros_like(epsilon, dtype=torch.int64)
-    aim = aim_of(problem, Request(epsilon, settings.method, settings.max_iter, False), measure_scales(problem))
+    aim = aim_of(problem, Request(epsilon, settings.method, settings.max_iter, False), measure_scales(backend))
     optimum = Optimum(backend, iterate, measure(problem, iterate), aim, steps[:, 0] == 0, steps, steps.expand(-1, 2))
     start = Restart(None, problem, (batch.x.order, batch.y.order)).following(iterate)
     return Transport(batch, settings, optimum, start)

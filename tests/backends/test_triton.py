@@ -1,4 +1,4 @@
-"""The Triton backend: its choice, its builds, and `triton_cases` in processes of their own."""
+"""The Triton backend: its choice, its builds, and some of `test_kernels` in Triton's interpreter."""
 
 import os
 import subprocess
@@ -13,11 +13,10 @@ from fdiv_ot import backends
 
 triton = pytest.importorskip("triton")
 
-from tests.backends.triton_build import builds, has_float32, usage  # noqa: E402
+from tests.backends.triton_build import builds, usage  # noqa: E402
 
 ROOT = Path(__file__).parents[2]
 not_interpreted = pytest.mark.skipif(triton.knobs.runtime.interpret, reason="TRITON_INTERPRET is set")
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 
 
 def run_python(*arguments, **variables):
@@ -26,50 +25,25 @@ def run_python(*arguments, **variables):
     assert result.returncode == 0, result.stdout + result.stderr
 
 
-@pytest.mark.parametrize(
-    "interpret", [pytest.param("1", id="interpreter"), pytest.param("0", id="gpu", marks=needs_gpu)]
-)
-def test_against_the_torch_backend(interpret):
+def test_in_tritons_interpreter():
     """Triton reads the variable when it is imported."""
-    run_python("-m", "pytest", "-q", "tests/backends/triton_cases.py", TRITON_INTERPRET=interpret)
+    run_python("-m", "pytest", "-q", "tests/backends/test_kernels.py", "-k", "interpreted", TRITON_INTERPRET="1")
 
 
 @not_interpreted
 @pytest.mark.parametrize(
-    ("divergence", "cost", "architecture"),
-    [
-        ("jeffreys", "euclidean", 80),
-        ("js", "cityblock", 90),
-        ("chi2", "half_sqeuclidean", 90),
-        ("kl", "matrix", 80),
-        ("reverse_kl", "matrix", 90),
-        ("reverse_chi2", "half_sqeuclidean", 80),
-        ("hellinger", "cityblock", 80),
-        ("triangular", "euclidean", 90),
-    ],
+    ("divergence", "cost", "d", "architecture"), [("chi2", "half_sqeuclidean", 3, 80), ("kl", "euclidean", 40, 90)]
 )
-def test_kernels_build_without_spilling(divergence, cost, architecture):
-    built = builds(divergence, cost, architecture)
-    assert len(built) == (15 if divergence in ("jeffreys", "chi2", "kl") else 10)
-    for binary, single in built.values():
-        assert usage(binary).spilled == 0, binary.name
-        assert has_float32(binary) == single, binary.name
-
-
-@not_interpreted
-def test_one_build_serves_every_size_but_only_one_divergence():
-    hellinger = builds("hellinger", "cityblock", 80).keys()
-    assert builds("hellinger", "cityblock", 80, shape=(1, 64, 1, 16)).keys() == hellinger
-    # Only the listing of entries uses none of a divergence's formulas.
-    others = builds("reverse_kl", "cityblock", 80)
-    assert {others[key][0].name for key in others.keys() & hellinger} <= {"collect"}
+def test_kernels_build_without_spilling_once_for_every_size(divergence, cost, d, architecture):
+    built = builds(divergence, cost, architecture, (2, 37, 41, d))
+    assert {binary.name: usage(binary).spilled for binary in built.values() if usage(binary).spilled} == {}
+    assert [binary.name for binary in built.values() if "tt.dot" in binary.asm["ttir"]] == ["run"] * (d > 6)
+    assert builds(divergence, cost, architecture, (1, 64, 48, d + 1)).keys() == built.keys()
 
 
 @not_interpreted
 def test_kernels_build_for_rocm():
-    assert [bool(binary.asm["hsaco"]) for binary, _ in builds("chi2", "half_sqeuclidean", "gfx942").values()] == [
-        True
-    ] * 15
+    assert [bool(binary.asm["hsaco"]) for binary in builds("hellinger", "matrix", "gfx942").values()] == [True] * 5
 
 
 def test_an_old_triton_is_refused(monkeypatch):

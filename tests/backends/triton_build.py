@@ -1,11 +1,12 @@
 """Build the kernels for GPUs that are not there, through the calls that the backend really makes.
 
-`python -m tests.backends.triton_build` builds every kernel for every divergence, cost and architecture.
+`python -m tests.backends.triton_build [DIVERGENCE ...]` builds every kernel for every cost and architecture.
 """
 
 import itertools
 import re
 import subprocess
+import sys
 import tempfile
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -18,12 +19,12 @@ from triton.backends.compiler import GPUTarget
 
 from fdiv_ot.backends.triton import compiler
 from fdiv_ot.backends.triton.backend import TritonBackend
-from fdiv_ot.costs import NAMED_COSTS, Matrix
+from fdiv_ot.costs import NAMED_COSTS, Matrix, Points
 from fdiv_ot.divergences import BUILT_IN
 from fdiv_ot.problem import Field, Problem
 
 ARCHITECTURES = (80, 90)
-COSTS = ("half_sqeuclidean", "euclidean", "cityblock", "matrix")
+COSTS = [*itertools.product(("half_sqeuclidean", "euclidean", "cityblock"), (3, 6, 40)), ("matrix", 1)]
 
 
 class Usage(NamedTuple):
@@ -33,12 +34,12 @@ class Usage(NamedTuple):
 
 @contextmanager
 def building_for(architecture):
-    """Launches build their kernel and run nothing. Yields the builds, with whether each is in float32."""
+    """Launches build their kernel and run nothing. Yields the builds."""
     built, rocm = {}, isinstance(architecture, str)
 
     def build(compiled, programs, device, *arguments):
         binary = compiled.run(*arguments, grid=(programs,), warmup=True, **compiler.options())
-        built[binary.hash] = binary, arguments[0].g.dtype == torch.float32
+        built[binary.hash] = binary
 
     driver = SimpleNamespace(
         get_current_device=lambda: f"sm_{architecture}",
@@ -60,12 +61,15 @@ def builds(divergence, cost, architecture, shape=(2, 37, 41, 3)):
     cost = Matrix(x @ y.mT) if cost == "matrix" else NAMED_COSTS[cost](x, y)
     backend, one = TritonBackend(Problem(cost, a, b, BUILT_IN[divergence], 1e-3)), a[:, :1].clone()
     with building_for(architecture) as built:
-        iterate = backend.first_transform(b, one)
-        backend.round_trip(iterate, b, a, a, backend.everyone)
+        iterate = backend.transform(b, one)
+        backend.round_trip(iterate, b, a, a, a[:, 0] > 0)
         backend.all_entries(iterate)
         backend.apply(iterate, y, False)
-        backend.apply(iterate, x, True)
         backend.pull(iterate, Field(one, one, a, b))
+        if isinstance(cost, Points):
+            backend.drawn_in(0)
+            with mock.patch.object(torch.Tensor, "gather"):  # by an order that was never filled in
+                backend.order(x, a)
     return built
 
 
@@ -79,21 +83,15 @@ def usage(binary):
     return Usage(registers, stack + local)
 
 
-def has_float32(binary):
-    """Whether it has a float32 value or an approximate square root. The interpreter would hide those."""
-    return bool(re.search(r"[ <x]f32\b", binary.asm["ttir"]) or re.search(r"\bsqrt\.approx", binary.asm["ptx"]))
-
-
 def main():
-    seen = {}
-    for case in itertools.product(BUILT_IN, COSTS, ARCHITECTURES):
-        built = builds(*case)
-        seen |= {key: usage(binary) for key, (binary, _) in built.items() if key not in seen}
-        assert all(has_float32(binary) == single for binary, single in built.values()), case
-        spilling = [binary.name for key, (binary, _) in built.items() if seen[key].spilled]
-        print(*case, f"registers: {max(seen[key].registers for key in built)}, spilling: {spilling}", flush=True)
-    spills = sum(each.spilled > 0 for each in seen.values())
-    print(f"{len(seen)} kernels, {spills} spilling, at most {max(seen.values()).registers} registers")
+    spills = 0
+    for divergence, (cost, d), architecture in itertools.product(sys.argv[1:] or BUILT_IN, COSTS, ARCHITECTURES):
+        used = {
+            binary.name: usage(binary) for binary in builds(divergence, cost, architecture, (2, 37, 41, d)).values()
+        }
+        spilling = {name: each.spilled for name, each in used.items() if each.spilled}
+        print(divergence, cost, d, architecture, f"spilling: {spilling}", flush=True)
+        spills += len(spilling)
     raise SystemExit(spills > 0)
 
 

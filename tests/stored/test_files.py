@@ -9,9 +9,9 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from examples.common import run
 
 import fdiv_ot
-from examples.common import run
 from examples.fit import Fit
 from fdiv_ot.stored.paths import MODULES
 from tests.stored import cases

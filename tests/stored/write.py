@@ -13,8 +13,8 @@ import zipfile
 from pathlib import Path
 
 import torch
-
 from examples.common import run
+
 from examples.fit import Fit
 from fdiv_ot import FDivMatching
 from tests.stored import cases

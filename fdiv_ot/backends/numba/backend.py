@@ -12,7 +12,7 @@ from torch import Tensor, from_numpy
 from ... import progress
 from ...costs import BLOCK_PAIRS, Matrix
 from ...problem import Entries, Field, Iterate, Links, Outcome, Problem, Pulled, Stakes
-from ...rules.course import Aim, Course
+from ...rules.course import JUST_TRANSFORM, Aim, Course
 from ...rules.measures import Findings
 from ..tiled import Backend
 from . import actions, links
@@ -21,9 +21,6 @@ from .job import BEGIN, COLUMN_MASS, FIRST, MULTIPLY, PRICE, SOLUTION, SOLVE, G,
 from .lanes import WIDTH
 from .layout import Layout
 from .workspace import Workspace
-
-# A descent that takes no step.
-JUST_TRANSFORM = Aim(epsilon=1.0, tol=1.0, value_tol=1.0, steps=0.0, spread=1.0, negligible=1.0, reach=1.0, unit=1.0)
 
 
 class NumbaBackend(Backend):

@@ -94,7 +94,7 @@ def _descend(job: Job, thread: int, tickets: np.ndarray, item: int, fresh: bool,
         job.pairs.listing[item] = course.manner == CAREFUL
         while True:
             found = _try(job, thread, tickets, item, length * epsilon, aim.unit)
-            if not overshot(course, found, aim, length) or read(tickets, STOP):
+            if not overshot(course, found, aim, length, 0.0) or read(tickets, STOP):
                 break
             length = shorter(course, found, length, promise)
         course, fresh = onward(course, found, aim, length, promise, exact), False

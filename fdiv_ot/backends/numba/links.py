@@ -28,7 +28,7 @@ def find(pairs: Pairs, group: Group, job: Links) -> None:
     """The action behind `Backend.links`. It keeps three of each kind in registers, as AHEAD and DRAWN say."""
     item, number, b = group.item, group.number, pairs.b[group.item]
     a = load(pairs.a[item], number)
-    light = light_slope(phi, 1 / maximum(a, gather(b, group.best)))
+    light = light_slope(1 / maximum(a, gather(b, group.best)))
     # Evenly spaced marks along each row's slopes, from a random first one.
     spacing = group.slope / DRAWN
     mark = spacing * (0.5 + 0.998 * _signed_fraction((load(LANE_NUMBERS, 0) + number * WIDTH) * GOLDEN))
@@ -59,12 +59,12 @@ def find(pairs: Pairs, group: Group, job: Links) -> None:
         j = gather(group.columns, place)
         partner = gather(b, j)
         urge, partner_urge = load(job.urge[item], number), gather(job.partner_urge[item], j)
-        slope, steeper = link_slopes(phi, t, pairs.floor, expected * urge * partner_urge / maximum(a, partner))
+        slope, steeper = link_slopes(t, pairs.floor, expected * urge * partner_urge / maximum(a, partner))
         steeper, expected = where(a > 0, where(t > -np.inf, steeper, 0.0), 0.0), 0.5 * expected
         store(job.partners[item, k], number, j)
         store(job.weights[item, k], number, a * partner * (where(t > -np.inf, 0.5 * slope, 0.0) + steeper))
         store(job.steeper[item, k], number, steeper)
-        store(job.room[item, k], number, where(t > -np.inf, link_room(phi, t, a, partner, urge, partner_urge), np.inf))
+        store(job.room[item, k], number, where(t > -np.inf, link_room(t, a, partner, urge, partner_urge), np.inf))
     for k in range(DRAWN):
         store(job.partners[item, AHEAD + k], number, gather(group.columns, drawn[k]))
         store(job.weights[item, AHEAD + k], number, 0.5 * a * spacing)

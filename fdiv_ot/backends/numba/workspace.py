@@ -74,9 +74,7 @@ class Workspace:
         supply, urge = aligned(*f.shape), aligned(*g.shape)
         rows = Side(job.pairs._replace(z=f), job.scratch, layout.links(supply, urge))
         columns = Side(
-            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon),
-            flipped.scratch(),
-            flipped.links(urge, supply),
+            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon), flipped.scratch(), flipped.links(urge, supply)
         )
         nodes = f.shape[1] + g.shape[1]
         self.job = job._replace(

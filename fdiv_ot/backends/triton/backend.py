@@ -1,171 +1,159 @@
-"""The Triton backend: allocates results and launches kernels. Only `entries` waits for them."""
+"""The Triton backend: each operation as a launch. A whole descent is one, and only `entries` waits for its result."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from collections.abc import Iterator
+from functools import cached_property
 from itertools import groupby
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ... import progress
 from ...costs import BLOCK_PAIRS, Points
-from ...problem import Entries, Field, Iterate, Problem, Pulled
+from ...problem import Entries, Field, Iterate, Outcome, Pulled, Stakes
+from ...rules.course import JUST_TRANSFORM, Aim, Course
+from ...rules.measures import Findings
+from ..fence import Cloud
 from ..tiled import Backend
-from . import products, screen, transform
-from .layout import Layout, tiles_of
-from .precision import Precision, first_precision, single_suffices
-from .tiles import TILE, Pairs, Z
+from . import clouds, descent, job, operations
+from .job import TILE
+from .workspace import Workspace
 
-
-class Latest(NamedTuple):
-    """What the last transform leaves for the operations on its iterate."""
-
-    iterate: Iterate
-    columns: Tensor  # (3, B, m)
-    double: Pairs
-    single: Pairs | None
-    precision: Precision | None
+# A launch takes about so many steps times nodes. It then pauses, to let in a Ctrl-C and a display's watchdog.
+STEPS_TIMES_NODES = 2**21
+FEWEST_STEPS = 16
 
 
 class TritonBackend(Backend):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.items, self.n, self.m = problem.cost.shape
-        self.double = Layout(problem, torch.float64)
-        self.everyone = problem.a.new_ones(self.items, dtype=torch.bool)
-        self._latest: Latest | None = None
+    direct_points = job.DIRECT_POINTS
 
     @cached_property
-    def single(self) -> Layout:
-        return Layout(self.problem, torch.float32)
+    def workspace(self) -> Workspace:
+        return Workspace(self.problem)
 
-    def first_transform(self, g: Tensor, epsilon: Tensor) -> Iterate:
-        """Only the transforms that follow from this one may be in float32."""
-        return self._transform(g, epsilon, *self._blank(), self.everyone, first_precision(self.problem))
+    order = staticmethod(clouds.spatial_order)
+
+    def drawn_in(self, side: int) -> Cloud:
+        if side == 0 and self.problem.ranks.count > 1:
+            return super().drawn_in(side)
+        return clouds.drawn_in(self.problem.cost.tensors[side], (self.problem.a, self.problem.b)[side])
 
     def transform(
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
     ) -> Iterate:
-        latest = self._latest
-        if latest is None or latest.iterate is not previous:
-            return self._transform(g, epsilon, *self._blank(previous), self.everyone, None)
-        active = self.everyone if active is None else active.contiguous()
-        precision = latest.precision and latest.precision.advanced((epsilon != previous.epsilon)[:, 0], active)
-        rows, columns = latest.double.rows.clone(), latest.columns.clone()
-        return self._transform(g, epsilon, rows, columns, latest.double.live, active, precision)
+        return self.descent(g, previous, Course(epsilon), JUST_TRANSFORM).iterate
 
-    def _transform(
+    def fused_descent(
+        self, g: Tensor, course: Course, aim: Aim, stakes: Stakes | None, gradients: bool
+    ) -> Outcome | None:
+        """Links add up in no fixed order, so a deterministic descent is left to the host."""
+        if torch.are_deterministic_algorithms_enabled():
+            return None
+        rough = self.workspace.variant.rough and (isinstance(aim.steps, Tensor) or aim.steps > 0)
+        outcome = self.descent(g, None, course, aim, stakes, rough)
+        if aim.rough:  # its lists may be those of float32
+            self._stored = None
+        return outcome
+
+    def descent(
         self,
         g: Tensor,
-        epsilon: Tensor,
-        rows: Tensor,
-        columns: Tensor,
-        live: Tensor,
-        active: Tensor,
-        precision: Precision | None,
-    ) -> Iterate:
-        """Overwrite the active items' fields: in float32 where `precision` allows and that suffices."""
-        single = None
-        if precision is not None:
-            tried = active & precision.single
-            single, sums = self.single.pairs(g, epsilon, rows, live), columns.float()
-            self._solve(self.single, single, tried, sums)
-            rows, columns = single.rows.where(tried[:, None], rows), sums.where(tried[:, None], columns)
-            stands = tried & single_suffices(self.problem, Iterate(epsilon, g, *rows, *columns))
-            precision, active = (precision._replace(single=stands.where(active, precision.single)), active & ~stands)
-        double = self.double.pairs(g, epsilon, rows, live)
-        self._solve(self.double, double, active, columns)
-        self._latest = Latest(Iterate(epsilon, g, *double.rows, *columns), columns, double, single, precision)
-        return self._latest.iterate
-
-    def _solve(self, layout: Layout, pairs: Pairs, active: Tensor, columns: Tensor) -> None:
-        bracket, mass = self.problem.a.new_empty(2, self.items, self.n), self.problem.masses[1]
-        layout.run(transform.survey, pairs, active, mass, bracket)
-        layout.run(transform.offsets, pairs, active, mass, bracket)
-        layout.run(transform.column_sums, pairs, active, columns, by_column=True)
+        previous: Iterate | None,
+        course: Course,
+        aim: Aim,
+        stakes: Stakes | None = None,
+        rough: bool = False,
+    ) -> Outcome:
+        """`rough`: whether it starts in float32."""
+        space, (items, n, m) = self.workspace, self.problem.cost.shape
+        space.columns[job.BASE].copy_(g)
+        _assign(space.rows[job.Z], math.inf if previous is None else previous.z)
+        for field, values in zip((job.PRICE, job.STRIDE, job.FAR), stakes or Stakes(), strict=False):
+            _assign(space.columns[field], values)
+        steps = max(FEWEST_STEPS, STEPS_TIMES_NODES // (n + m))
+        is_brief = not isinstance(aim.steps, Tensor) and aim.steps <= steps
+        space.begin([*aim, *course, self.problem.masses[1], 0.0, rough, math.inf if is_brief else course.steps + steps])
+        state = space.job.state.split(1, 1)
+        course = Course(*state[job.COURSE :][: job.COURSE_SIZE])
+        found = Findings(*state[job.FINDINGS :][: job.FINDINGS_SIZE])
+        progress.follow(self.problem.cost.shape, lambda: (course.steps, course.epsilon, found.error))
+        while True:
+            space.run(descent.run, g.new_zeros(items, descent.BOARD, dtype=torch.int64))
+            if is_brief or not course.going.any():
+                break
+            state[job.LAST_STEP].add_(steps)
+            state[job.PHASE].zero_()
+        rows, columns = (side.unbind() for side in space.job.nodes[: job.WEIGHT].clone().split((n, m), 2))
+        self._stored = Iterate(state[job.EPSILON], columns[job.POTENTIAL], *rows, *columns[job.MASS : job.ECHO + 1])
+        return Outcome(self._stored, found, course, space.job.state[:, job.PASSES : job.PRODUCTS + 1].long())
 
     def round_trip(
         self, iterate: Iterate, v: Tensor, offset: Tensor, scale: Tensor, active: Tensor
     ) -> tuple[Tensor, Tensor]:
-        # An item's slopes must be the ones that its transform summed, so it keeps that precision.
-        latest, runs = self._latest, [(self.double, self._pairs(iterate), active.contiguous())]
-        if latest and latest.iterate is iterate and latest.single and latest.precision:
-            single = latest.precision.single
-            runs = [(self.double, latest.double, active & ~single), (self.single, latest.single, active & single)]
-        there, back = v.new_zeros(self.items, self.n), v.new_zeros(self.items, self.m)
-        for layout, pairs, items in runs:
-            layout.run(products.slope_product, pairs, items, layout.cast(v), there)
-        u = (there + offset) * scale
-        for layout, pairs, items in runs:
-            layout.run(products.slope_product, pairs, items, layout.cast(u), back, by_column=True)
-        return there, back
+        space = self._listing(iterate)
+        space.columns[job.SENT].copy_(v)
+        space.columns[job.RECEIVED].zero_()
+        space.rows[job.RECEIVED].copy_(offset)
+        space.rows[job.DIAGONAL].copy_(scale)
+        space.run(operations.round_trip)
+        return space.rows[job.DIRECTION].clone(), space.columns[job.RECEIVED].clone()
 
     def entries(self, iterate: Iterate) -> Iterator[Entries]:
-        collect, counts = self._screen(iterate)
-        sizes = torch.nn.functional.pad(counts.sum(0), (0, -self.n % TILE)).view(-1, TILE).sum(1)
-        return self._pieces(collect, counts, sizes.cumsum(0).tolist())
+        counts = self._counts(iterate)
+        sizes = pad(counts.sum(0), (0, -counts.shape[1] % TILE)).view(-1, TILE).sum(1)
+        return self._pieces(iterate, counts, sizes.cumsum(0).tolist())
 
     def count(self, iterate: Iterate) -> Tensor:
-        return self._screen(iterate)[1].sum(1, True).double()
+        return self._counts(iterate).sum(1, True).double()
 
-    def _screen(self, iterate: Iterate) -> tuple[Callable[..., None], Tensor]:
-        """`screen.collect` with its first argument given, and the rows' counts."""
-        collect = partial(self.double.run, screen.collect, self._pairs(iterate))
-        counts = torch.zeros_like(self.double.a, dtype=torch.int64)
-        collect(0, tiles_of(self.n), counts, 0, counts, self.double.a)
-        return collect, counts
+    def _counts(self, iterate: Iterate) -> Tensor:
+        space, counts = self._listing(iterate), iterate.f.new_zeros(iterate.f.shape, dtype=torch.int64)
+        space.run(operations.collect, 0, space.row_tiles, counts, 0, counts, space.job.nodes)
+        return counts
 
-    def _pieces(self, collect: Callable[..., None], counts: Tensor, ends: list[int]) -> Iterator[Entries]:
-        """Runs of row tiles with about BLOCK_PAIRS entries each. `ends` counts the entries through each tile."""
+    def _pieces(self, iterate: Iterate, counts: Tensor, ends: list[int]) -> Iterator[Entries]:
+        """Runs of tiles with about BLOCK_PAIRS entries each. `ends` counts the entries through each tile."""
         first = listed = 0
         for _, run in groupby(ends, lambda end: end // BLOCK_PAIRS):
             last = first + len(list(run))
             rows, size = slice(first * TILE, last * TILE), ends[last - 1] - listed
-            places, index, t = (torch.zeros_like(counts), counts.new_empty(3, size), self.double.a.new_empty(size))
+            places, index, t = torch.zeros_like(counts), counts.new_empty(3, size), iterate.f.new_empty(size)
             if size:
-                places[:, rows] = counts[:, rows].flatten().cumsum(0).view(self.items, -1) - counts[:, rows]
-                collect(first, last, places, size, index, t)
+                places[:, rows] = counts[:, rows].flatten().cumsum(0).view(len(counts), -1) - counts[:, rows]
+                self._listing(iterate).run(operations.collect, first, last, places, size, index, t)
             yield Entries(index[0], index[1], index[2], t)
             first, listed = last, listed + size
 
     def apply(self, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:
-        result = v.new_zeros(self.items, v.shape[2], self.m if transpose else self.n)
-        operands = v.shape[2], v.mT.contiguous(), result
-        self.double.run(products.apply, self._pairs(iterate), *operands, by_column=transpose)
-        return result.mT
+        _, n, m = self.problem.cost.shape
+        operand = pad(v.mT, (0, m) if transpose else (n, 0)).contiguous()
+        result = torch.zeros_like(operand)
+        self._listing(iterate).run(operations.apply, v.shape[2], int(transpose), operand, result)
+        return result.split((n, m), 2)[transpose].mT
 
     def pull(self, iterate: Iterate, field: Field, gradients: int = 2) -> Pulled:
-        cost, terms = self.problem.cost, [term.contiguous() for term in field]
-        sums, points = (torch.empty_like(terms[2]), torch.empty_like(terms[3])), isinstance(cost, Points)
-        shapes = [(tensor.mT if points else tensor).shape for tensor in cost.tensors if gradients]
-        results, pairs = [field.u.new_zeros(shape) for shape in shapes], self._pairs(iterate)
-        for side in (0, 1):
-            gradient = (1, results[side]) if side < len(results) else (0, sums[side])
-            self.double.run(products.pull, pairs, *terms, sums[side], *gradient, by_column=side == 1)
-        return Pulled(*sums, tuple(result.mT if points else result for result in results))
-
-    def resumed(self, iterate: Iterate) -> Iterate:
-        return iterate
+        space, sides = self._listing(iterate), self.problem.cost.shape[1:]
+        shifts = torch.cat([field.u, field.v], 1)
+        sums, gradient = torch.zeros_like(shifts), shifts.new_zeros(space.job.points.shape if gradients else 1)
+        space.run(operations.pull, torch.cat([field.plan, field.tilt], 1), shifts, sums, gradients, gradient)
+        rows, columns = sums.split(sides, 1)
+        if not gradients:
+            return Pulled(rows, columns, ())
+        return Pulled(rows, columns, gradient.split(sides, 1) if isinstance(self.problem.cost, Points) else (gradient,))
 
     def release(self) -> None:
         super().release()
-        self._latest = None
-        self.__dict__.pop("single", None)
+        self.__dict__.pop("workspace", None)
 
-    def _pairs(self, iterate: Iterate) -> Pairs:
-        """In float64. Of any iterate but the latest, no tile is known to be empty."""
-        if self._latest and self._latest.iterate is iterate:
-            return self._latest.double
-        return self.double.pairs(iterate.g, iterate.epsilon, torch.stack(iterate[2:9]), self._all_live())
+    def _listing(self, iterate: Iterate) -> Workspace:
+        """The workspace, with the lists of this iterate."""
+        if self._stored is not iterate:
+            TritonBackend.transform(self, iterate.g, iterate.epsilon, iterate)
+            self.workspace.rows[job.Z].copy_(iterate.z)
+            self._stored = iterate
+        return self.workspace
 
-    def _blank(self, previous: Iterate | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """Row fields with a guess for z, column fields, and marks."""
-        rows = self.problem.a.new_zeros(7, self.items, self.n)
-        rows[Z] += math.inf if previous is None else previous.z
-        return rows, rows.new_zeros(3, self.items, self.m), self._all_live()
 
-    def _all_live(self) -> Tensor:
-        if self.problem.divergence.tail == "power":
-            return self.everyone  # never read
-        return self.everyone.new_ones(self.items, tiles_of(self.n), tiles_of(self.m))
+def _assign(field: Tensor, values: Tensor | float) -> None:
+    field.copy_(values) if isinstance(values, Tensor) else field.fill_(values)

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from functools import cache
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import triton
 import triton.language as tl
 
+from ...costs import Quadratic
 from ...divergences import Divergence
 from ...formulas import bind
 from . import elementary
@@ -21,10 +22,10 @@ VOCABULARY = (
         for name in ("constant", "where", "maximum", "minimum", "sqrt", "exp", "expm1", "log", "log1p")
     }
     | {"abs": elementary.absolute, "tl": tl}
-    | dict.fromkeys(("Tensor", "Values", "Divergence"), tl.tensor)  # Triton evaluates annotations
+    | dict.fromkeys(("Tensor", "Values", "Several"), tl.tensor)  # Triton evaluates annotations
 )
 # What kernels may ask of a divergence or a metric.
-FORMULAS = ("exponent", "density", "slope", "conjugate", "has_pole", "term", "finish", "gradient")
+FORMULAS = ("exponent", "density", "slope", "conjugate", "has_pole", "multiplicative", "term", "finish", "gradient")
 OPTIONS = {
     "num_warps": 8,  # four pairs of a tile to a thread, which its registers can hold
     "num_stages": 1,
@@ -42,17 +43,33 @@ class KernelError(RuntimeError):
     """A kernel could not be built or started, or it computes wrongly."""
 
 
+class Variant(NamedTuple):
+    """What the kernels on pairs are compiled for; `job` explains it."""
+
+    phi: Divergence
+    metric: type | None
+    axes: int
+    rough: bool
+
+
+def choices_of(variant: Variant | None, formulas: Callable[[Any], Any]) -> dict[str, Any]:
+    if variant is None:
+        return {}
+    phi, metric, axes, rough = variant
+    kinds = {"MATRIX": metric is None, "QUADRATIC": metric is Quadratic, "FLOORED": phi.tail != "power"}
+    return {"phi": formulas(phi), "metric": metric and formulas(metric), "AXES": axes, "ROUGH": rough, **kinds}
+
+
 @cache
-def kernel(function: Callable[..., None], phi: Divergence, metric: type | None, by_column: bool) -> Any:
-    """`function` and all that it calls, with these choices in place of the globals of `tiles`."""
-    choices = {
-        "phi": _formulas(phi),
-        "metric": metric and _formulas(metric),
-        "MATRIX": metric is None,
-        "SKIPPING": phi.tail != "power",
-        "BY_COLUMN": by_column,
-    }
-    return _jit(bind(function, VOCABULARY | choices, _jit))
+def kernel(function: Callable[..., None], variant: Variant | None = None) -> Any:
+    """`function` and all that it calls, with the variant's choices in place of the globals of `job`."""
+    return _jit(bind(function, VOCABULARY | choices_of(variant, _formulas), _jit))
+
+
+def apart(function: Any) -> Any:
+    """Keep a function out of its callers. Triton's time to compile one grows with the square of its length."""
+    function.noinline = True
+    return function
 
 
 def launch(compiled: Any, programs: int, device: torch.device, *arguments: Any) -> None:
@@ -82,4 +99,4 @@ def _jit(function: FunctionType) -> Any:
     for name in code.co_names:
         if isinstance(scope.get(name), int | float):
             scope[name] = tl.constexpr(scope[name])
-    return triton.jit(function, do_not_specialize=code.co_varnames[: code.co_argcount])
+    return triton.jit(function, do_not_specialize=code.co_varnames[: code.co_argcount], **vars(function))

@@ -11,7 +11,12 @@ def constant(value: tl.constexpr, like: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def where(condition: tl.tensor, one: tl.tensor, other: tl.tensor) -> tl.tensor:
-    return tl.where(condition, one, other)
+    """Between two plain numbers, Triton itself would choose in float32."""
+    if isinstance(one, tl.tensor) or isinstance(other, tl.tensor):
+        chosen = tl.where(condition, one, other)
+    else:
+        chosen = tl.where(condition, tl.full((), one, tl.float64), other)
+    return chosen
 
 
 @triton.jit

@@ -1,62 +1,84 @@
 """The Triton backend as "auto" takes it: once a kernel has failed to build or to agree, torch does all the work."""
 
 import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ...costs import Matrix, Metric, Points
-from ...divergences import Divergence
+from ...costs import LOW_DIMENSION, Matrix, Points
 from ...problem import Problem
+from ...rules.course import JUST_TRANSFORM, Course
 from ..tiled import Backend
 from .backend import TritonBackend
-from .compiler import KernelError
+from .compiler import KernelError, Variant
+from .job import TILE
+from .workspace import variant_of
 
-# The trial problem spans two tiles each way. Its results must agree to these shares of their largest.
+# The trial problem spans two tiles each way. Its results must agree to this share of their largest.
 TRIAL_SIZES = 37, 35
-DOUBLE_AGREEMENT = 1e-7
-SINGLE_AGREEMENT = 1e-3
+AGREEMENT = 1e-7
+# Its descent takes a few steps, which must leave at most this share of the error.
+TRIAL_STEPS = 3
+TRIAL_GAIN = 0.5
 
 
 @cache
-def put_to_trial(device: torch.device, phi: Divergence, metric: Metric | None) -> None:
+def put_to_trial(device: torch.device, variant: Variant) -> None:
     """Compare the kernels with the torch backend on a tiny problem."""
-    generator = torch.Generator().manual_seed(0)
-    x, y = (torch.rand(1, n, 2, generator=generator, dtype=torch.float64, device="cpu").to(device) for n in TRIAL_SIZES)
-    a, b = (side[..., 0] / side[..., 0].sum() for side in (x, y))
-    problem = Problem(Matrix(x @ y.mT) if metric is None else Points(x, y, metric), a, b, phi, 1e-9)
-    g, epsilon, active = 0.1 * y[..., 1], a.new_full((1, 1), 0.02), a[:, 0] > 0
+    generator, d = torch.Generator().manual_seed(0), min(variant.axes, LOW_DIMENSION) or LOW_DIMENSION + 1
+    x, y = (torch.rand(1, n, d, generator=generator, dtype=torch.float64, device="cpu").to(device) for n in TRIAL_SIZES)
+    a, b = ((1 + side[..., 0]) / (1 + side[..., 0]).sum() for side in (x, y))
+    cost = Matrix(x @ y.mT) if variant.metric is None else Points(x, y, variant.metric)
+    ours, theirs = (kind(Problem(cost, a, b, variant.phi, 1e-9)) for kind in (TritonBackend, Backend))
+    aim = JUST_TRANSFORM._replace(tol=1e-9, steps=TRIAL_STEPS)
+    outcome = ours.descent(0 * b, None, Course(aim.epsilon), aim, rough=variant.rough)
+    start, same = (theirs.transform(g, outcome.iterate.epsilon) for g in (0 * b, outcome.iterate.g))
 
-    def results(backend: Backend, first: bool) -> list[torch.Tensor]:
-        iterate = (backend.first_transform if first else backend.transform)(g, epsilon)
-        products = backend.round_trip(iterate, b, a, a, active)
-        return [iterate.f, iterate.row_cost, *iterate.column_sums, *products, *backend.cost_gradients(iterate)]
+    def results(backend: Backend, iterate: Any) -> list[Tensor]:
+        products = backend.round_trip(iterate, b, a, a, a[:, 0] > 0)
+        sums = iterate.f, iterate.row_cost, *iterate.column_sums
+        return [*sums, *products, *backend.cost_gradients(iterate)]
 
-    expected = results(Backend(problem), False)
-    for first, share in ((False, DOUBLE_AGREEMENT), (True, SINGLE_AGREEMENT)):
-        pairs = zip(results(TritonBackend(problem), first), expected, strict=True)
-        error = float(torch.stack([(one - other).abs().max() / other.abs().max() for one, other in pairs]).max())
-        if not error <= share:
-            raise KernelError(
-                f"On {device}, the Triton kernels disagree with torch by {error:.1e}. Try another Triton."
-            )
+    pairs = list(zip(results(ours, outcome.iterate), results(theirs, same), strict=True))
+    if variant.metric is not None:
+        pairs += zip(ours.drawn_in(0), theirs.drawn_in(0), strict=True)
+    error = float(torch.stack([(one - other).abs().max() / other.abs().max() for one, other in pairs]).max())
+    before, after = ((b * (iterate.column_mass - 1).abs()).sum() for iterate in (start, same))
+    if not (error <= AGREEMENT and after <= TRIAL_GAIN * before):
+        found = f"by {error:.1e}, and leave {after / before:.1e} of the error"
+        raise KernelError(f"On {device}, the Triton kernels disagree with torch {found}. Try another Triton.")
 
 
-def _or_torch(name: str) -> Any:
-    def operation(self: "FallingBack", *arguments: Any, **options: Any) -> Any:
+@cache
+def put_order_to_trial(device: torch.device) -> None:
+    """Points on a line must come out in their tiles."""
+    places = torch.arange(4 * TILE, device=device) * 27 % (4 * TILE)
+    line = places.double().view(1, -1, 1)
+    order = TritonBackend.order(line, torch.ones_like(line[..., 0]))
+    if order is None or not torch.equal(places[order[0]].view(-1, TILE).sort().values.flatten(), places.sort().values):
+        raise KernelError(f"On {device}, the Triton kernels disagree with torch on an order. Try another Triton.")
+
+
+def _or_torch(name: str, trial: Callable[[Any], None]) -> Any:
+    def operation(*arguments: Any, **options: Any) -> Any:
         if not FallingBack.failed:
             try:
-                problem = self.problem
-                put_to_trial(problem.a.device, problem.divergence, getattr(problem.cost, "metric", None))
-                return getattr(TritonBackend, name)(self, *arguments, **options)
+                trial(arguments[0])
+                return getattr(TritonBackend, name)(*arguments, **options)
             except KernelError as error:
                 FallingBack.failed = True
                 message = f"Falling back to the torch backend for the rest of this process. {error}"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return getattr(Backend, name)(self, *arguments, **options)
+        return getattr(Backend, name)(*arguments, **options)
 
     return operation
+
+
+def _trial_of(backend: Backend) -> None:
+    put_to_trial(backend.problem.a.device, variant_of(backend.problem))
 
 
 class FallingBack(TritonBackend):
@@ -64,10 +86,12 @@ class FallingBack(TritonBackend):
 
     failed = False
 
-    first_transform = _or_torch("first_transform")
-    transform = _or_torch("transform")
-    round_trip = _or_torch("round_trip")
-    entries = _or_torch("entries")
-    count = _or_torch("count")
-    apply = _or_torch("apply")
-    pull = _or_torch("pull")
+    order = staticmethod(_or_torch("order", lambda points: put_order_to_trial(points.device)))
+    drawn_in = _or_torch("drawn_in", _trial_of)
+    transform = _or_torch("transform", _trial_of)
+    fused_descent = _or_torch("fused_descent", _trial_of)
+    round_trip = _or_torch("round_trip", _trial_of)
+    entries = _or_torch("entries", _trial_of)
+    count = _or_torch("count", _trial_of)
+    apply = _or_torch("apply", _trial_of)
+    pull = _or_torch("pull", _trial_of)

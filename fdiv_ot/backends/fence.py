@@ -1,26 +1,22 @@
-"""Keep a few far points, or finite stand-ins for forbidden pairs, from setting the scale of all the rest."""
+"""Draw a cloud's far points in, so that they do not set the scale of all the rest."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..costs import LOW_DIMENSION, distances
-from ..problem import Problem
 from ..ranks import Ranks
 
-# Points are drawn in to this many times their mean distance. That shortens the mean, so it is done again.
+# Points are drawn in to this many times their mean distance. That shortens the mean, so it is done again while any
+# is beyond by more than the leeway.
 FENCE = 4.0
+LEEWAY = 1.01
 MOST_ROUNDS = 8
-# Stand-ins lie within a factor ALIKE of each other, and GAP times above every lower cost.
-ALIKE = 4.0
-GAP = 300.0
-SAMPLED_COSTS = 1024
 
 
 class Cloud(NamedTuple):
-    points: Tensor  # (B, n, d); the very tensor that was given, if none had to move
+    points: Tensor  # (B, n, d); if none had to move, perhaps the very tensor that was given
     centre: Tensor  # (B, 1, d): of these
     distances: Tensor  # (B, n): of the given points from there
     radius: Tensor  # (B, 1): the mean distance of these
@@ -32,7 +28,7 @@ def drawn_in(points: Tensor, weights: Tensor, ranks: Ranks) -> Cloud:
         centre = ranks.sum(shares[:, None] @ points)
         distance = distances_from(points, centre)
         radius = ranks.sum((shares * distance).sum(1, True))
-        beyond = distance > 1.01 * FENCE * radius
+        beyond = distance > LEEWAY * FENCE * radius
         if not ranks.any(beyond) or not (going := ranks.sum((shares * beyond).sum(1, True)) > 0).any():
             break
         moved = (going & (distance > FENCE * radius))[..., None]
@@ -46,32 +42,6 @@ def sizes_drawn_in(sizes: Tensor, weights: Tensor, ranks: Ranks) -> Tensor:
     for _ in range(MOST_ROUNDS // 2):
         sizes = sizes.minimum(FENCE * ranks.sum((shares * sizes).sum(1, True)))
     return sizes
-
-
-def stand_in_level(problem: Problem, cheapest: Tensor) -> Tensor:
-    """(B, 1): the finite costs from here up look like stand-ins; inf if none do.
-
-    They are sought among a sample of the costs and the `cheapest` of each row, and of each column, which are none.
-    """
-    (costs,), ranks = problem.cost.tensors, problem.ranks
-    _, n, m = costs.shape
-    places = torch.arange(min(SAMPLED_COSTS, n * m), device=costs.device) * 1_000_003 % (n * m)
-    rows, columns = cheapest.where(problem.a > 0, 0), ranks.gather(costs.amin(1, True)).amin(1)
-    needed = (
-        torch.cat([ranks.gather(rows), columns.where(problem.b > 0, 0)], 1).nan_to_num(posinf=0).abs().amax(1, True)
-    )
-    highest = costs.amax((1, 2))[:, None]
-    if highest.isposinf().any():
-        highest = costs.nan_to_num(posinf=0).amax((1, 2))[:, None]
-    sample = ranks.gather(torch.cat([costs[:, places // m, places % m], highest], 1)).nan_to_num(posinf=0)
-    level = torch.full_like(needed, math.inf)
-    while True:
-        top = sample.where(sample < level, 0).amax(1, True)
-        rest = sample.abs().where(sample < top / ALIKE, 0).amax(1, True).maximum(needed)
-        found = (rest > 0) & (top > GAP * rest)
-        if not found.any():
-            return level
-        level = (top / ALIKE).where(found, level)
 
 
 def distances_from(points: Tensor, centre: Tensor) -> Tensor:

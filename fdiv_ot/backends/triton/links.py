@@ -1,0 +1,95 @@
+"""The links of a careful step: finding each node's, and their part in a Hessian product.
+
+They only look ahead. Those drawn at random serve a factor, which no kernel here builds.
+"""
+
+import triton.language as tl
+
+from ...formulas import Values, maximum, minimum, where
+from ...rules.step import AHEAD, light_slope, link_room, link_slopes, remoteness
+from .compiler import apart
+from .job import (
+    ADDED,
+    AXES,
+    EPSILON,
+    FLOOR,
+    INFINITY,
+    OFFER,
+    ORIGIN,
+    PARTNER,
+    POTENTIAL,
+    QUADRATIC,
+    RECEIVED,
+    ROOM,
+    SENT,
+    STEEPER,
+    TILE,
+    URGE,
+    WEIGHT,
+    At,
+    Nodes,
+    add,
+    fact,
+    get,
+    phi,
+    read,
+    weight_of,
+    write,
+)
+from .pairs import Tile, costs, count_visits, densities, listed, pairs_of, scale_of, tops, whole_side
+
+
+@apart
+def find_links(at: At, number: Values) -> None:
+    """For a tile of either side."""
+    tile = listed(at, number, at.row_tiles + number) if AXES > 0 else whole_side(at, number)
+    _, top, best = tops(at, tile, tl.float64)
+    a, epsilon, top_weight = weight_of(at, tile.own), get(at, EPSILON), read(at, WEIGHT, best)
+    level = (top + read(at, POTENTIAL, tile.own)) / epsilon - fact(at, ORIGIN)
+    z = where(a > 0, minimum(level, phi.exponent(1 / minimum(a, top_weight))), -INFINITY)  # or it might pass a pole
+    keys, places = _nearest(at, tile, top, z, best, light_slope(1 / maximum(a, top_weight)))
+    expected, urge = tl.full((), 1, tl.float64), read(at, URGE, tile.own)
+    for k in range(AHEAD):
+        key = tl.min(keys, 1, keep_dims=True)
+        partner = Nodes(tl.max(tl.where(keys == key, places, 0), 1, keep_dims=True), (key < INFINITY) & (a > 0))
+        keys = tl.where(places == partner.index, INFINITY, keys)
+        weight, partner_urge = read(at, WEIGHT, partner), read(at, URGE, partner)
+        t = minimum(read(at, OFFER, partner) - costs(at, tile.own.index, partner.index) - top, 0.0) / epsilon + z
+        steeper = link_slopes(t, fact(at, FLOOR), expected * urge * partner_urge / maximum(a, weight))[1]
+        steeper, expected = where(partner.inside, steeper, 0.0), 0.5 * expected
+        write(at, PARTNER + k, tile.own, partner.index)
+        write(at, STEEPER + k, tile.own, steeper)
+        write(at, ROOM + k, tile.own, where(partner.inside, link_room(t, a, weight, urge, partner_urge), INFINITY))
+        add(at, ADDED, tile.own, steeper * weight)
+        add(at, ADDED, partner, steeper * a)
+    count_visits(at, tile, 2, tl.float64)
+
+
+def _nearest(at: At, tile: Tile, top: Values, z: Values, best: Nodes, light: Values) -> tuple[Values, Values]:
+    """The least remote light pair in each of TILE sets of the list: its remoteness, and its node."""
+    scale = scale_of(at, top, z, tl.float64)
+    keys, places = tl.full((TILE, TILE), INFINITY, tl.float64), tl.zeros((TILE, TILE), tl.int32) + best.index
+    for first in range(0, tile.count, TILE):
+        pairs = pairs_of(at, tile, first, tl.float64)
+        t, _, w = densities(pairs, scale)
+        square = 2 * costs(at, best.index, pairs.others.index) if QUADRATIC & (AXES > 0) else 1.0
+        key = where(w < light, remoteness(z - t, square), INFINITY)
+        keys, places = minimum(key, keys), tl.where(key < keys, pairs.others.index, places)
+    return keys, places
+
+
+def partner_of(at: At, nodes: Nodes, k: Values) -> Nodes:
+    return Nodes(read(at, PARTNER + k, nodes).to(tl.int32), nodes.inside)
+
+
+def fetch(at: At, nodes: Nodes) -> Values:
+    """What their links bring them of what the other side has sent."""
+    total = read(at, STEEPER, nodes) * read(at, SENT, partner_of(at, nodes, 0))
+    for k in range(1, AHEAD):
+        total += read(at, STEEPER + k, nodes) * read(at, SENT, partner_of(at, nodes, k))
+    return total
+
+
+def send(at: At, nodes: Nodes, values: Values) -> None:
+    for k in range(AHEAD):
+        add(at, RECEIVED, partner_of(at, nodes, k), read(at, STEEPER + k, nodes) * values)

@@ -1,0 +1,200 @@
+"""What a descent does with a tile of rows: Algorithm 1, and their part of a Hessian product."""
+
+import triton.language as tl
+
+from ...formulas import Values, maximum, minimum, where
+from ...rules.root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from .compiler import apart
+from .job import (
+    ACCURACY,
+    AXES,
+    CONJUGATE,
+    COST,
+    DIAGONAL,
+    DIRECTION,
+    ECHO,
+    EMPTY_PRICE,
+    EPSILON,
+    FLOOR,
+    FLOORED,
+    INFINITY,
+    IS_PENDING,
+    IS_RETRY,
+    LIST_SIZE,
+    MASS,
+    ORIGIN,
+    PEAK,
+    POTENTIAL,
+    RECEIVED,
+    ROW_SOFTNESS,
+    SENT,
+    SERVED,
+    SLOPE,
+    SPAN,
+    TALLY,
+    TILE,
+    TOP,
+    WEIGHT,
+    WHOLE,
+    At,
+    Nodes,
+    Z,
+    add,
+    count_up,
+    fact,
+    get,
+    phi,
+    read,
+    tally,
+    weight_of,
+    write,
+)
+from .links import fetch, send
+from .pairs import (
+    Scale,
+    Tile,
+    across,
+    count_visits,
+    densities,
+    down,
+    keep_list,
+    last_scale,
+    listed,
+    own_start,
+    pairs_of,
+    scale_of,
+    tops,
+    whole_side,
+)
+
+# The relative error that float32 may leave in a row's mass.
+ROUGH_ACCURACY = 2e-6
+# The tallies of a transform: the tiles whose lists were too short, and the plan's entries.
+FAILED, FOUND = range(2)
+
+
+@apart
+def transform(at: At, number: Values, real: Values) -> None:
+    """If the tile's list proves too short, it only notes the span that it needs."""
+    pending = at.lists + number * LIST_SIZE + IS_PENDING
+    if (get(at, IS_RETRY) == 0) | (tl.load(pending) > 0):
+        tile = listed(at, number, number) if (AXES > 0) & FLOORED else whole_side(at, number)
+        peak, top, best = tops(at, tile, real)
+        z, pivot = _offsets(at, tile, peak, top, best, real)
+        span = maximum(get(at, EPSILON) * (z - fact(at, FLOOR)), 0.0) if FLOORED else 0 * z
+        failed = tl.zeros((), tl.int1)
+        if (AXES > 0) & FLOORED:
+            failed = tl.max(span) > tl.load(at.nodes + SERVED * at.plane + number * TILE)
+        write(at, SPAN, tile.own, span)
+        write(at, Z, tile.own, z)
+        tl.store(pending, failed)
+        count_up(at, TALLY + FAILED, failed)
+        if ~failed:
+            write(at, PEAK, tile.own, peak)
+            write(at, TOP, tile.own, top)
+            write(at, POTENTIAL, tile.own, get(at, EPSILON) * (z + fact(at, ORIGIN)) - top)
+            scale = scale_of(at, peak, tl.where(tile.own.inside, z, -INFINITY), real)
+            _add_up(at, number, tile, scale, pivot, where(top > NO_TOP, top - peak, 0.0), real)
+
+
+def _offsets(at: At, tile: Tile, peak: Values, top: Values, best: Nodes, real: Values) -> tuple[Values, Values]:
+    """Solve each row's equation from its last z. Returns z and the Hessian's pivot."""
+    epsilon, whole, inverse_rho = get(at, EPSILON), get(at, WHOLE), fact(at, ROW_SOFTNESS)
+    lift, softness = (top - epsilon * fact(at, ORIGIN)) * inverse_rho, epsilon * inverse_rho
+    weight = tl.where(top > NO_TOP, read(at, WEIGHT, best), whole)
+    low, high = phi.exponent(1 / tl.broadcast_to(whole, (TILE, 1))), phi.exponent(1 / weight)
+    if softness > 0:
+        low, high = soft_bracket(low, high, weight, lift, softness)
+    z = high if phi.multiplicative else maximum(minimum(read(at, Z, tile.own), high), low)
+    z, low, high, lift, softness = z.to(real), low.to(real), high.to(real), lift.to(real), softness.to(real)
+    accuracy = maximum(fact(at, ACCURACY), ROUGH_ACCURACY if real == tl.float32 else 0.0).to(real)
+    pivot, step, going = z, 0, True
+    while going:
+        mass, slope = _masses(at, tile, scale_of(at, peak, z, real), real)
+        target = row_target(z, lift, softness)
+        moved, low, high = root_step(step, z, low, high, mass, slope, target, softness)
+        done = is_solved(mass, target, accuracy) | (moved == z) | (step == MOST_STEPS)
+        pivot, step = slope + softness * mass, step + 1
+        if phi.multiplicative:  # that step was exact
+            z, pivot, going = moved, pivot * phi.density(moved - z), step < 0
+        else:
+            z, going = tl.where(done, z, moved), tl.min(done.to(tl.int32)) == 0
+    count_visits(at, tile, 1 + step, real)
+    return z.to(tl.float64), pivot
+
+
+def _masses(at: At, tile: Tile, scale: Scale, real: Values) -> tuple[Values, Values]:
+    mass = tl.zeros((TILE, TILE), real)
+    slope = mass
+    for first in range(0, tile.count, TILE):
+        pairs = pairs_of(at, tile, first, real)
+        _, p, w = densities(pairs, scale)
+        mass += pairs.weight * p
+        slope += pairs.weight * w
+    return across(mass), across(slope)
+
+
+def _add_up(at: At, number: Values, tile: Tile, scale: Scale, pivot: Values, shift: Values, real: Values) -> None:
+    """The sums of rows and columns. The list keeps only the columns in the plan, if they fit its own room.
+
+    Conjugates are counted from that of an empty pair, so that the pairs left out add nothing.
+    """
+    a, empty_price, start = weight_of(at, tile.own).to(real), fact(at, EMPTY_PRICE), own_start(at, number)
+    share = tl.where(pivot > 0, a / pivot, 0.0)
+    mass, kept, entries = tl.zeros((TILE, TILE), real), tl.zeros((), tl.int32), tl.zeros((TILE, TILE), tl.int32)
+    slope, conjugate, paid = mass, mass, mass
+    for first in range(0, tile.count, TILE):
+        pairs = pairs_of(at, tile, first, real)
+        t, p, w = densities(pairs, scale)
+        live = t > scale.floor
+        mass += pairs.weight * p
+        slope += pairs.weight * w
+        conjugate += tl.where(live, pairs.weight * (phi.conjugate(t, p) + empty_price.to(real)), 0.0)
+        paid += tl.where(live, pairs.weight * p * pairs.cost, 0.0)
+        entries += (live & (a > 0)).to(tl.int32)
+        used = Nodes(pairs.others.index, down(live.to(tl.int32)) > 0)
+        add(at, MASS, used, down(a * p))
+        add(at, SLOPE, used, down(a * w))
+        add(at, ECHO, used, down(share * w * w))
+        if FLOORED:
+            base = tl.load(at.bases + tile.start + first + tl.arange(0, TILE)[None, :], used.inside, 0.0)
+            places = kept + tl.cumsum(used.inside.to(tl.int32), 1) - 1
+            tl.debug_barrier()  # the list may be the one that is being read
+            tl.store(at.members + start + places, used.index, used.inside & (places < at.room))
+            tl.store(at.bases + start + places, base, used.inside & (places < at.room))
+            kept += tl.sum(used.inside.to(tl.int32))
+    fits = (kept <= at.room) & FLOORED
+    start, kept = tl.where(fits, start, tile.start), tl.where(fits, kept, tile.count)
+    keep_list(at, number, Tile(tile.own, start, kept, tile.centre, tile.reference))
+    write(at, MASS, tile.own, across(mass))
+    write(at, SLOPE, tile.own, across(slope))
+    write(at, CONJUGATE, tile.own, across(conjugate) - empty_price * get(at, WHOLE))
+    write(at, COST, tile.own, across(paid) - shift * across(mass))
+    count_up(at, TALLY + FOUND, tl.sum(entries))
+    count_visits(at, tile, 1, real)
+
+
+@apart
+def multiply(at: At, number: Values, careful: Values, real: Values) -> None:
+    """`Backend.round_trip` from what the columns have sent, with the links' slopes if `careful`.
+
+    The rows have received their offsets. Their direction is left holding W v, and the tally the curvature undone.
+    """
+    tile = listed(at, number, number)
+    scale, sums = last_scale(at, tile, real), tl.zeros((TILE, TILE), real)
+    for first in range(0, tile.count, TILE):
+        pairs = pairs_of(at, tile, first, real)
+        sums += densities(pairs, scale)[2] * read(at, SENT, pairs.others).to(real)
+    there = across(sums) + read(at, RECEIVED, tile.own)
+    if careful:
+        there += fetch(at, tile.own)
+    u = tl.where(tile.own.inside, there * read(at, DIAGONAL, tile.own), 0.0)
+    write(at, DIRECTION, tile.own, across(sums))
+    write(at, SENT, tile.own, u)
+    tally(at, 0, tile.own, (there * u,))
+    if careful:
+        send(at, tile.own, u)
+    for first in range(0, tile.count, TILE):
+        pairs = pairs_of(at, tile, first, real)
+        add(at, RECEIVED, pairs.others, down(densities(pairs, scale)[2] * u.to(real)))
+    count_visits(at, tile, 2, real)

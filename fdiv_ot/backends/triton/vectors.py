@@ -1,0 +1,240 @@
+"""What a descent does with a block of nodes: move g, measure the result, and pose and solve the Newton system.
+
+Conjugate gradients are preconditioned by the diagonal, in careful steps too.
+"""
+
+import triton.language as tl
+
+from ...formulas import Values, maximum, where
+from ...rules.course import AVERAGING, CAREFUL, Aim, Course
+from ...rules.measures import SLOPE_ROUNDING, Findings, RowSums, column_terms, row_terms, target
+from ...rules.step import LEAST_DAMPING, damping, held_back, relaxation, supply, urge
+from .job import (
+    ACCURACY,
+    ADDED,
+    AIM,
+    AIM_SIZE,
+    BASE,
+    BLOCK,
+    COLUMN_SOFTNESS,
+    CONJUGATE,
+    COST,
+    COURSE,
+    COURSE_SIZE,
+    DIAGONAL,
+    DIRECTION,
+    DISTANCE,
+    ECHO,
+    EPSILON,
+    FAR,
+    FINDINGS,
+    FINDINGS_SIZE,
+    FLOOR,
+    FLOORED,
+    HELD,
+    INFINITY,
+    INVERSE,
+    IS_HELD,
+    IS_ROUGH,
+    LACKED,
+    MASS,
+    OFFER,
+    PEAK,
+    POTENTIAL,
+    PRICE,
+    RATIO,
+    RECEIVED,
+    RESIDUAL,
+    ROOM,
+    ROW_SOFTNESS,
+    ROW_SUMS,
+    ROW_SUMS_SIZE,
+    SENT,
+    SLOPE,
+    SOLUTION,
+    SPAN,
+    STRIDE,
+    TOP,
+    URGE,
+    WEIGHT,
+    At,
+    Nodes,
+    Z,
+    fact,
+    get,
+    nodes_of,
+    phi,
+    pieces,
+    read,
+    record,
+    tally,
+    weight_of,
+    write,
+)
+from .links import fetch, partner_of, send
+from .pairs import shared_base
+
+ROUNDING = 2.0**-24
+# Sums of slopes in float32 may be off by this share, which the diagonal must outweigh.
+ROUGH_DAMPING = 4 * ROUNDING
+
+
+def aim_of(at: At) -> Aim:
+    return Aim(*record(at, AIM, AIM_SIZE))
+
+
+def course_of(at: At) -> Course:
+    return Course(*record(at, COURSE, COURSE_SIZE))
+
+
+def findings_of(at: At) -> Findings:
+    return Findings(*record(at, FINDINGS, FINDINGS_SIZE))
+
+
+def _lack(at: At, columns: Nodes) -> Values:
+    return target(read(at, POTENTIAL, columns), fact(at, COLUMN_SOFTNESS)) - read(at, MASS, columns)
+
+
+def _zero(at: At, field: Values, nodes: Nodes) -> None:
+    write(at, field, nodes, tl.zeros((BLOCK,), tl.float64))
+
+
+def _offer(at: At, nodes: Nodes, potential: Values) -> None:
+    offer = where(read(at, WEIGHT, nodes) > 0, potential, -INFINITY)
+    write(at, OFFER, nodes, offer)
+    tl.store(at.members + nodes.index, nodes.index, nodes.inside)
+    tl.store(at.bases + nodes.index, shared_base(at, nodes, offer), nodes.inside)
+
+
+def move(at: At, columns: Nodes) -> None:
+    """Take g a distance along the step, ready for its transform."""
+    step, distance = read(at, tl.where(get(at, IS_HELD) > 0, HELD, SOLUTION), columns), get(at, DISTANCE)
+    g = read(at, BASE, columns) + where(distance > 0, distance * step, 0.0)
+    write(at, POTENTIAL, columns, g)
+    _offer(at, columns, g)
+    for field in range(MASS, ECHO + 1):
+        _zero(at, field, columns)
+
+
+def sum_rows(at: At, rows: Nodes) -> None:
+    """Tally the `RowSums`, and then how far float32 may have moved the dual."""
+    a, top_density = weight_of(at, rows), phi.density(read(at, Z, rows))
+    fields = read(at, POTENTIAL, rows), read(at, TOP, rows), top_density, read(at, MASS, rows), read(at, SLOPE, rows)
+    fields += read(at, CONJUGATE, rows), read(at, COST, rows)
+    tally(at, 0, rows, row_terms(a, fields, get(at, EPSILON), fact(at, ROW_SOFTNESS)))
+    size = tl.abs(read(at, PEAK, rows)) + read(at, SPAN, rows)
+    tally(at, ROW_SUMS_SIZE, rows, (ROUNDING * a * read(at, MASS, rows) * size,))
+
+
+def sum_lack(at: At, columns: Nodes, first: Values) -> None:
+    tl.store(at.nodes + LACKED * at.plane + first, tl.sum(weight_of(at, columns) * _lack(at, columns)))
+
+
+def sum_columns(at: At, columns: Nodes, first: Values) -> None:
+    """Tally the `ColumnSums`."""
+    b, earlier = weight_of(at, columns), (first - at.n) // BLOCK
+    lacking = tl.cumsum(b * _lack(at, columns), 0)
+    for group in range(pieces(earlier, BLOCK)):
+        blocks = nodes_of(group * BLOCK + tl.arange(0, BLOCK), earlier)
+        lacking += tl.sum(tl.load(at.nodes + LACKED * at.plane + at.n + blocks.index * BLOCK, blocks.inside, 0.0))
+    fields = read(at, POTENTIAL, columns), read(at, MASS, columns), read(at, SLOPE, columns), read(at, ECHO, columns)
+    stakes = read(at, PRICE, columns), read(at, STRIDE, columns), read(at, FAR, columns), 0 * b
+    rows, inverse_rho = RowSums(*record(at, ROW_SUMS, ROW_SUMS_SIZE)), fact(at, COLUMN_SOFTNESS)
+    softness, accuracy = inverse_rho + fact(at, ROW_SOFTNESS), fact(at, ACCURACY)
+    fields += lacking, 0 * b
+    tally(at, 0, columns, column_terms(b, fields, stakes, rows, get(at, EPSILON), inverse_rho, softness, accuracy))
+
+
+def urge_rows(at: At, rows: Nodes) -> None:
+    write(at, URGE, rows, supply(read(at, MASS, rows)))
+    _offer(at, rows, read(at, POTENTIAL, rows))
+    _zero(at, ADDED, rows)
+
+
+def urge_columns(at: At, columns: Nodes) -> None:
+    """Their lists are to reach as far as a typical row's."""
+    found = findings_of(at)
+    write(at, URGE, columns, urge(course_of(at), found, aim_of(at), _lack(at, columns), read(at, MASS, columns)))
+    if FLOORED:
+        write(at, SPAN, columns, maximum(get(at, EPSILON) * (phi.exponent(found.top_density) - fact(at, FLOOR)), 0.0))
+    _zero(at, ADDED, columns)
+
+
+def _steepness(at: At, nodes: Nodes) -> Values:
+    return read(at, SLOPE, nodes) + where(course_of(at).manner == CAREFUL, read(at, ADDED, nodes), 0.0)
+
+
+def pose_rows(at: At, rows: Nodes) -> None:
+    pivot = _steepness(at, rows) + get(at, EPSILON) * fact(at, ROW_SOFTNESS) * read(at, MASS, rows)
+    write(at, DIAGONAL, rows, where(pivot > 0, read(at, WEIGHT, rows) / pivot, 0.0))
+    _zero(at, RECEIVED, rows)
+    _zero(at, SOLUTION, rows)
+
+
+def pose_columns(at: At, columns: Nodes) -> None:
+    """Tallies the residual's two norms. An averaging step is its own solution."""
+    b, g, lack = read(at, WEIGHT, columns), read(at, POTENTIAL, columns), _lack(at, columns)
+    course, epsilon, inverse_rho = course_of(at), get(at, EPSILON), fact(at, COLUMN_SOFTNESS)
+    ground = epsilon * inverse_rho * target(g, inverse_rho) + damping(
+        course, findings_of(at), aim_of(at), epsilon, lack
+    )
+    ground += where(get(at, IS_ROUGH) > 0, ROUGH_DAMPING, LEAST_DAMPING) * read(at, SLOPE, columns)
+    diagonal = b * (_steepness(at, columns) + ground)
+    reduced = diagonal - (1 - SLOPE_ROUNDING) * b * b * read(at, ECHO, columns)
+    inverse, solution = where(reduced > 0, 1 / reduced, 0.0), 0 * b
+    if course.manner == AVERAGING:
+        solution = relaxation(course) / epsilon * (read(at, POTENTIAL, Nodes(columns.index - at.n, columns.inside)) - g)
+    write(at, BASE, columns, g)
+    write(at, DIAGONAL, columns, diagonal)
+    write(at, INVERSE, columns, inverse)
+    write(at, SOLUTION, columns, solution)
+    _zero(at, DIRECTION, columns)
+    _keep_residual(at, columns, b * lack, inverse)
+
+
+def _keep_residual(at: At, columns: Nodes, residual: Values, inverse: Values) -> None:
+    write(at, RESIDUAL, columns, residual)
+    tally(at, 0, columns, (tl.abs(residual), residual * inverse * residual))
+
+
+def turn(at: At, columns: Nodes, careful: Values) -> None:
+    """Send the next direction to the rows. Tallies its curvature on the diagonal."""
+    direction = read(at, RESIDUAL, columns) * read(at, INVERSE, columns) + get(at, RATIO) * read(at, DIRECTION, columns)
+    sent = read(at, WEIGHT, columns) * direction
+    write(at, DIRECTION, columns, direction)
+    write(at, SENT, columns, sent)
+    _zero(at, RECEIVED, columns)
+    tally(at, 0, columns, (read(at, DIAGONAL, columns) * direction * direction,))
+    if careful:
+        send(at, columns, sent)
+
+
+def follow(at: At, rows: Nodes) -> None:
+    write(at, SOLUTION, rows, read(at, SOLUTION, rows) + get(at, RATIO) * read(at, SENT, rows))
+    _zero(at, RECEIVED, rows)
+
+
+def advance(at: At, columns: Nodes, careful: Values) -> None:
+    """Go along the direction."""
+    direction, back, length = read(at, DIRECTION, columns), read(at, RECEIVED, columns), get(at, RATIO)
+    if careful:
+        back += fetch(at, columns)
+    image = read(at, DIAGONAL, columns) * direction - read(at, WEIGHT, columns) * back
+    write(at, SOLUTION, columns, read(at, SOLUTION, columns) + length * direction)
+    _keep_residual(at, columns, read(at, RESIDUAL, columns) - length * image, read(at, INVERSE, columns))
+
+
+def settle(at: At, columns: Nodes, careful: Values) -> None:
+    """Tally the dual's slope along the solution, and along that held back within the room of the columns' links."""
+    solution, rise = read(at, SOLUTION, columns), read(at, WEIGHT, columns) * _lack(at, columns)
+    tally(at, 0, columns, (rise * solution,))
+    if careful:
+        held = held_back(solution, (_limit(at, columns, 0), _limit(at, columns, 1), _limit(at, columns, 2)))
+        write(at, HELD, columns, held)
+        tally(at, 1, columns, (rise * held,))
+
+
+def _limit(at: At, columns: Nodes, k: Values) -> Values:
+    rows = partner_of(at, columns, k)
+    a = read(at, WEIGHT, rows)
+    return read(at, ROOM + k, columns) + where(a > 0, read(at, SOLUTION, rows) / a, 0.0)
