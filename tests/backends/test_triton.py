@@ -13,7 +13,7 @@ from fdiv_ot import backends
 
 triton = pytest.importorskip("triton")
 
-from tests.backends.triton_build import builds, usage  # noqa: E402
+from tests.backends.triton_build import builds, has_float32, usage  # noqa: E402
 
 ROOT = Path(__file__).parents[2]
 not_interpreted = pytest.mark.skipif(triton.knobs.runtime.interpret, reason="TRITON_INTERPRET is set")
@@ -38,12 +38,15 @@ def test_kernels_build_without_spilling_once_for_every_size(divergence, cost, d,
     built = builds(divergence, cost, architecture, (2, 37, 41, d))
     assert {binary.name: usage(binary).spilled for binary in built.values() if usage(binary).spilled} == {}
     assert [binary.name for binary in built.values() if "tt.dot" in binary.asm["ttir"]] == ["run"] * (d > 6)
+    assert [binary.name for binary in built.values() if has_float32(binary)] == ["run"]
     assert builds(divergence, cost, architecture, (1, 64, 48, d + 1)).keys() == built.keys()
 
 
 @not_interpreted
 def test_kernels_build_for_rocm():
-    assert [bool(binary.asm["hsaco"]) for binary in builds("hellinger", "matrix", "gfx942").values()] == [True] * 5
+    built = builds("hellinger", "matrix", "gfx942").values()
+    assert [bool(binary.asm["hsaco"]) for binary in built] == [True] * 5
+    assert not any(map(has_float32, built))
 
 
 def test_an_old_triton_is_refused(monkeypatch):

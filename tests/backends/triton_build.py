@@ -83,6 +83,13 @@ def usage(binary):
     return Usage(registers, stack + local)
 
 
+def has_float32(binary):
+    """Whether it has a float32 value or an approximate square root. The interpreter would hide those."""
+    return bool(
+        re.search(r"(?<!ptr)[ <x]f32\b", binary.asm["ttir"]) or re.search(r"\bsqrt\.approx", binary.asm.get("ptx", ""))
+    )
+
+
 def main():
     spills = 0
     for divergence, (cost, d), architecture in itertools.product(sys.argv[1:] or BUILT_IN, COSTS, ARCHITECTURES):

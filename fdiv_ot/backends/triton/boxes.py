@@ -17,6 +17,7 @@ from .job import (
     LIST_SIZE,
     OFFER,
     QUADRATIC,
+    ROUGH,
     RUN,
     SERVED,
     SPAN,
@@ -98,8 +99,10 @@ def _narrow(
         gain = tl.sum(half * tl.abs(points - there), 1) if QUADRATIC else 2 * _cost(half)
         keep = others.inside & (offer - _cost(middle - points) + gain >= lowest) & (offer > -INFINITY)
         places = kept + tl.cumsum(keep.to(tl.int32), 0) - 1
-        tl.store(target + places, others.index, keep & (is_outer | (places < at.room)))
-        tl.store(bases + places, offer - _cost(centre - points) - level, keep & ~is_outer & (places < at.room))
+        tl.store(target + places, others.index, keep & (places < tl.where(is_outer, count, at.room)))
+        if ROUGH:
+            base = offer - _cost(centre - points) - level
+            tl.store(bases + places, base, keep & (places < tl.where(is_outer, 0, at.room)))
         kept += tl.sum(keep.to(tl.int32))
     count_up(at, EXACT_PAIRS, 2 * count)
     return kept, reference, span

@@ -97,6 +97,6 @@ def _jit(function: FunctionType) -> Any:
     """Global numbers become constants, as Triton demands. Arguments never do, so one build serves all."""
     scope, code = function.__globals__, function.__code__
     for name in code.co_names:
-        if isinstance(scope.get(name), int | float):
+        if isinstance(scope.get(name), int | float) and not INTERPRETED:  # there, a constant would swallow a tensor
             scope[name] = tl.constexpr(scope[name])
     return triton.jit(function, do_not_specialize=code.co_varnames[: code.co_argcount], **vars(function))

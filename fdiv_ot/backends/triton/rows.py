@@ -157,11 +157,14 @@ def _add_up(at: At, number: Values, tile: Tile, scale: Scale, pivot: Values, shi
         add(at, SLOPE, used, down(a * w))
         add(at, ECHO, used, down(share * w * w))
         if FLOORED:
-            base = tl.load(at.bases + tile.start + first + tl.arange(0, TILE)[None, :], used.inside, 0.0)
             places = kept + tl.cumsum(used.inside.to(tl.int32), 1) - 1
+            fitting = used.inside & (places < at.room)
+            if real == tl.float32:
+                base = tl.load(at.bases + tile.start + first + tl.arange(0, TILE)[None, :], fitting, 0.0)
+                tl.debug_barrier()
+                tl.store(at.bases + start + places, base, fitting)
             tl.debug_barrier()  # the list may be the one that is being read
-            tl.store(at.members + start + places, used.index, used.inside & (places < at.room))
-            tl.store(at.bases + start + places, base, used.inside & (places < at.room))
+            tl.store(at.members + start + places, used.index, fitting)
             kept += tl.sum(used.inside.to(tl.int32))
     fits = (kept <= at.room) & FLOORED
     start, kept = tl.where(fits, start, tile.start), tl.where(fits, kept, tile.count)

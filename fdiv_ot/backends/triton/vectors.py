@@ -46,6 +46,7 @@ from .job import (
     RECEIVED,
     RESIDUAL,
     ROOM,
+    ROUGH,
     ROW_SOFTNESS,
     ROW_SUMS,
     ROW_SUMS_SIZE,
@@ -103,7 +104,8 @@ def _offer(at: At, nodes: Nodes, potential: Values) -> None:
     offer = where(read(at, WEIGHT, nodes) > 0, potential, -INFINITY)
     write(at, OFFER, nodes, offer)
     tl.store(at.members + nodes.index, nodes.index, nodes.inside)
-    tl.store(at.bases + nodes.index, shared_base(at, nodes, offer), nodes.inside)
+    if ROUGH:
+        tl.store(at.bases + nodes.index, shared_base(at, nodes, offer), nodes.inside)
 
 
 def move(at: At, columns: Nodes) -> None:

@@ -77,7 +77,7 @@ class Workspace:
             state=nodes.new_empty(items, STATE_SIZE),
             lists=nodes.new_zeros(items, lists, LIST_SIZE, dtype=torch.int32),
             members=nodes.new_empty(items, n + m + lists * room, dtype=torch.int32),
-            bases=nodes.new_empty(items, n + m + lists * room, dtype=torch.float32),
+            bases=rough.new_empty(items * self.variant.rough, n + m + lists * room),
             outer=nodes.new_empty(items * self.crew, n + m, dtype=torch.int32),
             facts=on_device([*sizes, *limits, problem.empty_price, problem.dropped_share], self.device),
         )
