@@ -17,6 +17,12 @@ class Groups(NamedTuple):
     def leaders(self) -> Tensor:
         return self.order[self.sizes.cumsum(0) - self.sizes]
 
+    def repeated(self, counts: Tensor) -> "Groups":
+        """With each row listed as often as `counts` (n,) says."""
+        counts = counts[self.order]
+        ends = counts.cumsum(0)[self.sizes.cumsum(0) - 1]
+        return Groups(self.order.repeat_interleave(counts), ends.diff(prepend=ends.new_zeros(1)))
+
 
 def row_groups(cost: Cost) -> Groups:
     """For a batch of one."""

@@ -6,21 +6,16 @@ from numbers import Real
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from ..autograd.transforms import outside_compile
-from ..batch import Batch, Side
-from ..checks import check_tensor, refuse
-from ..costs import Matrix
 from ..devices import via_cpu
-from ..divergences import Divergence, exponent_of
-from ..inputs import Marginals, matrix_batch
+from ..divergences import Divergence
+from ..matching.logarithms import log_assignment
+from ..matching.scores import Scores, read_scores
+from ..matching.targets import fenchel_young
 from ..settings import MAX_ITER, LossSettings, Settings, add_defaults
 from ..solution import Matches, Solution, solution_of
-from ..transport import Transport, transport
 
-# Where φ(0) is infinite no plan has zeros, so the loss spreads this share of the true plan over all pairs.
-SMOOTHING = 0.01
 # The options of a solve that the layer has as attributes.
 OWN_OPTIONS = "divergence", "epsilon", "tol", "max_iter", "backend", "check_finite"
 
@@ -35,6 +30,7 @@ class FDivMatching(nn.Module):
         epsilon: None sets it from the number of points alone, so that a lead of about 1 in score wins a match.
         dustbin: The first value of a learnable score for staying unmatched. A pair is worth matching when it
             scores more. With None, all points are matched, and those of the larger set share out the others.
+            With a dustbin, a side may have no points: the item is then all unmatched, and its loss is 0.
 
     Shape:
         - scores (..., n, m), where -inf forbids a pair; x_mask (..., n); y_mask (..., m).
@@ -65,36 +61,60 @@ class FDivMatching(nn.Module):
     @outside_compile
     @via_cpu
     def forward(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Tensor:
-        solved, mass = self._solve(self._read(scores, x_mask, y_mask), "implicit")
-        assignment = solved.dense_plan() * mass[..., None]
-        return solved.batch.result(assignment[:, : scores.shape[-2], : scores.shape[-1]])
+        read = self._read(scores, x_mask, y_mask)
+        assignment = read.solved("implicit").dense_plan() * read.mass[..., None]
+        return read.batch.result(assignment[:, : scores.shape[-2], : scores.shape[-1]])
 
     @outside_compile
     @via_cpu
     def log_assignment(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Tensor:
-        """The logarithm of the assignment, with the dustbin as last row and column if there is one."""
-        solved, mass = self._solve(self._read(scores, x_mask, y_mask), "implicit")
-        problem, (f, g), (cost,) = solved.optimum.problem, solved.potentials, solved.batch.cost.tensors
-        phi, weights = problem.divergence, (mass * problem.a)[..., None] * problem.b[:, None]
-        t = (f[..., None] + g[:, None] - cost) / solved.optimum.iterate.epsilon[..., None] - phi.origin
-        kept = (weights > 0) & (t > exponent_of(phi, 0.0))
-        t = t.where(kept, exponent_of(phi, 1.0))
-        logs = weights.log() + (t if phi.multiplicative else phi.density(t).log())
-        return solved.batch.result(logs.where(kept, -math.inf))
+        """The logarithm of the assignment, with the dustbin as last row and column if there is one.
+
+        It is -inf only for exact zeros, padding and forbidden pairs, and those entries pass on no gradient. Unless
+        the divergence has exact zeros, every logarithm is right to about `tol`, however far down it lies.
+        """
+        read = self._read(scores, x_mask, y_mask)
+        return read.batch.result(log_assignment(read))
 
     @outside_compile
     def solve(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Solution:
         """The `Solution` behind the assignment. Its plan has unit mass, and the dustbin as last row and column."""
-        return solution_of(self._solve(self._read(scores, x_mask, y_mask), "envelope")[0])
+        return solution_of(self._read(scores, x_mask, y_mask).solved())
 
     @outside_compile
     @via_cpu
-    def matches(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Matches:
-        """The pairs that lead both their row and their column, the dustbin included, and their confidence."""
+    def matches(
+        self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None, threshold: float = 0.0
+    ) -> Matches:
+        """The pairs that lead both their row and their column, the dustbin included, and their confidence.
+
+        Those with a confidence below `threshold` are dropped.
+        """
+        if isinstance(threshold, bool) or not isinstance(threshold, Real):
+            raise TypeError(f"threshold cannot be {threshold!r}. Pass the least confidence to keep, such as 0.2.")
+        if not 0 <= threshold <= 1:
+            raise ValueError(f"threshold must be from 0 to 1, got {threshold!r}. Pass the least confidence to keep.")
         with torch.no_grad():
             pairs, confidence = self.solve(scores, x_mask=x_mask, y_mask=y_mask).matches()
         real = (pairs[:, -2] < scores.shape[-2]) & (pairs[:, -1] < scores.shape[-1])
-        return Matches(pairs[real], confidence[real])
+        kept = real & (confidence >= threshold)
+        return Matches(pairs[kept], confidence[kept])
+
+    @outside_compile
+    @via_cpu
+    def assign(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Matches:
+        """The one-to-one pairs with exactly the greatest total score, whatever the divergence and ε.
+
+        With a dustbin, a pair counts by how far it outscores it. Without, all of the smaller set is matched.
+        The confidence is that of `matches`, so it can be 0.
+        """
+        from ..matching.exact import best_pairs
+
+        settings = self._settings()
+        # A matching can do without pairs that a plan would need, as a soft side with exact zeros can.
+        lenient = replace(settings, divergence="chi2", unbalanced=1.0)
+        with torch.no_grad():
+            return best_pairs(read_scores(scores, x_mask, y_mask, self.dustbin, lenient)._replace(settings=settings))
 
     @outside_compile
     @via_cpu
@@ -112,17 +132,8 @@ class FDivMatching(nn.Module):
         It is convex in the scores, and its gradient is the predicted plan less the true one. `target` (..., n)
         holds the column that each row truly matches, or -1 for none. Its padding is ignored.
         """
-        options, batch = LossSettings(reduction=reduction), self._read(scores, x_mask, y_mask)
-        truth = _true_assignment(target, batch, self.dustbin is not None)
-        solved, mass = self._solve(batch, "envelope")
-        problem, (cost,) = solved.optimum.problem, solved.batch.cost.tensors
-        plan, independent = truth / mass[..., None], problem.a[..., None] * problem.b[:, None]
-        if problem.divergence.at_zero == math.inf:
-            independent = independent.where(cost < math.inf, 0)
-            plan = plan.lerp(independent, SMOOTHING)
-        penalty = (independent * problem.divergence.generator(plan / independent)).where(independent > 0, 0)
-        value = plan * cost.where(plan > 0, 0) + solved.optimum.iterate.epsilon[..., None] * penalty
-        return options.reduced(solved.batch.result(value.sum((1, 2)) - solved.objective))
+        options, read = LossSettings(reduction=reduction), self._read(scores, x_mask, y_mask)
+        return options.reduced(read.batch.result(fenchel_young(read, target)))
 
     def extra_repr(self) -> str:
         return f"divergence={self.divergence!r}, epsilon={self.epsilon!r}, dustbin={self.dustbin is not None}"
@@ -134,53 +145,5 @@ class FDivMatching(nn.Module):
     def _settings(self) -> Settings:
         return Settings(**{name: getattr(self, name) for name in OWN_OPTIONS})
 
-    def _read(self, scores: Tensor, x_mask: Tensor | None, y_mask: Tensor | None) -> Batch:
-        check_tensor("scores", scores, "(..., n, m)")
-        # With a dustbin, a point may have no allowed pair, as it may on a soft side.
-        settings = replace(self._settings(), unbalanced=None if self.dustbin is None else 1.0)
-        return matrix_batch(-1 * scores, Marginals(None, None, x_mask, y_mask), settings, "-scores")
-
-    def _solve(self, batch: Batch, gradient: str) -> tuple[Transport, Tensor]:
-        """Also returns the factor (B, 1) that turns a plan into an assignment."""
-        settings = replace(self._settings(), gradient=gradient)
-        n, m = ((side.weights > 0).sum(1, True).double() for side in (batch.x, batch.y))
-        mass = n.minimum(m)
-        if self.dustbin is not None:  # each side's bin can take in all of the other side
-            (cost,), mass, price = batch.cost.tensors, n + m, -self.dustbin.to(n.device).double()
-            cost = torch.cat([cost, price.expand(len(cost), cost.shape[1], 1)], 2)
-            cost = torch.cat([cost, price.expand(len(cost), 1, cost.shape[2])], 1)
-            batch = replace(batch, cost=Matrix(cost), x=_with_bin(batch.x, m, mass), y=_with_bin(batch.y, n, mass))
-        epsilon = None
-        if self.epsilon is None:  # a full match has a density of `mass`, and an even spread one of 1
-            epsilon = 1 / (settings.phi.exponent(mass.clamp_min(2)) - settings.phi.exponent(torch.ones_like(mass)))
-        return transport(batch, settings, epsilon=epsilon), mass
-
-
-def _with_bin(side: Side, room: Tensor, mass: Tensor) -> Side:
-    weights = torch.cat([(side.weights > 0).double(), room], 1) / mass
-    return Side(weights, None if side.mask is None else weights > 0)
-
-
-def _true_assignment(target: Tensor, batch: Batch, dustbin: bool) -> Tensor:
-    """`target` as a matrix of counts in the shape of the problem that is solved."""
-    check_tensor("target", target, "(..., n)")
-    (items, n, m), rows, columns = batch.cost.shape, batch.x.weights > 0, batch.y.weights > 0
-    if target.is_floating_point() or target.dtype == torch.bool:
-        raise TypeError(f"target must hold integers, got {target.dtype}. Give each row's column, or -1.")
-    if target.shape not in ((n,), (*batch.shape, n)) or target.device != rows.device:
-        wanted = f"{(*batch.shape, n)} on {rows.device}"
-        raise ValueError(f"target has shape {tuple(target.shape)} on {target.device}. Pass {wanted}.")
-    target = target.long().reshape(-1, n).expand(items, n).where(rows, -1)
-    outside = ((target < -1) | (target >= m)).any(1)
-    refuse(outside, batch.shape, "target has an index out of range", f"Use 0 to {m - 1}, or -1 for no match.")
-    matched = (target[..., None] == torch.arange(m, device=target.device)).double()
-    spare_rows, spare_columns = rows.double() - matched.sum(2), columns.double() - matched.sum(1)
-    fault = "target matches a column twice, or a masked one"
-    refuse((spare_columns < 0).any(1), batch.shape, fault, "Give each real column one row at most.")
-    if not dustbin:
-        unmatched = spare_rows.any(1) | spare_columns.any(1)
-        refuse(unmatched, batch.shape, "target leaves a point unmatched", "Give the layer a dustbin.")
-        return matched
-    truth = pad(matched, (0, 1, 0, 1))
-    truth[:, :n, m], truth[:, n, :m], truth[:, n, m] = spare_rows, spare_columns, matched.sum((1, 2))
-    return truth
+    def _read(self, scores: Tensor, x_mask: Tensor | None, y_mask: Tensor | None) -> Scores:
+        return read_scores(scores, x_mask, y_mask, self.dustbin, self._settings())

@@ -24,6 +24,7 @@ RESPONSE_BOUNDS = 1e-11, 1e-4
 # A support in several pieces leaves a constant free in each. This damping, relative to the cost, picks one.
 RESPONSE_DAMPING = 1e-9
 RESPONSE_PRODUCTS = 400
+INEXACT_DERIVATIVE = "The linear solve for a derivative did not converge, so it is inexact. Raise epsilon."
 
 
 class ConvergenceWarning(UserWarning):
@@ -36,6 +37,10 @@ def warn(message: str) -> None:
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
     level = next((level for level, file in enumerate(files, 1) if not file.startswith(inside)), 2)
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def response_share(tol: float) -> float:
+    return min(max(RESPONSE_SHARE * tol, RESPONSE_BOUNDS[0]), RESPONSE_BOUNDS[1])
 
 
 @dataclass(frozen=True)
@@ -91,7 +96,7 @@ class Optimum:
         hessian = Hessian(self.backend, iterate, damping)
         alone = (rows / (self.problem.a * hessian.row_pivot)).where(hessian.scale > 0, 0)
         right = columns - hessian.spill(alone, everyone)
-        share = min(max(RESPONSE_SHARE * self.problem.tol, RESPONSE_BOUNDS[0]), RESPONSE_BOUNDS[1])
+        share = response_share(self.problem.tol)
         # What is left of the right-hand side may be nothing but rounding.
         accuracy = (1e-14 * size / right.abs().sum(1, True)).nan_to_num(1, 1).clamp(share, 1)
         v = torch.zeros_like(columns)
@@ -103,6 +108,5 @@ class Optimum:
             again, solved = sharp.solve_columns(right, accuracy, RESPONSE_PRODUCTS, unsolved)
             v = again.where(unsolved[:, None], v)
             if not (solved | ~size[:, 0].isfinite()).all():
-                message = "The linear solve for a derivative did not converge, so it is inexact. Raise epsilon."
-                warn(message)
+                warn(INEXACT_DERIVATIVE)
         return alone + hessian.follow(v, everyone), v
