@@ -84,7 +84,9 @@ def test_paths_that_are_not_files(tmp_path):
         load_points(tmp_path)
 
 
-@pytest.mark.parametrize(("name", "module"), [("a.png", "PIL.Image"), ("a.off", "trimesh.exchange.off")])
+@pytest.mark.parametrize(
+    ("name", "module"), [("a.png", "PIL.Image"), ("a.stl", "trimesh.exchange.stl"), ("a.las", "laspy")]
+)
 def test_a_missing_library_names_the_extra(tmp_path, monkeypatch, name, module):
     monkeypatch.setitem(sys.modules, module, None)
     (tmp_path / name).touch()

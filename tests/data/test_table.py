@@ -1,9 +1,12 @@
 import re
+import tracemalloc
 
+import numpy as np
 import pytest
 import torch
 
 from fdiv_ot.data import load_points, table
+from tests.data.samples import rows
 
 CLOUD = [[0.5, -1.25], [1234.5, 2.0]]
 CLEAN = "x,y\n0.5,-1.25\n1234.5,2\n"
@@ -123,3 +126,87 @@ def test_line_limit(load, monkeypatch):
     monkeypatch.setattr(table, "MAX_LINES", 2)
     with pytest.raises(ValueError, match="limit of 2 lines"):
         load(CLEAN)
+    assert len(load("0.5,1\n" * 300)) == 300
+
+
+POINTS = [[0.5, -1.25, 3], [1234.5, 2, 4]]
+DIALECTS = {
+    "leica.pts": "2\n0.5 -1.25 3 -1024 9 9 9\n1234.5 2 4 -998 9 9 9\n",
+    "two scans.pts": "1\n0.5 -1.25 3 7\n1\n1234.5 2 4 7\n",
+    "landmarks.pts": "version: 1\nn_points:  2\n{\n0.5 -1.25 3\n1234.5 2 4\n}\n",
+    "cloudcompare.asc": "//X Y Z Intensity\n0.5 -1.25 3 7\n1234.5 2 4 7\n",
+    "commas.asc": "0.5,-1.25,3,7\n1234.5,2,4,7\n",
+    "a.xyzn": "0.5 -1.25 3 0 0 1\n1234.5 2 4 0 1 0\n",
+    "a.xyzrgb": "0.5 -1.25 3 0.1 0.2 1\n1234.5 2 4 0 1 0\n",
+    "a.pwn": "0.5 -1.25 3 0 0 1\n1234.5 2 4 0 1 0\n",
+    "count and labels.xyz": "2\nNa 0.5 -1.25 3\nCl 1234.5 2 4\n",
+    "count and header.xyz": "2\nname z y x\nNa 3 -1.25 0.5\nCl 4 2 1234.5\n",
+}
+COMMENTS = ["water, 300", "i = 1, E = -76.4", "-76.4", "2", "", "gold cluster of atoms", "1.5, 2.5", "E 1 2 3", 'a="1']
+
+
+@pytest.mark.parametrize("name", DIALECTS)
+def test_formats_that_are_tables(load, name):
+    assert load(DIALECTS[name], name[name.index(".") :]) == POINTS
+
+
+@pytest.mark.parametrize("comment", COMMENTS)
+def test_a_molecules_comment_is_free_text(load, comment):
+    assert load(f"2\n{comment}\nO 0.5 -1.25 3\nH 1234.5 2 4\n", ".xyz") == POINTS
+
+
+def test_a_molecule_of_atomic_numbers_needs_columns(load):
+    text = "2\nwater, 300\n8 0.5 -1.25 3\n1 1234.5 2.0 4\n"
+    with pytest.raises(ValueError, match="column 1 may be a coordinate or an atomic number"):
+        load(text, ".xyz")
+    assert load(text, ".xyz", columns=[1, 2, 3]) == POINTS
+
+
+@pytest.mark.parametrize("n", [4, 900])
+@pytest.mark.parametrize("rest", ["0.5 0.25", "0.5 0.25 2.5"])
+def test_xyz_that_counts_its_rows_is_ambiguous(load, rest, n):
+    with pytest.raises(ValueError, match="line 1: column 1 may be a coordinate or a row number"):
+        load("".join(f"{row + 1} {rest}\n" for row in range(n)), ".xyz")
+
+
+def test_xyz_that_only_seems_to_count_its_rows(load):
+    grid = [[x, y, 0.5] for y in range(2) for x in range(500)]
+    assert load(rows(grid), ".xyz") == grid
+    assert load(rows(["C", *point] for point in grid[:5]), ".xyz") == grid[:5]
+    assert load(rows([*point, 0, 0, 1] for point in grid[:5]), ".xyzn") == grid[:5]
+
+
+@pytest.mark.parametrize("repeats", [1, 300])
+@pytest.mark.parametrize("header", ["#   POINT3D_ID, X, Y, Z, R, G, B, ERROR, TRACK[]\n", "id x y z track\n", ""])
+def test_positions_allow_rows_of_unequal_width(load, header, repeats):
+    text = header + "7 0.5 -1.25 3 9 9 9 0.1 1 2 3 4\n8 1234.5 2 4 9 9 9 0.2 1 2\n" * repeats
+    assert load(text, ".txt", columns=[1, 2, 3]) == POINTS * repeats
+    with pytest.raises(ValueError, match="pass columns as positions"):
+        load(text, ".txt")
+    with pytest.raises(ValueError, match=r"found 3 column\(s\), but columns needs 4"):
+        load(text + "9 1 2\n", ".txt", columns=[1, 2, 3])
+
+
+def test_positions_keep_a_wordy_first_row_and_refuse_a_header_that_fits_no_row(load):
+    assert load("a 1 2 far left\nb 3 4\nc 5 6\n", columns=[1, 2]) == [[1, 2], [3, 4], [5, 6]]
+    with pytest.raises(ValueError, match=r"found 4 column\(s\), but line 1 has 2"):
+        load("x,y\n0,5,1,5\n2,5,3,5\n", columns=[0, 1])
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "encoding"),
+    [
+        ("", "{} {} {}\n", "utf-8"),
+        ("", "{}\t{}\t{}\n", "utf-8-sig"),
+        ("x,y,z\r\n", "{},{},{}\r\n", "utf-16"),
+        ('Größe\n"z","note","y","x"\n', "{2},é,{1},{0}\n", "cp1252"),
+    ],
+)
+def test_clean_tables_take_under_twice_the_memory_of_numpy(tmp_path, header, row, encoding):
+    points, path = np.random.default_rng(0).random((50_000, 3)), tmp_path / "a.csv"
+    path.write_bytes((header + "".join(row.format(*point) for point in points.tolist())).encode(encoding))
+    tracemalloc.start()
+    cloud = load_points(path, dtype=torch.float64)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert np.array_equal(cloud, points) and peak < 2 * points.nbytes

@@ -6,10 +6,11 @@ import re
 
 import torch
 
-from fdiv_ot.data import load_points
+from fdiv_ot.data import load_points, table
 
 CASES = int(os.environ.get("FDIV_OT_FUZZ_CASES", "200"))
 JUNK = ["", "oops", "NaN", "-inf", "1.2.3", "4x", "--1", "#N/A", "?", "1e999", '"', "1_0", "-"]
+LATE_JUNK = ["Total", "#", "%a", "//", "a # b", "1,5", "1d2", "0x10", "\0", "\x1a", "\xa0", "\f", "\ufeff1", "7"]
 TITLES = ["Points", "Scan 3 of the north wall", "Größe: mittel", "# 1 2 3", ""]
 
 
@@ -77,3 +78,23 @@ def test_damaged_bytes_give_a_cloud_or_a_clear_error(tmp_path):
             content[start : start + rng.choice([0, 1, 5, 99])] = rng.choices(b'\0\xff\n\t ",;.#-e01x', k=2)
         cloud = read(tmp_path / "cloud.txt", bytes(content))
         assert cloud is None or (len(cloud[0]) in (2, 3) and torch.tensor(cloud, dtype=float).isfinite().all())
+
+
+def test_long_tables_are_read_as_they_are_cell_by_cell(tmp_path, monkeypatch):
+    """Past its first lines a table goes to NumPy, which must accept only what the careful reader would."""
+    path, quick = tmp_path / "cloud.txt", []
+    for module in (table, table.layout, table.columns):
+        monkeypatch.setattr(module, "SAMPLE_LINES", 4)
+    for rng in map(random.Random, range(3 * CASES)):
+        delimiter, names = rng.choice([",", ", ", ";", "\t", " "]), rng.sample(["x", "y", "n"], 3)[: rng.choice([2, 3])]
+        rows = [["wall" if name == "n" else f"{rng.gauss(0, 9):.3f}" for name in names] for _ in range(12)]
+        row = rows[rng.choice([8, -1])]
+        start = rng.randint(0, len(row))
+        row[start : start + rng.randint(0, 1)] = rng.choice([[], [rng.choice(JUNK + LATE_JUNK)]])
+        lines = [rng.choice(["", "12", "Title", delimiter.join(names)])] + [delimiter.join(row) for row in rows]
+        path.write_bytes(rng.choice(["\n", "\r\n", "\r"]).join(lines).encode(rng.choice(["utf-8-sig", "utf-16"])))
+        columns = rng.choice([None, None, [1, 0], [1], [2, 1]])
+        if (points := table._read_quickly(path, columns)) is not None:
+            assert points.tolist() == table._read_carefully(path, columns).tolist(), lines
+            quick.append(points)
+    assert len(quick) > CASES / 10

@@ -5,6 +5,10 @@ from fdiv_ot.data.table.layout import SAMPLE_LINES, Table
 from fdiv_ot.data.table.names import axis_of, axis_within, is_annotation
 from fdiv_ot.data.table.numbers import is_word
 
+SIX_COLUMNS = (".xyzn", ".xyzrgb", ".pwn")  # A point, and its normal or colour.
+XYZ_FIRST = (".xyz", ".pts", ".asc", *SIX_COLUMNS)  # Formats whose rows start with the point.
+
+_ATOMIC_NUMBERS = {str(number) for number in range(1, 119)}
 _FEWEST_ROW_NUMBERS = 4  # A shorter run such as 0, 1, 2 is too likely to be chance.
 
 
@@ -29,7 +33,7 @@ def select_columns(columns: Columns, names: list[str], width: int) -> list[int]:
     return chosen
 
 
-def find_coordinates(table: Table, *, xyz_first: bool) -> list[int]:
+def find_coordinates(table: Table, suffix: str) -> list[int]:
     """The columns named x, y and z, or else the two or three columns of numbers."""
     named = _named_axes(table)
     if "x" in named and "y" in named:
@@ -40,13 +44,18 @@ def find_coordinates(table: Table, *, xyz_first: bool) -> list[int]:
         numeric = [column for column in numeric if not is_annotation(table.names[column])]
         if named and len(numeric) > len(named):
             raise _ambiguous(table, "the header does not name both x and y")
-    elif xyz_first:
+    elif suffix in SIX_COLUMNS and len(numeric) == 6:
+        return numeric[:3]
+    elif suffix in XYZ_FIRST:
+        if suffix == ".xyz" and len(numeric) > 3 and _has_atomic_numbers(table):
+            raise _ambiguous(table, "column 1 may be a coordinate or an atomic number")
         numeric = numeric[:3]
     if len(numeric) < 2:
         raise _ambiguous(table, "fewer than two columns hold coordinates")
     if len(numeric) > 3:
         raise _ambiguous(table, f"{len(numeric)} columns could be coordinates, and none are named x and y")
-    if len(numeric) == 3 and not xyz_first and _counts_rows(table, numeric[0]):
+    follows_labels = suffix in XYZ_FIRST and numeric[0] > 0
+    if len(numeric) == 3 and not follows_labels and _counts_rows(table, numeric[0]):
         raise _ambiguous(table, f"column {numeric[0] + 1} may be a coordinate or a row number")
     return numeric
 
@@ -71,7 +80,16 @@ def _holds_numbers(table: Table, column: int) -> bool:
 def _counts_rows(table: Table, column: int) -> bool:
     cells = [row[column].strip() for row in table.rows[:SAMPLE_LINES]]
     runs = ([str(first + row) for row in range(len(cells))] for first in (0, 1))
-    return len(cells) >= _FEWEST_ROW_NUMBERS and cells in runs
+    if len(cells) < _FEWEST_ROW_NUMBERS or cells not in runs:
+        return False
+    return all(row[column].strip() != cells[0] for row in table.rows[SAMPLE_LINES:])  # A grid's x starts again.
+
+
+def _has_atomic_numbers(table: Table) -> bool:
+    """Small whole numbers before fractions, below a count and a line of comment."""
+    rows = table.rows[:SAMPLE_LINES]
+    is_molecule = table.count is not None and (table.count[0], table.lines[0]) == (1, 3)
+    return is_molecule and all(row[0] in _ATOMIC_NUMBERS and "." in row[1] for row in rows)
 
 
 def _ambiguous(table: Table, cause: str) -> ValueError:

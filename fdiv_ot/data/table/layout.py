@@ -10,10 +10,10 @@ from fdiv_ot.data.table.names import axis_of, axis_within
 from fdiv_ot.data.table.numbers import is_number, is_word
 
 SAMPLE_LINES = 200  # The layout is inferred from this many lines with content.
+SUMMARIES = ("total", "sum", "mean", "average")
 
 _CONTENT = re.compile(r'[^\s,;|"]')
 _PROSE = {"and", "vs", "vs.", "versus", "against", "of"}  # `x and y` is a title, not three names.
-_SUMMARIES = {"total", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,12 @@ class Table:
     names_line: int  # From 1, and 0 without a header.
     rows: list[list[str]]  # Each has at least `width` cells.
     lines: list[int]  # Where each row is in the file, from 1.
+    count: tuple[int, int] | None  # The line that first declares a number of points, and the sum of all that do.
+    is_ragged: bool  # Whether rows may go on past `width`.
 
 
-def parse_table(lines: list[str]) -> Table:
+def parse_table(lines: list[str], needed: int | None) -> Table:
+    """`needed` is how many columns the caller asks for by position. Rows may then differ in width beyond those."""
     content = [strip_comment(line) for line in lines]
     filled = list(islice((i for i, line in enumerate(content) if _CONTENT.search(line)), SAMPLE_LINES))
     delimiter = detect_delimiter([content[i] for i in filled])
@@ -36,26 +39,42 @@ def parse_table(lines: list[str]) -> Table:
 
     header, names = _find_header(lines[:typical], delimiter, len(example))
     named_axes = any(map(axis_within, names))
-    start = next(i for i in filled if i > header and not _is_preamble(sample[i], example, named_axes))
+    start = next(i for i in filled if i > header and not _is_preamble(sample[i], example, named_axes, needed))
     if not names:
         header, names = _commented_header(lines[:start], delimiter, len(example))
     width, model = (len(names), header) if names else (len(example), typical)
 
-    rows, numbers = [], []
+    is_ragged = False
+    widths = {len(sample[i]) for i in filled if i >= start}
+    if needed is not None and needed <= max(widths):
+        # Rows that agree with each other and not with their header are split wrongly, or shifted.
+        is_ragged = not names or width in widths or len(widths) > 1
+        width = needed if is_ragged else width
+    count = next(((i + 1, int(sample[i][0])) for i in reversed(filled) if i < start and _is_count(sample[i])), None)
+
+    rows: list[list[str]] = []
+    numbers = []
     for number, row in split_rows(content[start:], delimiter, start + 1):
         if not "".join(row).strip():
             continue
-        if len(row) < width or (len(row) > width and "".join(row[width:]).strip()):
-            raise ValueError(
-                f"line {number}: found {len(row)} column(s), but line {model + 1} "
-                f"has {width}. Correct the line, or start it with # to skip it."
-            )
+        if count and count[1] == len(rows) and len(example) > 1 and _is_count(row):  # The next scan of a .pts file.
+            count = count[0], count[1] + int(row[0])
+            continue
+        if len(row) < width or (len(row) > width and not is_ragged and "".join(row[width:]).strip()):
+            raise _wrong_width(number, len(row), width, None if is_ragged else model + 1)
         rows.append(row)
         numbers.append(number)
 
-    table = Table(delimiter, width, names, header + 1, rows, numbers)
-    _check_ends(table, {i + 1: sample[i] for i in filled if i < start})
+    table = Table(delimiter, width, names, header + 1, rows, numbers, count, is_ragged)
+    _check_start(table)
     return table
+
+
+def _wrong_width(line: int, found: int, width: int, model: int | None) -> ValueError:
+    expected = f"columns needs {width}" if model is None else f"line {model} has {width}"
+    remedy = "Correct the line, or start it with # to skip it."
+    ragged = " If rows are meant to differ, pass columns as positions." if model else ""
+    return ValueError(f"line {line}: found {found} column(s), but {expected}. {remedy}{ragged}")
 
 
 def _first_typical_row(sample: dict[int, list[str]]) -> int:
@@ -108,33 +127,39 @@ def _commented_header(lines: list[str], delimiter: str, width: int) -> tuple[int
     return -1, []
 
 
-def _is_point_count(row: list[str]) -> bool:
+def _is_count(row: list[str]) -> bool:
     return len(row) == 1 and re.fullmatch(r"\d{1,12}", row[0]) is not None
 
 
-def _is_preamble(row: list[str], example: list[str], below_header: bool) -> bool:
+def _is_preamble(row: list[str], example: list[str], below_header: bool, needed: int | None) -> bool:
     """Whether a row above the first point is a title, units or a count, and so not a damaged point."""
-    if _is_point_count(row) and len(example) > 1:
+    if _is_count(row) and len(example) > 1:
         return True
     only_words = all(is_word(cell) for cell in row if cell)
     if below_header:
         return only_words and not re.search(r"\d", "".join(row))
+    if needed and list(map(is_number, row[:needed])) == list(map(is_number, example[:needed])):
+        return only_words
     wordier = sum(map(is_word, row)) > sum(map(is_word, example))
     return only_words or (wordier and is_word(row[0]) and len(row) != len(example))
 
 
-def _check_ends(table: Table, preamble: dict[int, list[str]]) -> None:
-    """Refuse a point count that is wrong, and a first or last row that may not be a point."""
-    for line, row in preamble.items():
-        if _is_point_count(row) and int(row[0]) != len(table.rows):
-            raise ValueError(
-                f"line {line}: {row[0]} is neither a point nor the number of points ({len(table.rows)}). "
-                "Check that the file is complete, or start the line with # to skip it."
-            )
-    if table.rows[-1][0].strip().lower() in _SUMMARIES:
+def check_end(table: Table) -> None:
+    """Refuse a point count that is wrong, and a last row that may not be a point."""
+    if table.count and table.count[1] != len(table.rows):
+        line, count = table.count
+        raise ValueError(
+            f"line {line}: {count} is neither a point nor the number of points ({len(table.rows)}). "
+            "Check that the file is complete, or start the line with # to skip it."
+        )
+    if table.rows[-1][0].strip().lower() in SUMMARIES:
         raise ValueError(f"line {table.lines[-1]}: this looks like a summary, not a point. Remove the line.")
+
+
+def _check_start(table: Table) -> None:
+    """Refuse a first row that may not be a point."""
     first, *others = table.rows[:SAMPLE_LINES]
-    numbered = table.width > 1 and first == [str(column) for column in range(table.width)]
+    numbered = len(first) > 1 and first == [str(column) for column in range(len(first))]
     if numbered and not table.names and others and not any(row[0].lstrip("-").isdigit() for row in others):
         raise ValueError(
             f"line {table.lines[0]}: {', '.join(first)} may be a point or column numbers. "

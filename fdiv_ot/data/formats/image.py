@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fdiv_ot.data.optional import require
+from fdiv_ot.data.guards import require
 
 MAX_PIXELS = 25_000_000
 # Pillow goes by a file's content, and would hand some other formats to external programs.

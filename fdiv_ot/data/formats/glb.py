@@ -1,0 +1,103 @@
+"""Read the scene of a .glb file through trimesh, with each mesh where its nodes place it."""
+
+import io
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fdiv_ot.data.guards import AGAIN, check_bounds, check_length, check_unfolded, parsing, require
+from fdiv_ot.data.surface import Mesh
+
+JSON_START = 20  # The four bytes before the description's type give its length.
+DRACO = "KHR_draco_mesh_compression"
+MODES = (0, 1, 4, 5)  # Points, lines, triangles and their strips. trimesh skips the others.
+# Extensions that move or encode vertices, and that trimesh ignores.
+UNREAD = ("EXT_meshopt_compression", "KHR_meshopt_compression", "EXT_mesh_gpu_instancing")
+
+Json = dict[str, Any]
+
+
+def read_glb(path: Path) -> Mesh:
+    gltf = require("trimesh.exchange.gltf", "trimesh")
+    raw = path.read_bytes()
+    if raw[:8] != b"glTF\2\0\0\0":
+        raise ValueError("not a valid .glb file of glTF 2. Export it as binary glTF 2.0.")
+    declared = int.from_bytes(raw[8:12], "little")
+    check_length(min(len(raw), declared), declared, "bytes")
+    end = JSON_START + int.from_bytes(raw[12:16], "little")
+    with parsing(".glb"):
+        tree = json.loads(raw[JSON_START:end])
+        primitives = [primitive for mesh in tree.get("meshes", []) for primitive in mesh["primitives"]]
+        unread = next(_unread_features(tree, primitives), None)
+        longest = max((abs(int(accessor["count"])) for accessor in tree.get("accessors", [])), default=0)
+    if unread:
+        raise ValueError(f"cannot read a .glb file with {unread}. Export it without, or as .ply.")
+    check_unfolded(longest)
+
+    with parsing(".glb"):
+        # With no resolver, trimesh opens no other file. It would lose the place of a node that has a camera.
+        stream = io.BytesIO(raw[:end].replace(b'"camera"', b'"unused"') + raw[end:])
+        scene = gltf.load_glb(stream, skip_materials=True)
+        pairs = zip(scene["geometry"].items(), primitives, strict=True)
+        parts = {
+            name: _part(loaded, tree["accessors"][each["attributes"]["POSITION"]]) for (name, loaded), each in pairs
+        }
+        placed = [(parts[name], matrix) for name, matrix in _places(scene)]
+    check_unfolded(sum(max(len(part.vertices), len(part.sizes)) for part, _ in placed))
+    return _joined(placed)
+
+
+def _unread_features(tree: Json, primitives: list[Json]) -> Iterator[str]:
+    """What trimesh would pass over in silence, or fill with zeros."""
+    yield from (name for name in UNREAD if name in tree.get("extensionsUsed", []))
+    if any(not buffer.get("uri", "data:").startswith("data:") for buffer in tree.get("buffers", [])):
+        yield "data in other files"
+    for primitive in primitives:
+        if primitive.get("mode", 4) not in MODES:
+            yield "triangle fans, line strips or line loops"
+        if DRACO in primitive.get("extensions", {}):
+            require("DracoPy", "DracoPy")
+            continue
+        for index in (primitive["attributes"]["POSITION"], primitive.get("indices")):
+            if index is not None and (
+                "sparse" in tree["accessors"][index] or "bufferView" not in tree["accessors"][index]
+            ):
+                yield "sparse accessors"
+
+
+def _part(loaded: Json, accessor: Json) -> Mesh:
+    stored = loaded["vertices"]
+    vertices = stored.astype(np.float64).reshape(accessor["count"], 3)
+    if "bufferView" not in accessor and not vertices.any():
+        raise ValueError("the Draco stream is damaged, or this trimesh is too old to decode it")
+    check_bounds(vertices, np.array(accessor.get("min", 0.0)), np.array(accessor.get("max", 0.0)))
+    if accessor.get("normalized"):
+        vertices = np.maximum(vertices / np.iinfo(stored.dtype).max, -1)
+    return Mesh.of_triangles(vertices, np.array(loaded.get("faces", []), dtype=int).reshape(-1, 3))
+
+
+def _places(scene: Json) -> list[tuple[str, np.ndarray]]:
+    """Each use of a mesh, with its matrix, in the order of the meshes. trimesh lists a node after its parent."""
+    world = {scene["base_frame"]: np.eye(4)}
+    uses: dict[str, list[np.ndarray]] = {name: [] for name in scene["geometry"]}
+    for edge in scene["graph"]:
+        if edge["frame_to"] in world:
+            raise ValueError("a node has two parents")
+        world[edge["frame_to"]] = world[edge["frame_from"]] @ edge["matrix"]
+        if "geometry" in edge:
+            uses[edge["geometry"]].append(world[edge["frame_to"]])
+    if not scene["graph"]:
+        return [(name, np.eye(4)) for name in uses]
+    return [(name, matrix) for name, matrices in uses.items() for matrix in matrices]
+
+
+def _joined(placed: list[tuple[Mesh, np.ndarray]]) -> Mesh:
+    if not placed:
+        raise ValueError(f"the scene holds no points. {AGAIN}")
+    vertices = [part.vertices @ matrix[:3, :3].T + matrix[:3, 3] for part, matrix in placed]
+    firsts = np.cumsum([0, *map(len, vertices[:-1])])
+    corners = [part.corners + first for (part, _), first in zip(placed, firsts, strict=True)]
+    return Mesh.of_triangles(np.concatenate(vertices), np.concatenate(corners).reshape(-1, 3))

@@ -1,0 +1,90 @@
+"""Read a .las or .laz scan through laspy, with its scales and offsets applied."""
+
+import struct
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from fdiv_ot.data.guards import AGAIN, check_bounds, check_length, check_unfolded, parsing, require
+from fdiv_ot.data.surface import Mesh
+
+BLOCK_BYTES = 2**24  # Decoded at a time, so that a count in the header allocates nothing by itself.
+RECORD_HEADER_BYTES = 54  # The least that a variable-length record takes.
+LAYERS = {6: 9, 7: 10, 8: 11, 9: 10, 10: 12}  # By point format. Each extra byte of a point adds one.
+
+# The signature, where the points start, and how many variable-length records come before them.
+_START = struct.Struct("<4s92xII")
+
+
+def read_las(path: Path) -> Mesh:
+    laspy = require("laspy", "laspy")
+    _check_start(path)
+    with path.open("rb") as file:
+        with parsing(path.suffix):
+            reader = laspy.open(file, read_evlrs=False, laz_backend=laspy.LazBackend.Lazrs)
+        header = reader.header
+        check_unfolded(header.point_count)
+        if header.are_points_compressed:
+            _check_chunks(path, header)
+        else:
+            _check_count(path, header)
+        with parsing(path.suffix):
+            blocks = reader.chunk_iterator(BLOCK_BYTES // header.point_format.size)
+            points = np.concatenate([np.empty((0, 3)), *(np.column_stack([b.x, b.y, b.z]) for b in blocks)])
+    check_bounds(points, header.mins, header.maxs, step=abs(header.scales).max())
+    return Mesh(points)
+
+
+def _check_start(path: Path) -> None:
+    """laspy would go on reading records for as long as the header says, past the end of the file."""
+    with path.open("rb") as file:
+        signature, offset, records = _START.unpack(file.read(_START.size).ljust(_START.size))
+    if signature != b"LASF" or not records * RECORD_HEADER_BYTES <= offset <= path.stat().st_size:
+        raise ValueError(f"not a valid {path.suffix} file: its header is damaged or missing. {AGAIN}")
+
+
+def _check_count(path: Path, header: Any) -> None:
+    """laspy returns what there is of a file that is cut short."""
+    ends = [path.stat().st_size, header.start_of_waveform_data_packet_record]
+    ends += [header.start_of_first_evlr] if header.number_of_evlrs else []
+    room = min(end for end in ends if end > 0) - header.offset_to_point_data
+    check_length(room // header.point_format.size, header.point_count, "points")
+
+
+def _check_chunks(path: Path, header: Any) -> None:
+    """lazrs allocates what the table of chunks and each chunk ask for, and ends the process if it cannot."""
+    lazrs = require("lazrs", "lazrs")
+    with parsing(path.suffix), path.open("rb") as file:
+        start = header.offset_to_point_data + 8
+        (end,) = _unpack(file, start - 8, "<q")
+        if end == -1:  # A writer that could not go back put it last.
+            (end,) = _unpack(file, path.stat().st_size - 8, "<q")
+        _, count = _unpack(file, end, "<II")
+        if count > (end - start) // header.point_format.size + 1:
+            raise ValueError("too many chunks")
+        file.seek(start - 8)
+        description = lazrs.LazVlr(header.vlrs.get("LasZipVlr")[0].record_data)
+        chunks = lazrs.read_chunk_table(file, description)
+        if description.item_size() != header.point_format.size or sum(size for _, size in chunks) != end - start:
+            raise ValueError("the chunks do not fill the file")
+        if header.point_format.id in LAYERS and _count_layered(file, start, chunks, header) != header.point_count:
+            raise ValueError("the chunks do not hold the points that the header declares")
+
+
+def _count_layered(file: BinaryIO, start: int, chunks: list[tuple[int, int]], header: Any) -> int:
+    """A chunk has its first point as it is, its number of points, the sizes of its layers, and those."""
+    layout = f"<{header.point_format.size}xI{LAYERS[header.point_format.id] + header.point_format.num_extra_bytes}I"
+    total = 0
+    for size in (size for _, size in chunks if size):
+        points, *layers = _unpack(file, start, layout)
+        if struct.calcsize(layout) + sum(layers) != size:
+            raise ValueError("the layers do not fill their chunk")
+        total += points
+        start += size
+    return total
+
+
+def _unpack(file: BinaryIO, position: int, layout: str) -> tuple[int, ...]:
+    file.seek(position)
+    return struct.unpack(layout, file.read(struct.calcsize(layout)))

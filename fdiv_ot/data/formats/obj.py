@@ -1,0 +1,41 @@
+"""Read the vertices and faces of an .obj file. trimesh misreads short vertices and relative indices."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fdiv_ot.data.guards import AGAIN
+from fdiv_ot.data.surface import Mesh
+from fdiv_ot.data.text import decode
+
+
+def read_obj(path: Path) -> Mesh:
+    vertices: list[list[float]] = []
+    corners: list[int] = []
+    sizes: list[int] = []
+    text = decode(path.read_bytes()).replace("\\\n", " ")
+    for number, line in enumerate(text.split("\n"), 1):
+        key, *values = line.partition("#")[0].split() or [""]
+        if key not in ("v", "f"):
+            continue
+        try:
+            if len(values) < 3:
+                raise ValueError("expected at least three values")
+            if key == "v":
+                vertices.append([float(value) for value in values[:3]])
+            else:
+                corners += [_vertex(corner, len(vertices)) for corner in values]
+                sizes.append(len(values))
+        except ValueError as error:
+            raise ValueError(f"line {number}: {error}. Correct the line, or export the file again.") from None
+    if not vertices:
+        raise ValueError(f"found no vertices with x, y and z. {AGAIN}")
+    return Mesh(np.array(vertices), np.array(corners), np.array(sizes, dtype=int))
+
+
+def _vertex(corner: str, so_far: int) -> int:
+    """The vertex of `vertex/texture/normal`, from 0. A negative one counts back from the latest."""
+    index = int(corner.partition("/")[0])
+    if index == 0 or index < -so_far:
+        raise ValueError("a face refers to a vertex that does not exist")
+    return index - 1 if index > 0 else so_far + index

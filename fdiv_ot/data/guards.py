@@ -1,0 +1,53 @@
+"""What the readers share to turn a missing library or a damaged file into a clear error."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from types import ModuleType
+
+import numpy as np
+
+MAX_POINTS = 50_000_000  # That a compressed file or a scene may unfold to: 1.2 GB in float64.
+BOUNDS_SLACK = 0.01  # The share of a declared box's longest side by which a point may lie outside it.
+AGAIN = "Export or copy the file again."
+
+
+def require(module: str, package: str) -> ModuleType:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(f'Reading this file needs {package}. Run: pip install ".[data]"') from error
+
+
+@contextmanager
+def parsing(suffix: str) -> Iterator[None]:
+    """Libraries report a damaged file with whatever they run into. A panic in Rust is not even an `Exception`."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (KeyboardInterrupt, SystemExit, ImportError, PermissionError):
+        raise
+    except BaseException as error:
+        raise ValueError(f"not a valid {suffix} file ({error!r:.200}). {AGAIN}") from error
+
+
+def check_length(found: int, declared: int, unit: str) -> None:
+    if found < declared:
+        raise ValueError(f"the file is cut short: it has {found:,} of {declared:,} {unit}. {AGAIN}")
+    if found > declared:
+        raise ValueError(f"the file has {found:,} {unit}, but its header declares {declared:,}. {AGAIN}")
+
+
+def check_unfolded(count: int) -> None:
+    if count > MAX_POINTS:
+        raise ValueError(f"the file declares {count:,} points, over the limit of {MAX_POINTS:,}. Save fewer points.")
+
+
+def check_bounds(points: np.ndarray, low: np.ndarray, high: np.ndarray, step: float = 0.0) -> None:
+    """A damaged stream decodes to points outside the box that its header declares. `step` is the file's resolution."""
+    side = (high - low).max()
+    if not side > 0 or not len(points):  # Some writers leave the box unset.
+        return
+    slack = BOUNDS_SLACK * side + step
+    if (points.min(axis=0) < low - slack).any() or (points.max(axis=0) > high + slack).any():
+        raise ValueError(f"points lie outside the bounds in the header, so one or the other is damaged. {AGAIN}")

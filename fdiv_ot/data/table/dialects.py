@@ -1,0 +1,28 @@
+"""Blank the lines that some formats put around their table. Every line keeps its number."""
+
+import re
+
+from fdiv_ot.data.table.names import axis_of
+from fdiv_ot.data.table.numbers import is_number
+
+_LANDMARKS = re.compile(r"\s*version:.*\n\s*n_points:\s*(\d+)\s*\{")
+_BRACES = re.compile(r"version:.*|n_points:|[{}]")
+_MOLECULE = re.compile(r"[ \t]*\d+[ \t]*\n(?P<comment>.*)\n[ \t]*(?P<element>\w+)(?P<rest>([ \t]+\S+){3}.*)")
+
+
+def unwrap(text: str, suffix: str) -> str:
+    if suffix == ".pts" and _LANDMARKS.match(text):  # Facial landmarks: a version, a count, and points in braces.
+        return _BRACES.sub("", text)
+    if suffix == ".xyz" and (molecule := _MOLECULE.match(text)) and _is_comment(molecule):
+        return text[: molecule.start("comment")] + text[molecule.end("comment") :]
+    return text
+
+
+def _is_comment(molecule: re.Match[str]) -> bool:
+    """A molecule's second line is free text. In another table with a count, it is the header or the first point."""
+    cells, atom = molecule["comment"].split(), [molecule["element"], *molecule["rest"].split()]
+    if len(cells) == len(atom) and {"x", "y", "z"} <= set(map(axis_of, cells)):
+        return False
+    if int(molecule.string[: molecule.start("comment")]) == molecule.string.rstrip().count("\n") - 1:
+        return True
+    return list(map(is_number, cells)) != list(map(is_number, atom))
