@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from . import batches, convergence, large, race, real, report, startup, training
+from . import batches, convergence, gpu, large, race, real, report, startup, training
 from .problems import IMAGE_STEMS, Options
 from .workloads import WORKLOADS
 
@@ -25,6 +25,7 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
     "warm": training.warm_start,
     "startup": startup.first_call,
     "gradients": training.gradients,
+    "gpu": gpu.counts,
 }
 NAMES = [*WORKLOADS, *SECTIONS]
 DEFAULT_NAMES = ["sparse", "sharp-kl", "blurred-kl", "loop", "large-batch", "small-batch", "gaussians", "large"]

@@ -1,6 +1,6 @@
 """Run the Triton kernels on CPU tensors, with NumPy in the place of `triton.language`.
 
-It has only what those kernels use, and is some thirty times quicker than Triton's interpreter. So work can be counted
+It has only what those kernels use, and is many times quicker than Triton's interpreter. So work can be counted
 at real sizes. With several programs at once, each is a thread, and they take turns at every atomic operation.
 """
 
@@ -18,7 +18,7 @@ import numpy as np
 import torch
 
 from fdiv_ot import backends
-from fdiv_ot.backends.triton import compiler, workspace
+from fdiv_ot.backends.triton import compiler, job, workspace
 from fdiv_ot.formulas import bind
 
 
@@ -39,7 +39,7 @@ class Block(np.ndarray):
 
 
 class Pointer:
-    """Unlike a GPU, it refuses to leave its array."""
+    """Unlike a GPU, it refuses to pass the end of its array."""
 
     __array_ufunc__ = None
 
@@ -51,11 +51,7 @@ class Pointer:
 
     def chosen(self, values: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
         offsets, values, mask = np.broadcast_arrays(self.offsets, values, mask)
-        return _checked(offsets[mask]), values[mask]
-
-
-def _checked(offsets: np.ndarray) -> np.ndarray:
-    return np.asarray(offsets, np.int64).view(np.uint64)  # NumPy would count negative ones from the end
+        return offsets[mask], values[mask]
 
 
 def _block(values: Any, dtype: Any = None) -> Block:
@@ -147,8 +143,8 @@ def _formulas(owner: Any) -> SimpleNamespace:
 
 
 @cache
-def _kernel(function: Callable[..., None], variant: compiler.Variant | None = None) -> Any:
-    return _bound(function, compiler.choices_of(variant, _formulas))
+def _kernel(chunk: int, function: Callable[..., None], variant: compiler.Variant | None = None) -> Any:
+    return _bound(function, compiler.choices_of(variant, _formulas) | {"CHUNK": chunk})
 
 
 def _argument(value: Any) -> Any:
@@ -161,8 +157,11 @@ def _argument(value: Any) -> Any:
 
 
 @contextmanager
-def emulating(at_once: int = 1) -> Iterator[None]:
-    """`backend="triton"` takes CPU tensors, as on a device that runs so many programs at once."""
+def emulating(at_once: int = 1, chunk: int = job.CHUNK) -> Iterator[None]:
+    """`backend="triton"` takes CPU tensors, as on a device that runs so many programs at once.
+
+    A longer `chunk` is quicker here, and visits are counted as before.
+    """
 
     def launch(kernel: Any, programs: int, device: torch.device, *arguments: Any) -> None:
         converted = list(map(_argument, arguments))
@@ -176,7 +175,7 @@ def emulating(at_once: int = 1) -> Iterator[None]:
             list(pool.map(run, range(programs)))
 
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.multiple(compiler, kernel=_kernel, launch=launch))
+        stack.enter_context(mock.patch.multiple(compiler, kernel=partial(_kernel, chunk), launch=launch))
         stack.enter_context(mock.patch.object(workspace, "programs_on", lambda device: at_once))
         stack.enter_context(mock.patch.object(backends, "_triton_obstacle", lambda device: ""))
         yield

@@ -44,17 +44,16 @@ class TritonBackend(Backend):
     ) -> Iterate:
         return self.descent(g, previous, Course(epsilon), JUST_TRANSFORM).iterate
 
+    def transform_once(self, g: Tensor, epsilon: Tensor, rough: bool = False) -> Iterate:
+        return self.descent(g, None, Course(epsilon), JUST_TRANSFORM._replace(rough=float(rough)), None, rough).iterate
+
     def fused_descent(
         self, g: Tensor, course: Course, aim: Aim, stakes: Stakes | None, gradients: bool
     ) -> Outcome | None:
         """Links add up in no fixed order, so a deterministic descent is left to the host."""
         if torch.are_deterministic_algorithms_enabled():
             return None
-        rough = self.workspace.variant.rough and (isinstance(aim.steps, Tensor) or aim.steps > 0)
-        outcome = self.descent(g, None, course, aim, stakes, rough)
-        if aim.rough:  # its lists may be those of float32
-            self._stored = None
-        return outcome
+        return self.descent(g, None, course, aim, stakes, isinstance(aim.steps, Tensor) or aim.steps > 0)
 
     def descent(
         self,
@@ -65,13 +64,13 @@ class TritonBackend(Backend):
         stakes: Stakes | None = None,
         rough: bool = False,
     ) -> Outcome:
-        """`rough`: whether it starts in float32."""
+        """`rough`: whether it starts in float32, where there is a way."""
         space, (items, n, m) = self.workspace, self.problem.cost.shape
         space.columns[job.BASE].copy_(g)
         _assign(space.rows[job.Z], math.inf if previous is None else previous.z)
         for field, values in zip((job.PRICE, job.STRIDE, job.FAR), stakes or Stakes(), strict=False):
             _assign(space.columns[field], values)
-        steps = max(FEWEST_STEPS, STEPS_TIMES_NODES // (n + m))
+        rough, steps = rough and space.variant.rough, max(FEWEST_STEPS, STEPS_TIMES_NODES // (n + m))
         is_brief = not isinstance(aim.steps, Tensor) and aim.steps <= steps
         space.begin([*aim, *course, self.problem.masses[1], 0.0, rough, math.inf if is_brief else course.steps + steps])
         state = space.job.state.split(1, 1)
@@ -85,8 +84,9 @@ class TritonBackend(Backend):
             state[job.LAST_STEP].add_(steps)
             state[job.PHASE].zero_()
         rows, columns = (side.unbind() for side in space.job.nodes[: job.WEIGHT].clone().split((n, m), 2))
-        self._stored = Iterate(state[job.EPSILON], columns[job.POTENTIAL], *rows, *columns[job.MASS : job.ECHO + 1])
-        return Outcome(self._stored, found, course, space.job.state[:, job.PASSES : job.PRODUCTS + 1].long())
+        iterate = Iterate(state[job.EPSILON], columns[job.POTENTIAL], *rows, *columns[job.MASS : job.ECHO + 1])
+        self._stored = None if aim.rough else iterate  # only one that ends in float64 leaves lists for the rest
+        return Outcome(iterate, found, course, space.job.state[:, job.PASSES : job.PRODUCTS + 1].long())
 
     def round_trip(
         self, iterate: Iterate, v: Tensor, offset: Tensor, scale: Tensor, active: Tensor

@@ -14,10 +14,12 @@ from .job import (
     IS_LINKING,
     IS_PENDING,
     IS_RETRY,
+    IS_ROUGH,
     LIST_SIZE,
     OFFER,
     QUADRATIC,
     ROUGH,
+    ROUGH_PAIRS,
     RUN,
     SERVED,
     SPAN,
@@ -86,35 +88,37 @@ def _narrow(
 ) -> tuple[Values, Values, Values]:
     """Copy what matters to the nodes from `start` to `stop`. Returns how many, the reference and the span served."""
     middle, half, span = _enclose(at, start, stop)
-    reference, top, least = _look_from(at, middle, source, count)
-    there, centre = _point(at, reference), _point(at, start)
-    level = tl.load(at.nodes + OFFER * at.plane + reference) - _cost(centre - there)
+    reference, depth = _look_from(at, start, middle, source, count)
+    there, centre = _point(at, at.points, reference), _point(at, at.points, start)
+    offered = tl.load(at.nodes + OFFER * at.plane + reference)
+    top, level = offered - _cost(middle - there), offered - _cost(centre - there)
     rounding = 1e-14 * (tl.abs(top) + tl.abs(level) + _cost(centre - there))
-    lowest = tl.minimum(top - span - rounding, tl.where(linking, least, INFINITY))
+    lowest = top - maximum(tl.where(linking, depth, 0.0), span) - rounding
     kept = tl.zeros((), tl.int32)
     for first in range(0, count, LANES):
-        others, points = _members(at, source, first, count)
-        offer = read(at, OFFER, others)
+        others = _members(source, first, count)
+        offer, points = read(at, OFFER, others), _point(at, at.points, others.index[:, None])
         # The most that they gain on the reference in the box: exactly, or by the triangle inequality.
         gain = tl.sum(half * tl.abs(points - there), 1) if QUADRATIC else 2 * _cost(half)
-        keep = others.inside & (offer - _cost(middle - points) + gain >= lowest) & (offer > -INFINITY)
+        near = (offer - _cost(middle - points) + gain >= lowest) & (offer > -INFINITY)
+        keep = others.inside & (near | (others.index == reference))  # so that not even a NaN leaves a list empty
         places = kept + tl.cumsum(keep.to(tl.int32), 0) - 1
         tl.store(target + places, others.index, keep & (places < tl.where(is_outer, count, at.room)))
         if ROUGH:
             base = offer - _cost(centre - points) - level
             tl.store(bases + places, base, keep & (places < tl.where(is_outer, 0, at.room)))
         kept += tl.sum(keep.to(tl.int32))
-    count_up(at, EXACT_PAIRS, 2 * count)
+    count_up(at, EXACT_PAIRS, count)
     return kept, reference, span
 
 
 def _enclose(at: At, start: Values, stop: Values) -> tuple[Values, Values, Values]:
     """The box's middle and half its size, each (1, AXES), and the span that it is to serve."""
-    low = _point(at, start)
+    low = _point(at, at.points, start)
     high, span = low, tl.zeros((), tl.float64)
     for first in range(start, stop, LANES):
         nodes = nodes_of(first + tl.arange(0, LANES), stop)
-        points = _point(at, nodes.index[:, None])
+        points = _point(at, at.points, nodes.index[:, None])
         low = tl.minimum(low, tl.min(points, 0, keep_dims=True))
         high = tl.maximum(high, tl.max(points, 0, keep_dims=True))
         span = maximum(tl.max(read(at, SPAN, nodes)), span)
@@ -122,26 +126,36 @@ def _enclose(at: At, start: Values, stop: Values) -> tuple[Values, Values, Value
     return middle, 1.000001 * tl.maximum(high - middle, middle - low), HEADROOM * span
 
 
-def _look_from(at: At, middle: Values, source: Values, count: Values) -> tuple[Values, Values, Values]:
-    """The best node from there, its height, and the lowest of the best in LEAST_LINKED sets."""
-    highest, places = tl.full((LANES,), -INFINITY, tl.float64), tl.zeros((LANES,), tl.int32)
+def _look_from(at: At, start: Values, middle: Values, source: Values, count: Values) -> tuple[Values, Values]:
+    """About the best node from the middle, and how far below it the best of each of LEAST_LINKED sets reach.
+
+    Any node is a sound reference, so float32 may choose it.
+    """
+    highest, places = tl.full((LANES,), -INFINITY, tl.float64), tl.zeros((LANES,), tl.int32) + tl.load(source)
+    rough = get(at, IS_ROUGH) > 0
     for first in range(0, count, LANES):
-        others, points = _members(at, source, first, count)
-        height = tl.where(others.inside, read(at, OFFER, others) - _cost(middle - points), -INFINITY)
+        others = _members(source, first, count)
+        if rough if ROUGH else False:
+            here = _point(at, at.rough, start) + (middle - _point(at, at.points, start)).to(tl.float32)
+            products = tl.sum(here * _point(at, at.rough, others.index[:, None]), 1)
+            height = (tl.load(at.bases + others.index) + products).to(tl.float64)
+        else:
+            height = read(at, OFFER, others) - _cost(middle - _point(at, at.points, others.index[:, None]))
+        height = tl.where(others.inside, height, -INFINITY)
         highest, places = maximum(height, highest), tl.where(height > highest, others.index, places)
+    count_up(at, tl.where(rough, ROUGH_PAIRS, EXACT_PAIRS), count)
     top, sets = tl.max(highest), tl.reshape(highest, (LANES // LEAST_LINKED, LEAST_LINKED))
-    return tl.max(tl.where(highest == top, places, 0)), top, tl.min(tl.max(sets, 0))
+    return tl.max(tl.where(highest == top, places, 0)), top - tl.min(tl.max(sets, 0))
 
 
-def _members(at: At, source: Values, first: Values, count: Values) -> tuple[Nodes, Values]:
+def _members(source: Values, first: Values, count: Values) -> Nodes:
     places = nodes_of(first + tl.arange(0, LANES), count)
-    index = tl.load(source + places.index)
-    return Nodes(index, places.inside), _point(at, index[:, None])
+    return Nodes(tl.load(source + places.index), places.inside)
 
 
-def _point(at: At, node: Values) -> Values:
+def _point(at: At, points: Values, node: Values) -> Values:
     axes = tl.arange(0, AXES)[None, :]
-    return tl.load(at.points + node * at.d + axes, axes < at.d, 0.0)
+    return tl.load(points + node * at.d + axes, axes < at.d, 0.0)
 
 
 def _cost(differences: Values) -> Values:

@@ -132,7 +132,7 @@ def _take_stock(at: At) -> Values:
         put(at, LENGTH, (cut, promise, get(at, DISTANCE) * cut / length))
     else:
         course = onward(course, found, aim, length, promise, get(at, IS_SOLVED) > 0)
-        unchecked = (course.going == 0) & ((aim.rough == 0) | (course.arrived == 0))
+        unchecked = (course.going == 0) & (aim.rough == 0)
         resolved = found.error > LEAST_ROUGH_ERROR * noise * found.slope / get(at, EPSILON)
         sound = resolved & (course.idle < MOST_ROUGH_IDLE) & (tl.abs(found.dual) < INFINITY)
         if rough & (unchecked | ~sound):

@@ -97,6 +97,10 @@ def _post(at: At, board: Values, phase: Values) -> None:
     tl.atomic_xchg(board + UNCLAIMED, last)
 
 
+def _on_tiles(phase: Values) -> Values:
+    return (phase == TRANSFORMING) | (phase == MULTIPLYING) | (phase == LINKING)
+
+
 def _on_columns(at: At, phase: Values) -> Values:
     """Whether a phase on blocks of nodes leaves out the rows."""
     plain = (phase == ADVANCING) & (course_of(at).manner != CAREFUL)
@@ -104,7 +108,7 @@ def _on_columns(at: At, phase: Values) -> Values:
 
 
 def _parts(at: At, phase: Values) -> Values:
-    on_tiles = (phase == TRANSFORMING) | (phase == MULTIPLYING) | (phase == LINKING)
+    on_tiles = _on_tiles(phase)
     length = tl.where(phase == LISTING, size(at.facts, RUN) * TILE, tl.where(on_tiles, TILE, BLOCK))
     on_rows = (on_tiles | (phase == LISTING)) & (get(at, IS_LINKING) == 0)
     parts = tl.where(_on_columns(at, phase), 0, pieces(at.n, length)) + tl.where(on_rows, 0, pieces(at.m, length))
@@ -116,13 +120,10 @@ def _work(at: At, outer: Values, phase: Values, part: Values) -> None:
     if phase == LISTING:
         if AXES > 0:
             list_run(at, outer, part)
-    elif phase == LINKING:
-        find_links(at, part)
-    elif (phase == TRANSFORMING) | (phase == MULTIPLYING):
-        if ROUGH:  # noqa: SIM102 (Triton resolves this one as it compiles)
-            if rough:
-                _on_tile(at, phase, part, careful, tl.float32)
-        if ~rough:
+    elif _on_tiles(phase):
+        if rough if ROUGH else False:  # so that only the one branch is built
+            _on_tile(at, phase, part, careful, tl.float32)
+        else:
             _on_tile(at, phase, part, careful, tl.float64)
     elif phase != STARTING:
         _on_block(at, phase, part + tl.where(_on_columns(at, phase), pieces(at.n, BLOCK), 0), careful)
@@ -131,6 +132,8 @@ def _work(at: At, outer: Values, phase: Values, part: Values) -> None:
 def _on_tile(at: At, phase: Values, number: Values, careful: Values, real: Values) -> None:
     if phase == TRANSFORMING:
         transform(at, number, real)
+    elif phase == LINKING:
+        find_links(at, number, real)
     else:
         multiply(at, number, careful, real)
 

@@ -34,7 +34,7 @@ def put_to_trial(device: torch.device, variant: Variant) -> None:
     cost = Matrix(x @ y.mT) if variant.metric is None else Points(x, y, variant.metric)
     ours, theirs = (kind(Problem(cost, a, b, variant.phi, 1e-9)) for kind in (TritonBackend, Backend))
     aim = JUST_TRANSFORM._replace(tol=1e-9, steps=TRIAL_STEPS)
-    outcome = ours.descent(0 * b, None, Course(aim.epsilon), aim, rough=variant.rough)
+    outcome = ours.descent(0 * b, None, Course(aim.epsilon), aim, rough=True)
     start, same = (theirs.transform(g, outcome.iterate.epsilon) for g in (0 * b, outcome.iterate.g))
 
     def results(backend: Backend, iterate: Any) -> list[Tensor]:
@@ -89,6 +89,7 @@ class FallingBack(TritonBackend):
     order = staticmethod(_or_torch("order", lambda points: put_order_to_trial(points.device)))
     drawn_in = _or_torch("drawn_in", _trial_of)
     transform = _or_torch("transform", _trial_of)
+    transform_once = _or_torch("transform_once", _trial_of)
     fused_descent = _or_torch("fused_descent", _trial_of)
     round_trip = _or_torch("round_trip", _trial_of)
     entries = _or_torch("entries", _trial_of)

@@ -1,7 +1,7 @@
 """The arrays that all kernels work on, and how a program reads and writes them.
 
 An item's n rows and m columns are its *nodes*, numbered in that order. A *tile* is TILE nodes of one side, down a
-block of pairs, with a list of the other side's nodes that may matter to it. Lists are read TILE at a time, along it.
+block of pairs, with a list of the other side's nodes that may matter to it. Lists are read CHUNK at a time, along it.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +23,7 @@ FLOORED = False  # whether far pairs are out of the plan
 ROUGH = False  # whether there is a way in float32
 
 TILE = 32
+CHUNK = 32
 BLOCK = 512  # nodes to a part of the work on vectors
 DIRECT_POINTS = 4096
 INFINITY = float("inf")

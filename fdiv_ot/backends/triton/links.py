@@ -11,6 +11,7 @@ from .compiler import apart
 from .job import (
     ADDED,
     AXES,
+    CHUNK,
     EPSILON,
     FLOOR,
     INFINITY,
@@ -36,18 +37,21 @@ from .job import (
     weight_of,
     write,
 )
-from .pairs import Tile, costs, count_visits, densities, listed, pairs_of, scale_of, tops, whole_side
+from .pairs import Scale, Tile, costs, count_visits, densities, listed, pairs_of, scale_of, tops, whole_side
+
+LEAST_SQUARE = 1e-37  # it is divided by
 
 
 @apart
-def find_links(at: At, number: Values) -> None:
+def find_links(at: At, number: Values, real: Values) -> None:
     """For a tile of either side."""
     tile = listed(at, number, at.row_tiles + number) if AXES > 0 else whole_side(at, number)
-    _, top, best = tops(at, tile, tl.float64)
+    peak, top, best = tops(at, tile, real)
     a, epsilon, top_weight = weight_of(at, tile.own), get(at, EPSILON), read(at, WEIGHT, best)
     level = (top + read(at, POTENTIAL, tile.own)) / epsilon - fact(at, ORIGIN)
     z = where(a > 0, minimum(level, phi.exponent(1 / minimum(a, top_weight))), -INFINITY)  # or it might pass a pole
-    keys, places = _nearest(at, tile, top, z, best, light_slope(1 / maximum(a, top_weight)))
+    light = light_slope(1 / maximum(a, top_weight)).to(real)
+    keys, places = _nearest(at, tile, scale_of(at, peak, z, real), best, light, real)
     expected, urge = tl.full((), 1, tl.float64), read(at, URGE, tile.own)
     for k in range(AHEAD):
         key = tl.min(keys, 1, keep_dims=True)
@@ -62,20 +66,28 @@ def find_links(at: At, number: Values) -> None:
         write(at, ROOM + k, tile.own, where(partner.inside, link_room(t, a, weight, urge, partner_urge), INFINITY))
         add(at, ADDED, tile.own, steeper * weight)
         add(at, ADDED, partner, steeper * a)
-    count_visits(at, tile, 2, tl.float64)
+    count_visits(at, tile, 2, real)
 
 
-def _nearest(at: At, tile: Tile, top: Values, z: Values, best: Nodes, light: Values) -> tuple[Values, Values]:
-    """The least remote light pair in each of TILE sets of the list: its remoteness, and its node."""
-    scale = scale_of(at, top, z, tl.float64)
-    keys, places = tl.full((TILE, TILE), INFINITY, tl.float64), tl.zeros((TILE, TILE), tl.int32) + best.index
-    for first in range(0, tile.count, TILE):
-        pairs = pairs_of(at, tile, first, tl.float64)
+def _nearest(at: At, tile: Tile, scale: Scale, best: Nodes, light: Values, real: Values) -> tuple[Values, Values]:
+    """The least remote light pair in each of CHUNK sets of the list: its remoteness, and its node."""
+    keys, places = tl.full((TILE, CHUNK), INFINITY, real), tl.zeros((TILE, CHUNK), tl.int32) + best.index
+    for first in range(0, tile.count, CHUNK):
+        pairs = pairs_of(at, tile, first, real)
         t, _, w = densities(pairs, scale)
-        square = 2 * costs(at, best.index, pairs.others.index) if QUADRATIC & (AXES > 0) else 1.0
-        key = where(w < light, remoteness(z - t, square), INFINITY)
+        square = _squares(at, best, pairs.others, real) if QUADRATIC & (AXES > 0) else 1.0
+        key = where(w < light, remoteness(scale.z - t, square), INFINITY)
         keys, places = minimum(key, keys), tl.where(key < keys, pairs.others.index, places)
     return keys, places
+
+
+def _squares(at: At, one: Nodes, other: Nodes, real: Values) -> Values:
+    points = at.rough if real == tl.float32 else at.points
+    squares = tl.full((TILE, CHUNK), LEAST_SQUARE if real == tl.float32 else 0.0, real)
+    for axis in range(at.d):
+        step = tl.load(points + one.index * at.d + axis) - tl.load(points + other.index * at.d + axis)
+        squares += step * step
+    return squares
 
 
 def partner_of(at: At, nodes: Nodes, k: Values) -> Nodes:

@@ -14,6 +14,7 @@ from ...rules.root import NO_TOP
 from .job import (
     AXES,
     CENTRE,
+    CHUNK,
     COLUMN_STRIDE,
     COUNT,
     EPSILON,
@@ -57,11 +58,11 @@ class Tile(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """TILE of a list's members against the tile."""
+    """CHUNK of a list's members against the tile."""
 
-    others: Nodes  # (1, TILE)
+    others: Nodes  # (1, CHUNK)
     weight: Values  # theirs
-    height: Values  # (TILE, TILE); -inf past the list's end
+    height: Values  # (TILE, CHUNK); -inf past the list's end
     cost: Values  # if rough, up to a constant in each row
 
 
@@ -93,6 +94,7 @@ def keep_list(at: At, slot: Values, tile: Tile) -> None:
 
 
 def count_visits(at: At, tile: Tile, sweeps: Values, real: Values) -> None:
+    """In whole squares of pairs."""
     visits = ((tile.count + TILE - 1) // TILE).to(tl.float64) * (TILE * TILE) * sweeps
     count_up(at, ROUGH_PAIRS if real == tl.float32 else EXACT_PAIRS, visits)
 
@@ -120,7 +122,7 @@ def shared_base(at: At, nodes: Nodes, offer: Values) -> Values:
 
 def pairs_of(at: At, tile: Tile, first: Values, real: Values) -> Pairs:
     """From the list's member `first` on, in the dtype `real`."""
-    places = nodes_of(tile.start + first + tl.arange(0, TILE)[None, :], tile.start + tile.count)
+    places = nodes_of(tile.start + first + tl.arange(0, CHUNK)[None, :], tile.start + tile.count)
     others = Nodes(tl.load(at.members + places.index), places.inside)
     offer = read(at, OFFER, others).to(real)
     if real == tl.float64:
@@ -135,7 +137,7 @@ def pairs_of(at: At, tile: Tile, first: Values, real: Values) -> Pairs:
 def _rough_costs(at: At, tile: Tile, others: Nodes) -> Values:
     """Less what the bases hold."""
     here, there = at.rough + tile.own.index.to(tl.int64) * at.d, at.rough + others.index.to(tl.int64) * at.d
-    cost = tl.zeros((TILE, TILE), tl.float32)
+    cost = tl.zeros((TILE, CHUNK), tl.float32)
     if AXES > 0:
         centre, reference = at.rough + tile.centre * at.d, at.rough + tile.reference * at.d
         for axis in tl.static_range(AXES):  # so that the loads go out together
@@ -156,9 +158,9 @@ def _rough_costs(at: At, tile: Tile, others: Nodes) -> Values:
 
 def tops(at: At, tile: Tile, real: Values) -> tuple[Values, Values, Nodes]:
     """Each row's top as its list measures it and exactly, and the node that attains it."""
-    highest = tl.full((TILE, TILE), -INFINITY, real)
-    places = tl.zeros((TILE, TILE), tl.int32) + tl.where(tile.own.index < at.n, at.n, 0)
-    for first in range(0, tile.count, TILE):
+    highest = tl.full((TILE, CHUNK), -INFINITY, real)
+    places = tl.zeros((TILE, CHUNK), tl.int32) + tl.where(tile.own.index < at.n, at.n, 0)
+    for first in range(0, tile.count, CHUNK):
         pairs = pairs_of(at, tile, first, real)
         highest, places = maximum(pairs.height, highest), tl.where(pairs.height > highest, pairs.others.index, places)
     peak = tl.max(highest, 1, keep_dims=True)
