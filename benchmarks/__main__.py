@@ -91,8 +91,9 @@ def publish(name: str, text: str, arguments: argparse.Namespace) -> None:
     if arguments.out:
         with (arguments.out / "results.md").open("a", encoding="utf-8") as file:
             print(section, file=file)
-    if arguments.docs and not report.replace_marked(PAGE, name, text):
-        print(f"{PAGE.name} has no <!-- {name} --> markers, so that section is left out.", file=sys.stderr)
+    page = PAGE.with_name("gpus.md") if name == "gpu" else PAGE
+    if arguments.docs and not report.replace_marked(page, name, text):
+        print(f"{page.name} has no <!-- {name} --> markers, so that section is left out.", file=sys.stderr)
 
 
 def save_plot(outcomes: dict[str, race.Outcome], arguments: argparse.Namespace) -> None:

@@ -26,13 +26,12 @@ class Divergence(ABC):
         tail: How the density falls as t → -∞: "zero" when φ'(0) is finite, else "power". Set it to
             "exponential" where that holds. Far pairs are skipped unless it is "power".
         multiplicative: Whether the density is e^t, so that the transform has a closed form.
-        costly: Whether `density` takes far longer than `slope`, so that kernels should follow small moves by that.
     """
 
     name: str = "custom"
     pole: float = math.inf
     multiplicative = False
-    costly = False
+    _costly = False  # whether `density` takes far longer than `slope`, so that kernels follow small moves by that
 
     @abstractmethod
     def generator(self, p: Tensor) -> Tensor:
@@ -197,7 +196,7 @@ class SquaredHellinger(Divergence):
 
 
 class JensenShannon(Divergence):
-    name, pole, tail, costly = "js", LOG_2, "exponential", True
+    name, pole, tail, _costly = "js", LOG_2, "exponential", True
 
     @staticmethod
     def generator(p: Tensor) -> Tensor:
@@ -229,7 +228,7 @@ def _refine_omega(w: Tensor, y: Tensor) -> Tensor:
 
 
 class Jeffreys(Divergence):
-    name, costly = "jeffreys", True
+    name, _costly = "jeffreys", True
 
     @staticmethod
     def generator(p: Tensor) -> Tensor:

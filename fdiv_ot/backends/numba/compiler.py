@@ -31,7 +31,7 @@ FORMULAS = (
     "has_pole",
     "origin",
     "multiplicative",
-    "costly",
+    "_costly",
     "term",
     "finish",
     "gradient",

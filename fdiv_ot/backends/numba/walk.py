@@ -216,7 +216,7 @@ def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
         mass = slope = spread(0.0)
         for k, j in enumerate(group.columns):
             t = exponent(group, k, z)
-            if phi.costly and step > 0:
+            if phi._costly and step > 0:
                 p = _density_after(pairs, load(group.densities, k), t, z - last)
             else:
                 p = phi.density(t)
