@@ -13,8 +13,8 @@ phi: Any = None  # the divergence, bound by each backend: Triton before 3.7 cann
 # Newton's method takes 2 to 5 steps. Past NEWTON_STEPS every other step bisects, which ends any cycle.
 NEWTON_STEPS = 7
 MOST_STEPS = 140
-# Stands for the `top` of a row whose every pair is forbidden.
-NO_TOP = -1e30
+# Stands for the `top` of a row whose every pair is forbidden. float32 holds it exactly, as Triton's comparisons need.
+NO_TOP = -(2.0**100)
 # Keeps targets, and the formulas applied to them, inside float64.
 LOG_TARGET_LIMIT = 200.0
 

@@ -203,6 +203,12 @@ def test_interpreted_far_points_are_drawn_in_as_on_the_cpu(d):
     close(TritonBackend(problem).drawn_in(0), Backend(problem).drawn_in(0))
 
 
+def test_interpreted_a_row_without_a_pair_beside_a_column_without_weight():
+    cost, a, b = random(5, 6), random(5), random(6)
+    cost[2], a[2], b[0] = math.inf, 0, 0
+    close(*([fdiv_ot.solve_cost(cost, a, b, epsilon=0.3, backend=name).cost] for name in ("triton", "torch")), 1e-3)
+
+
 def both_losses(x, y, **options):
     """On the kernels, with their counts, and on the CPU."""
     x, y = (side.to(DEVICE).requires_grad_() for side in (x, y))

@@ -19,7 +19,7 @@ SMALLEST_RUN = 4
 def kd_order(points: Tensor, weights: Tensor, shortest: int) -> Tensor:
     """Halve runs along their widest axes, down to `shortest`. Points without weight go last."""
     items, n, d = points.shape
-    keys, orders = torch.empty_like(weights), weights.new_empty(2, items, n, dtype=torch.int64).unbind()
+    keys, orders = weights.new_empty(items, n), weights.new_empty(2, items, n, dtype=torch.int64).unbind()
     arrays, moves = (points.contiguous(), weights.contiguous(), keys), orders[0]
     run, level = max(1 << (n - 1).bit_length(), 2 * shortest), 0
     while run > shortest:

@@ -67,8 +67,8 @@ from .vectors import (
     urge_rows,
 )
 
-# An item's board has a cache line to itself. It holds the last part not yet claimed, and those unfinished less one.
-UNCLAIMED, UNFINISHED, BOARD = 0, 1, 16
+# An item's board holds the last part not yet claimed, and those unfinished less one, each on a cache line of its own.
+UNCLAIMED, UNFINISHED, BOARD = 0, 16, 32
 
 
 def run(job: Job, boards: Values) -> None:

@@ -17,8 +17,8 @@ from .compiler import KernelError, Variant
 from .job import TILE
 from .workspace import variant_of
 
-# The trial problem spans two tiles each way. Its results must agree to this share of their largest.
-TRIAL_SIZES = 37, 35
+# The trial problem has several runs of tiles. Its results must agree to this share of their largest.
+TRIAL_SIZES = 130, 35
 AGREEMENT = 1e-7
 # Its descent takes a few steps, which must leave at most this share of the error.
 TRIAL_STEPS = 3
@@ -40,7 +40,9 @@ def put_to_trial(device: torch.device, variant: Variant) -> None:
     def results(backend: Backend, iterate: Any) -> list[Tensor]:
         products = backend.round_trip(iterate, b, a, a, a[:, 0] > 0)
         sums = iterate.f, iterate.row_cost, *iterate.column_sums
-        return [*sums, *products, *backend.cost_gradients(iterate)]
+        _, row, column, t = backend.all_entries(iterate)
+        listed = (variant.phi.density(t) * a[0, row] * b[0, column] * (row + column)).sum()
+        return [*sums, *products, *backend.cost_gradients(iterate), backend.apply(iterate, x, True), listed]
 
     pairs = list(zip(results(ours, outcome.iterate), results(theirs, same), strict=True))
     if variant.metric is not None:
