@@ -67,7 +67,22 @@ def solve(
             this share. `math.inf` keeps the first ε, which comes from the spread of the costs.
         progress: Show a bar with the level, ε and the error.
     """
-    settings, _ = agree_on_options(locals(), x)
+    given = {
+        "divergence": divergence,
+        "epsilon": epsilon,
+        "cost": cost,
+        "tol": tol,
+        "max_iter": max_iter,
+        "method": method,
+        "backend": backend,
+        "check_finite": check_finite,
+        "unbalanced": unbalanced,
+        "gradient": gradient,
+        "group": group,
+        "accuracy": accuracy,
+        "progress": progress,
+    }
+    settings, _ = agree_on_options(given, x)
     clouds = read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings)
     return solution_of_clouds(clouds) if init is None and group is None else _solve(clouds.batch(), settings, init)
 
@@ -98,7 +113,21 @@ def solve_cost(
 
     With `group`, each rank passes its own rows of C, a and x_mask, and the whole of b and y_mask.
     """
-    settings, _ = agree_on_options(locals(), C)
+    given = {
+        "divergence": divergence,
+        "epsilon": epsilon,
+        "tol": tol,
+        "max_iter": max_iter,
+        "method": method,
+        "backend": backend,
+        "check_finite": check_finite,
+        "unbalanced": unbalanced,
+        "gradient": gradient,
+        "group": group,
+        "accuracy": accuracy,
+        "progress": progress,
+    }
+    settings, _ = agree_on_options(given, C)
     return _solve(matrix_batch(C, Marginals(a, b, x_mask, y_mask), settings), settings, init)
 
 
@@ -178,6 +207,7 @@ def _start(init: Solution, batch: Batch) -> Start:
     if not start.suits(batch.cost):
         raise ValueError(
             f"init solved {len(start.g)} items with {start.g.shape[1]} columns on {start.g.device}, but this "
-            f"problem has (items, n, m) = {batch.cost.shape}. Pass a solution of the same shape, or None."
+            f"problem has (items, n, m) = {batch.cost.shape}. Pass a solution with the same shape, "
+            "dimension, cost and device, or None."
         )
     return start

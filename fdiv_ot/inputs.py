@@ -67,10 +67,6 @@ class Clouds:
         return Clouds(frame, self.settings, self.x.selected(x), self.y.selected(y))
 
 
-def point_batch(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings) -> Batch:
-    return read_clouds(x, y, marginals, settings).batch()
-
-
 def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, fills_empty: bool = False) -> Clouds:
     alarms: list[Tensor] | None = [] if settings.ranks is ALONE else None
     reader, (of_x, rows), (of_y, columns) = _sides(x, y, marginals, settings, alarms, fills_empty)

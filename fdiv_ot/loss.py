@@ -56,5 +56,6 @@ def _values(settings: Settings, options: LossSettings, batch: Batch, solver: Sol
         for term, side in (("xx", batch.x), ("yy", batch.y_share)):
             alone = against_itself(batch, side, settings)
             own = solver(alone, term, solved.optimum.iterate.epsilon)
-            values, batch = values - getattr(own, options.value) / 2, replace(batch, poison=alone.poison)
+            values = values - getattr(own, options.value) / 2
+            batch = replace(batch, poison=alone.poison)
     return (batch.poisoned(values),)

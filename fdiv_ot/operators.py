@@ -50,11 +50,10 @@ def barycentres(transport: Transport, points: Tensor | None) -> Tensor:
         (shares,) = RowShares(backend.problem, iterate, entries)(transport.potentials[1], b, *batch.cost.tensors)
         means = _sparse_product(*entries[:3], shares, y, x.shape[1])
     else:
-        means = _times_densities(backend, iterate, b.detach()[..., None] * y, False) / iterate.row_mass[
-            ..., None
-        ].where(sends, 1)
+        totals = _times_densities(backend, iterate, b.detach()[..., None] * y, False)
+        means = totals / iterate.row_mass[..., None].where(sends, 1)
     means = means.where(sends, x if x.shape[2] == y.shape[2] else 0)
-    return batch.spoiled(batch.x.restored(means)).to(batch.dtype)
+    return batch.result(batch.x.restored(means))
 
 
 def _times_densities(backend: Backend, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:

@@ -37,7 +37,7 @@ def precompile(
         return torch.rand(POINTS, d, generator=generator, dtype=torch.float64, device="cpu").to(device)
 
     # A solve without its lightest columns is made at half the tolerance, and coarse levels at a loose one.
-    for tol in {settings.tol, settings.tol / 4, max(settings.tol, 1e-3)}:
+    for tol in {settings.tol, settings.tol / 2, max(settings.tol, 1e-3)}:
         solutions = []
         if callable(settings.cost) or dimension is None:
             solutions.append(solve_cost(draw(POINTS), tol=tol, **chosen))

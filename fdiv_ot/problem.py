@@ -131,7 +131,11 @@ class Iterate(NamedTuple):
     # (B, m)
     column_mass: Tensor  # Σ_i a_i p_ij
     column_slope: Tensor  # Σ_i a_i φ*''_ij
-    column_echo: Tensor  # Σ_i a_i φ*''_ij² / row_slope_i: times b_j, how much of the slope f undoes
+    column_echo: Tensor  # Σ_i a_i φ*''_ij² over row i's pivot: times b_j, how much of the slope f undoes
+
+    @property
+    def row_sums(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self.row_mass, self.row_slope, self.row_conjugate, self.row_cost
 
     @property
     def column_sums(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -151,8 +151,7 @@ class Reader:
             remedy = "Mask such points, or pass check_finite=False to get a NaN loss for the item."
             refuse(faulty, self.shape, f"{name} has {fault}", remedy)
         spoiled = along(faulty, values)
-        poison = values.where(spoiled, 0).flatten(1).sum(1) * values.new_zeros(len(values)).masked_fill(
-            faulty, math.nan
-        )
+        nans = values.new_zeros(len(values)).masked_fill(faulty, math.nan)
+        poison = values.where(spoiled, 0).flatten(1).sum(1) * nans
         self.poison = poison if self.poison is None else self.poison + poison
         return values.where(~spoiled, filler)

@@ -100,7 +100,11 @@ class LossSettings:
         check_choice("empty", self.empty, ("error", "ignore"))
 
     def reduced(self, values: Tensor) -> Tensor:
-        return values if self.reduction == "none" else getattr(values, self.reduction)()
+        return reduced(values, self.reduction)
+
+
+def reduced(values: Tensor, reduction: str) -> Tensor:
+    return values if reduction == "none" else getattr(values, reduction)()
 
 
 OPTIONS = (*fields(Settings), *fields(LossSettings))

@@ -17,7 +17,7 @@ from .empty import reduced_without_empty
 from .loss import eager_loss
 from .pieces import Memory
 from .ranks import ALONE
-from .settings import Unbalanced
+from .settings import Unbalanced, read_options, reduced
 
 Inputs = Sequence[Any]  # x, y, a, b, x_mask and y_mask; the last four may be None
 # How many of each one's dimensions are not leading ones. The first four can have gradients.
@@ -42,12 +42,14 @@ def loss(inputs: Inputs, given: Mapping[str, Any], memory: Memory | None = None)
     needed = _graph_must_be_whole() if torch.compiler.is_compiling() else any(map(is_vmapped, inputs))
     if not (needed and _can_serve(inputs, given)):
         return _outside_compile(inputs, given, memory)
+    if not torch.compiler.is_compiling():
+        read_options(given)  # the operator's schema would convert or refuse them in its own way
     epsilon = given["epsilon"]
     epsilon = None if epsilon is None else torch.ones((), dtype=torch.float64, device="cpu") * epsilon
     values = _values(inputs, epsilon, given["unbalanced"], [given[name] for name in PLAIN])
     if given["empty"] == "ignore":
         return reduced_without_empty(values, inputs, given["reduction"], ALONE)
-    return values if given["reduction"] == "none" else getattr(values, given["reduction"])()
+    return reduced(values, given["reduction"])
 
 
 _outside_compile = outside_compile(eager_loss)

@@ -13,7 +13,7 @@ from .autograd.envelope import Objective
 from .autograd.functions import opaque
 from .autograd.implicit import Implicit
 from .autograd.model import Model, change
-from .backends import Backend, choose_backend
+from .backends import Backend
 from .backends.merged import merged
 from .backends.sharded import across_ranks
 from .batch import Batch, Frame
@@ -148,7 +148,7 @@ def _joined(
 
     def run(epsilon: Tensor | None, *tensors: Tensor) -> tuple[Optimum, Start]:
         problem = problem_of(batch, settings, *tensors)
-        backend = merged(across_ranks(choose_backend(settings.backend, problem)))
+        backend = merged(across_ranks(settings.backend_on(problem.a.device), problem))
         restart = Restart(start, problem, (batch.x.order, batch.y.order))
         request = Request(epsilon, settings.method, settings.max_iter, eager, settings.accuracy, batch.x is batch.y)
         optimum = find(request, backend, restart)

@@ -74,3 +74,10 @@ def test_what_a_solution_refuses():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_points_and_their_matrix_start_each_other():
+    x, y = torch.rand(150, 2).double(), torch.rand(150, 2).double() + 1
+    matrix = torch.cdist(x, y).square() / 2
+    assert solve(x, y, epsilon=1e-4, init=solve_cost(matrix, epsilon=1e-4, tol=1e-5)).iterations == 0
+    assert solve_cost(matrix, epsilon=1e-4, init=solve(x, y, epsilon=1e-4, tol=1e-5)).iterations == 0

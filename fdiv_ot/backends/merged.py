@@ -144,5 +144,5 @@ class Merged(Backend):
 
 
 def _mapped(iterate: Iterate, on_rows: Callable[[Tensor], Tensor], on_columns: Callable[[Tensor], Tensor]) -> Iterate:
-    rows, columns = map(on_rows, iterate[2:9]), map(on_columns, iterate.column_sums)
-    return Iterate(iterate.epsilon, on_columns(iterate.g), *rows, *columns)
+    rows = map(on_rows, (iterate.f, iterate.top, iterate.z, *iterate.row_sums))
+    return Iterate(iterate.epsilon, on_columns(iterate.g), *rows, *map(on_columns, iterate.column_sums))

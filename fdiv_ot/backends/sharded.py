@@ -14,7 +14,7 @@ class Sharded(Backend):
     kind: type[Backend]  # that it adds to
 
     def on(self, problem: Problem) -> Backend:  # type: ignore[override]
-        return _of_kind(self.kind, problem)
+        return across_ranks(self.kind, problem)
 
     def transform(
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
@@ -40,9 +40,5 @@ def _sharded(kind: Any) -> type[Backend]:
     return type(f"Sharded{kind.__name__}", (Sharded, kind), {"kind": kind})
 
 
-def _of_kind(kind: Any, problem: Problem) -> Backend:
+def across_ranks(kind: Any, problem: Problem) -> Backend:
     return (kind if problem.ranks.count == 1 else _sharded(kind))(problem)
-
-
-def across_ranks(backend: Backend) -> Backend:
-    return backend if backend.problem.ranks.count == 1 else _of_kind(type(backend), backend.problem)

@@ -10,7 +10,8 @@ from ..costs import Points, Quadratic
 from ..divergences import exponent_of
 from ..problem import LOOSEST_ACCURACY, LOOSEST_TOL, Problem
 from ..rules.course import LEAST_EPSILON, Aim
-from .scales import Scales, default_epsilon
+from .scales import Scales
+from .starts import default_epsilon
 
 # The share of the cost that the marginals may leave in doubt: VALUE_TOL, or VALUE_SHARE of `accuracy` if that
 # is less. A `tol` above LOOSEST_TOL loosens it in proportion.

@@ -16,8 +16,9 @@ from .descent import descend
 from .easing import EASINGS
 from .levels import coarser, lift
 from .optimum import Optimum
-from .scales import Scales, Tails, epsilon_for, far_stakes, first_potential, measure_scales, tails_of
+from .scales import Scales, Tails, far_stakes, measure_scales, tails_of
 from .sinkhorn import sweep
+from .starts import epsilon_for, first_potential
 from .warm import Guess
 
 # Continuation starts where the plan lies on one pair in FIRST_CONCENTRATION. Points that fill many dimensions meet

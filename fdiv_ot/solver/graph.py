@@ -15,8 +15,9 @@ class Graph:
     def __init__(self, backend: Backend, iterate: Iterate, urge: Tensor, row_ground: Tensor, ground: Tensor) -> None:
         ranks, (epsilon, g, f) = backend.problem.ranks, iterate[:3]
         every_f, (first, self.n) = ranks.gather(f), ranks.span(f)
-        rows = backend.links(f, g, epsilon, supply(iterate.row_mass), urge)
-        columns = backend.transposed.links(g, every_f, epsilon, urge, ranks.gather(supply(iterate.row_mass)))
+        supplied = supply(iterate.row_mass)
+        rows = backend.links(f, g, epsilon, supplied, urge)
+        columns = backend.transposed.links(g, every_f, epsilon, urge, ranks.gather(supplied))
         columns = columns._replace(partners=ranks.agreed(columns.partners), weights=ranks.agreed(columns.weights))
 
         own = columns.partners[:, :AHEAD] - first

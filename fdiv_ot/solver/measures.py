@@ -29,7 +29,7 @@ def measure(
 ) -> Findings:
     """Without `stakes` or the number of `entries`, the findings that need them are zero."""
     epsilon, (rho_a, rho_b) = iterate.epsilon, problem.rho
-    fields = iterate.f, iterate.top, problem.divergence.density(iterate.z), *iterate[5:9]
+    fields = iterate.f, iterate.top, problem.divergence.density(iterate.z), *iterate.row_sums
     terms = torch.stack(row_terms(problem.a, fields, epsilon, 1 / rho_a))
     rows = RowSums(*problem.ranks.sum(terms.sum(2, True)))
     lacking = running_sum(problem.b * (target(iterate.g, rho_b) - iterate.column_mass))

@@ -1,4 +1,4 @@
-"""The size of a problem's costs, and what follows from it: the first g and ε, and what errors put at stake."""
+"""The size of a problem's costs, and what errors put at stake."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,14 +16,6 @@ from .stand_ins import stand_in_level
 
 # Where the costs have no spread, their size stands in for it at this weight.
 SIZE_WEIGHT = 1e-6
-# The default ε aims at plans that lie on one pair in CONCENTRATION, and for divergences with exact zeros
-# at rows of about ROW_ENTRIES, if that is sharper.
-CONCENTRATION = 12.0
-ROW_ENTRIES = 8.0
-# With a distance as the cost, in few dimensions, so many plans tie that a sharper aim adds steps and thins out little.
-TIED_ROW_ENTRIES = 64.0
-# In very many dimensions, those entries span this share of the spread.
-NEAREST_SPAN = 0.3
 # Past twice this dimension, the spread is measured along so many of the columns.
 SAMPLED_COLUMNS = 32
 # A column is far from FAR times the typical distance on, unless it has less than LIGHT times the typical weight.
@@ -72,9 +64,9 @@ def measure_scales(backend: Backend) -> Scales:
         extents = _extent(both, torch.cat([a, a]), torch.cat([b, b]), problem.ranks)
         given, inner = (Extent(*half) for half in zip(*(_halves(field) for field in extents), strict=True))
     spread = inner.spread
-    remote = y.distances > FAR * y.radius
-    price = spread.addcmul(1 + remote, _moving(cost, y.distances.square()))
-    stride = _moving(cost, squares(y.points.roll(-1, 1) - y.points)) if cost.low_dimensional else price
+    remote = _remote(y)
+    price = spread.addcmul(1 + remote, cost_of_moving(cost, y.distances.square()))
+    stride = cost_of_moving(cost, squares(y.points.roll(-1, 1) - y.points)) if cost.low_dimensional else price
     stakes = Stakes(price, stride, _far(problem, remote))
     return Scales(spread, given.spread.maximum(spread), stakes, None, (x, y), given, dimension=inner.dimension)
 
@@ -83,7 +75,7 @@ def tails_of(problem: Problem, scales: Scales) -> Tails | None:
     if scales.clouds is None:
         return None
     x, y = scales.clouds
-    sides = _tailed(x.distances > FAR * x.radius, problem.ranks), _tailed(y.distances > FAR * y.radius, ALONE)
+    sides = _tailed(_remote(x), problem.ranks), _tailed(_remote(y), ALONE)
     return None if sides[0] is None and sides[1] is None else Tails(*sides, y)
 
 
@@ -93,44 +85,6 @@ def far_stakes(coarse: Problem, tails: Tails) -> Stakes | None:
         return None
     distances = distances_from(coarse.cost.tensors[1], tails.columns.centre)
     return Stakes(far=_far(coarse, distances > FAR * tails.columns.radius))
-
-
-def first_potential(problem: Problem, scales: Scales) -> Tensor:
-    """The g that is optimal for an infinite ε. A soft marginal ties it to where both sides' targets weigh the same."""
-    cost, g = problem.cost, scales.column_means
-    if problem.rho[1] < math.inf:
-        g = torch.zeros_like(problem.b)
-    elif g is None:
-        assert isinstance(cost, Points) and scales.extent is not None
-        g = _moving(cost, squares(cost.y - scales.extent.mean) + scales.extent.variance)
-    if problem.balanced:  # a common offset would only take digits away
-        return g - g.where(problem.b > 0, math.inf).amin(1, True)
-    return g + (problem.masses[1] / problem.masses[0]).log() / (1 / problem.rho[0] + 1 / problem.rho[1])
-
-
-def epsilon_for(problem: Problem, spread: Tensor, concentration: Tensor) -> Tensor:
-    """The ε at which the plan lies on about one pair in `concentration`.
-
-    In the plane, the cheapest such share of a row spans costs of spread / concentration. Across that span,
-    the density should fall from `concentration` to next to nothing.
-    """
-    phi = problem.divergence
-    return spread / (concentration * (phi.exponent(concentration) - phi.exponent(1 / concentration)))
-
-
-def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
-    concentration = torch.full_like(scales.spread, CONCENTRATION)
-    if problem.divergence.tail != "zero":
-        return epsilon_for(problem, scales.spread, concentration)
-    cost = problem.cost
-    tied = isinstance(cost, Points) and cost.low_dimensional and cost.metric is not Quadratic
-    concentration = concentration.maximum(torch.maximum(*problem.counts) / (TIED_ROW_ENTRIES if tied else ROW_ENTRIES))
-    on_a_line = isinstance(cost, Points) and cost.x.shape[2] == 1 and not tied
-    epsilon = epsilon_for(problem, scales.spread, concentration) / (concentration if on_a_line else 1)
-    if scales.dimension is None:
-        return epsilon
-    # In more dimensions, the cheapest share of a row spans more.
-    return epsilon * (NEAREST_SPAN * concentration ** (1 - 3 / scales.dimension)).clamp_min(1)
 
 
 def _halves(values: Tensor | None) -> tuple[Any, ...]:
@@ -154,7 +108,7 @@ def _extent(cost: Points, a: Tensor, b: Tensor, ranks: Ranks) -> Extent:
     square = (x_mean - y_mean).square().sum(2) + sizes[0] + sizes[1]
     if cost.metric is not Quadratic:
         variance = _stretch(cost) * (variance / square).where(square > 0, 0)
-    return Extent(_spread(variance, _moving(cost, square)), dimension, x_mean, sizes[0])
+    return Extent(_spread(variance, cost_of_moving(cost, square)), dimension, x_mean, sizes[0])
 
 
 def _drawn(points: Tensor, odds: Tensor) -> Tensor:
@@ -211,6 +165,10 @@ def _of_blocks(cost: Cost, a: Tensor, b: Tensor, ranks: Ranks, level: Tensor) ->
     return (columns + mean)[:, 0], of_rows, ranks.sum(of_columns)
 
 
+def _remote(cloud: Cloud) -> Tensor:
+    return cloud.distances > FAR * cloud.radius
+
+
 def _tailed(remote: Tensor, ranks: Ranks) -> Tensor | None:
     return ranks.sum(remote.sum(1, True)) > 0 if ranks.any(remote) else None
 
@@ -232,7 +190,7 @@ def _trace(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, 1, 2).sum(1, True)
 
 
-def _moving(cost: Points, square: Tensor) -> Tensor:
+def cost_of_moving(cost: Points, square: Tensor) -> Tensor:
     """About the cost of a move, from the square of its Euclidean length."""
     return 0.5 * square if cost.metric is Quadratic else (_stretch(cost) * square).sqrt()
 

@@ -75,6 +75,9 @@ class Restart:
         if start.cost is not None and self.points is not None and self.step is None:
             x, a, f = map(self.problem.ranks.gather, (start.cost.x, start.a, start.f))
             return lift(backend, x, a, f, start.epsilon)
+        if (start.cost is None) != (self.points is None):  # only points are sorted
+            g, order = unsorted(start.g, start.orders[1]), self.orders[1]
+            return g if order is None else g.gather(1, order)
         if start.trend is None or self.step is None:
             return start.g
         # As far as x goes on in the same direction, so does g.

@@ -11,7 +11,7 @@ from ..backends.merged import merged
 from ..batch import Side
 from ..checks import FORBIDDEN
 from ..costs import Matrix
-from ..inputs import Marginals, matrix_batch, point_batch
+from ..inputs import Marginals, matrix_batch, read_clouds
 from ..settings import read_options
 from ..solver.aims import Request, aim_of
 from ..solver.measures import measure
@@ -76,7 +76,7 @@ def transport_of(form: Form) -> Transport:
     matrix = None if form["C"] is None else form["C"].clamp_max(FORBIDDEN)
     if form["x"] is not None and form["y"] is not None:
         cost = settings.cost if matrix is None else lambda x, y: matrix
-        batch = point_batch(form["x"], form["y"], marginals, replace(settings, cost=cost))
+        batch = read_clouds(form["x"], form["y"], marginals, replace(settings, cost=cost)).batch()
     else:
         assert matrix is not None
         batch = matrix_batch(matrix, marginals, settings)

@@ -107,3 +107,9 @@ def test_a_kept_loss_lets_go_of_its_cost_matrix(options):
     torch.testing.assert_close(x.grad, first)
     with pytest.raises(RuntimeError, match="backward through the graph a second time"):
         value.backward()
+
+
+@pytest.mark.parametrize("options", [{"unbalanced": ()}, {"epsilon": True}, {"unbalanced": (1, None)}])
+def test_bad_options_are_refused_under_vmap_too(options):
+    with pytest.raises((TypeError, ValueError), match=next(iter(options))):
+        torch.vmap(lambda x: fdiv_sinkhorn_loss(x, x, **options))(torch.rand(2, 3, 2))

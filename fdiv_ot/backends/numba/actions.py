@@ -162,15 +162,16 @@ def pull(pairs: Pairs, group: Group, job: Pull) -> None:
         store(group.densities, k, where(p > 0, field, 0.0))
     _add_flows(pairs, group, job.flows)
     if DIMENSION == 0:
-        open_up(job.to_y, item, group.part, group.columns[: len(group.columns) * (job.to_y.channels > 0)])
+        if job.to_y.channels:
+            open_up(job.to_y, item, group.part, group.columns)
         for k, j in enumerate(group.columns):
             lanes = (bits(abs(load(group.densities, k)) <= 0) ^ ALL) & bits(a > 0) if len(job.to_x) else 0
             while lanes:
                 lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
-                _pull_pair(pairs, group, job, lane, j, group.densities[k * WIDTH + lane])
+                _pull_pair(group, job, lane, j, group.densities[k * WIDTH + lane])
 
 
-def _pull_pair(pairs: Pairs, group: Group, job: Pull, lane: int, j: int, field: float) -> None:
+def _pull_pair(group: Group, job: Pull, lane: int, j: int, field: float) -> None:
     item, i = group.item, group.number * WIDTH + lane
     if len(job.x) == 0:
         job.to_x[item, i, j] = field

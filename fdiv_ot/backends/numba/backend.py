@@ -56,7 +56,9 @@ class NumbaBackend(Backend):
             workspace.job = job._replace(pairs=pairs)
             workspace.run(BEGIN, wanted, 1)
             sums, complete = sums + job.columns[COLUMN_MASS:PRICE], complete & job.transform.slopes.complete
-        workspace.job, job.columns[COLUMN_MASS:PRICE], job.transform.slopes.complete[:] = job, sums, complete
+        workspace.job = job
+        job.columns[COLUMN_MASS:PRICE] = sums
+        job.transform.slopes.complete[:] = complete
         return self._unload()
 
     def fused_descent(

@@ -54,6 +54,7 @@ class Layout:
         self.items, self.n, self.m = cost.shape
         self.groups, self.width = whole(self.n) // WIDTH, whole(self.m)
         self.a, self.b, self.mass = padded(problem.a), padded(problem.b), plain(problem.masses[1])[:, 0]
+        self.block_groups = max(1, BLOCK_PAIRS // (self.items * self.width * WIDTH))  # whose costs are made at once
         self.everyone = np.ones(self.items, np.bool_)
         shared = cores > 1 and self.items < 2 * cores
         self.parts = max(1, min(PARTS_PER_CORE * cores, self.n // ROWS_PER_PART)) if shared else 1
@@ -87,9 +88,6 @@ class Layout:
         """Whether one kernel can pass over all rows."""
         return self.listed is not None or self.held is not None
 
-    def kernel(self, function: Callable[..., None], **choices: Any) -> Any:
-        return self.variant.kernel(function, **choices)
-
     def run(self, compiled: Any, passes: float, *arguments: Any) -> None:
         """Run a kernel that does about the work of so many `passes` over all pairs."""
         work = passes * self.items * self.groups * self.width * (4 if self.problem.floor == -math.inf else 1)
@@ -106,7 +104,7 @@ class Layout:
 
     def walk(self, pairs: Pairs, job: Any, active: np.ndarray, groups: range | None = None, **choices: Any) -> None:
         for block in self.blocks(pairs, groups):
-            self.run(self.kernel(walk, **choices), 1, block, self.scratch(), active, job)
+            self.run(self.variant.kernel(walk, **choices), 1, block, self.scratch(), active, job)
 
     def given(self, g: Tensor, z: Tensor, epsilon: Tensor) -> Pairs:
         return self.pairs(np.where(self.b > 0, padded(g), -math.inf), padded(z, repeat=True), plain(epsilon[:, 0]))
@@ -124,7 +122,7 @@ class Layout:
         if self.listed:
             yield pairs._replace(first_group=groups.start, last_group=groups.stop)
             return
-        step = max(1, BLOCK_PAIRS // (self.items * self.width * WIDTH)) if self.held is None else len(groups)
+        step = self.block_groups if self.held is None else len(groups)
         for start in range(groups.start, groups.stop, step):
             stop = min(start + step, groups.stop)
             if self.held is None:
@@ -143,9 +141,8 @@ class Layout:
         if too_large:
             return None
         held = aligned(self.items, self.groups, self.width * WIDTH)
-        step = max(1, BLOCK_PAIRS // (self.items * self.width * WIDTH))
-        for first in range(0, self.groups, step):
-            fill_panels(cost.block(slice(first * WIDTH, (first + step) * WIDTH)), held, first)
+        for first in range(0, self.groups, self.block_groups):
+            fill_panels(cost.block(slice(first * WIDTH, (first + self.block_groups) * WIDTH)), held, first)
         return held
 
     def release(self) -> None:

@@ -8,6 +8,7 @@ from ...costs import LOW_DIMENSION, UNSORTED_FEATURES
 from . import threads
 from .atomics import NEXT, STOP, add
 from .compiler import kernel
+from .selection import select
 
 # Runs of this many are left in any order: they are what a coarse level merges.
 SMALLEST_RUN = 4
@@ -128,13 +129,6 @@ def _split_runs(
             half //= 2
 
 
-def _swap(x: np.ndarray, order: np.ndarray, i: int, j: int) -> None:
-    first, second = np.uint64(i), np.uint64(j)
-    order[first], order[second] = order[second], order[first]
-    for k in range(len(x)):
-        x[k, first], x[k, second] = x[k, second], x[k, first]
-
-
 def _widest_axis(x: np.ndarray, start: int, stop: int) -> int:
     axis, widest = 0, -1.0
     for k in range(len(x)):
@@ -144,27 +138,3 @@ def _widest_axis(x: np.ndarray, start: int, stop: int) -> int:
         if high - low > widest:
             axis, widest = k, high - low
     return axis
-
-
-def select(x: np.ndarray, order: np.ndarray, keys: np.ndarray, start: int, stop: int, middle: int) -> None:
-    """Quickselect: no key before `middle` is larger than any from it on. Free of branches on the keys."""
-    while start < middle < stop:
-        one, two, three = keys[start], keys[(start + stop) // 2], keys[stop - 1]
-        pivot = max(min(one, two), min(max(one, two), three))
-        split = _partition(x, order, keys, start, stop, pivot)
-        if split == start:  # the pivot is the least key: split off its copies, which need no order
-            split = max(_partition(x, order, keys, start, stop, np.nextafter(pivot, np.inf)), start + 1)
-            start = min(split, middle)
-        elif split <= middle:
-            start = split
-        else:
-            stop = split
-
-
-def _partition(x: np.ndarray, order: np.ndarray, keys: np.ndarray, start: int, stop: int, pivot: float) -> int:
-    split = start
-    for i in range(start, stop):
-        below = keys[np.uint64(i)] < pivot
-        _swap(x, order, split, i)
-        split += below
-    return split

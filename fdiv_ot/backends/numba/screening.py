@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...costs import Cityblock, Points
+from ...costs import Euclidean, Points, Quadratic
 from ...problem import Iterate, Outcome, Problem, Stakes
 from ...rules.course import Aim, Course
 from ...rules.measures import target
@@ -156,5 +156,5 @@ class ScreeningBackend(NumbaBackend):
 
 def _can_screen(problem: Problem) -> bool:
     cost = problem.cost
-    by_products = isinstance(cost, Points) and not cost.low_dimensional and cost.metric is not Cityblock
+    by_products = isinstance(cost, Points) and not cost.low_dimensional and cost.metric in (Quadratic, Euclidean)
     return by_products and problem.floor > -math.inf

@@ -10,7 +10,7 @@ from .boxes import SET_LANES
 from .compiler import built_with
 from .lanes import WIDTH, bits, count_bits, largest, load, maximum, spread, store, store_shifted, total, where
 from .lists import Listed
-from .ordering import select
+from .selection import select
 
 metric: Any = None  # chosen per kernel
 

@@ -51,10 +51,15 @@ def pieces(sums: Sums) -> int:
     return min(sums.marks.shape[1], sums.marks.shape[2] // PIECE + 1)
 
 
+def blocks_of(sums: Sums, piece: int) -> tuple[int, int]:
+    blocks = sums.marks.shape[2]
+    return blocks * piece // pieces(sums), blocks * (piece + 1) // pieces(sums)
+
+
 def add_up(sums: Sums, item: int, piece: int) -> None:
     marks, parts, totals = sums.marks[item], sums.parts[item], sums.totals[item]
-    blocks, tiles = marks.shape[1], BLOCK // WIDTH * sums.channels
-    for block in range(blocks * piece // pieces(sums), blocks * (piece + 1) // pieces(sums)):
+    (first, last), tiles = blocks_of(sums, piece), BLOCK // WIDTH * sums.channels
+    for block in range(first, last):
         _clear(totals, block, sums.channels)
         for part in range(len(marks)):
             if marks[part, block]:

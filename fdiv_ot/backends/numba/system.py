@@ -191,8 +191,9 @@ def _hold_back(job: Job, item: int) -> None:
         limits = load(room[0], tile), load(room[1], tile), load(room[2], tile)
         store(held, tile, held_back(load(solution, tile), limits))
         rise += load(job.pairs.b[item], tile) * lack_of(job, item, tile) * load(held, tile)
-    for tile in range(len(held) // WIDTH * (total(rise) > 0)):
-        store(solution, tile, load(held, tile))
+    if total(rise) > 0:
+        for tile in range(len(held) // WIDTH):
+            store(solution, tile, load(held, tile))
 
 
 def _links_to_rows(job: Job, item: int) -> None:

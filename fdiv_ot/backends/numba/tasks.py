@@ -6,7 +6,7 @@ from .compiler import built_with
 from .job import COLUMN_MASS, Job
 from .lanes import load, spread, store, total
 from .references import copied
-from .sums import BLOCK, add_up, pieces, reopen, unmark
+from .sums import BLOCK, add_up, blocks_of, reopen, unmark
 from .walk import groups_of, walk_part
 
 task = built_with(no_cpython_wrapper=True)
@@ -25,7 +25,7 @@ def add_columns(job: Job, thread: int, tickets: np.ndarray, item: int, piece: in
     add_up(sums, item, piece)
     if job.transform.pulling[item]:
         add_up(job.transform.flows.columns, item, piece)
-    first, last = (sums.marks.shape[2] * piece // pieces(sums), sums.marks.shape[2] * (piece + 1) // pieces(sums))
+    first, last = blocks_of(sums, piece)
     for field in range(3):
         values, totals = columns[COLUMN_MASS + field, item], sums.totals[item][field:]
         for j in range(np.uint64(first * BLOCK), np.uint64(min(last * BLOCK, len(values)))):

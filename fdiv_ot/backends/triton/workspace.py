@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...costs import Cityblock, Points, Quadratic
+from ...costs import Euclidean, Points, Quadratic
 from ...problem import Problem
 from . import compiler
 from .job import FIELDS, LIST_SIZE, SQUARE, STATE_SIZE, TILE, WEIGHT, Job
@@ -42,7 +42,7 @@ def variant_of(problem: Problem) -> compiler.Variant:
     if not isinstance(cost, Points):
         return compiler.Variant(phi, None, 0, False)
     axes = (4 if cost.x.shape[2] <= 4 else 8) if cost.low_dimensional else 0
-    by_products = cost.metric is Quadratic or (not axes and cost.metric is not Cityblock)
+    by_products = cost.metric is Quadratic or (not axes and cost.metric is Euclidean)
     return compiler.Variant(phi, cost.metric, axes, by_products and not phi.has_pole)  # a pole's slopes outgrow float32
 
 

@@ -1,0 +1,34 @@
+"""Quickselect on keys that travel with their points and numbers."""
+
+import numpy as np
+
+
+def select(x: np.ndarray, order: np.ndarray, keys: np.ndarray, start: int, stop: int, middle: int) -> None:
+    """No key before `middle` is larger than any from it on. Free of branches on the keys."""
+    while start < middle < stop:
+        one, two, three = keys[start], keys[(start + stop) // 2], keys[stop - 1]
+        pivot = max(min(one, two), min(max(one, two), three))
+        split = _partition(x, order, keys, start, stop, pivot)
+        if split == start:  # the pivot is the least key: split off its copies, which need no order
+            split = max(_partition(x, order, keys, start, stop, np.nextafter(pivot, np.inf)), start + 1)
+            start = min(split, middle)
+        elif split <= middle:
+            start = split
+        else:
+            stop = split
+
+
+def _partition(x: np.ndarray, order: np.ndarray, keys: np.ndarray, start: int, stop: int, pivot: float) -> int:
+    split = start
+    for i in range(start, stop):
+        below = keys[np.uint64(i)] < pivot
+        _swap(x, order, split, i)
+        split += below
+    return split
+
+
+def _swap(x: np.ndarray, order: np.ndarray, i: int, j: int) -> None:
+    first, second = np.uint64(i), np.uint64(j)
+    order[first], order[second] = order[second], order[first]
+    for k in range(len(x)):
+        x[k, first], x[k, second] = x[k, second], x[k, first]

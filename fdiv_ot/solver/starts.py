@@ -1,0 +1,58 @@
+"""What follows from the size of a problem's costs: the first g, and the default ε."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..backends.fence import squares
+from ..costs import Points, Quadratic
+from ..problem import Problem
+from .scales import Scales, cost_of_moving
+
+# The default ε aims at plans that lie on one pair in CONCENTRATION, and for divergences with exact zeros
+# at rows of about ROW_ENTRIES, if that is sharper.
+CONCENTRATION = 12.0
+ROW_ENTRIES = 8.0
+# With a distance as the cost, in few dimensions, so many plans tie that a sharper aim adds steps and thins out little.
+TIED_ROW_ENTRIES = 64.0
+# In very many dimensions, those entries span this share of the spread.
+NEAREST_SPAN = 0.3
+
+
+def first_potential(problem: Problem, scales: Scales) -> Tensor:
+    """The g that is optimal for an infinite ε. A soft marginal ties it to where both sides' targets weigh the same."""
+    cost, g = problem.cost, scales.column_means
+    if problem.rho[1] < math.inf:
+        g = torch.zeros_like(problem.b)
+    elif g is None:
+        assert isinstance(cost, Points) and scales.extent is not None
+        g = cost_of_moving(cost, squares(cost.y - scales.extent.mean) + scales.extent.variance)
+    if problem.balanced:  # a common offset would only take digits away
+        return g - g.where(problem.b > 0, math.inf).amin(1, True)
+    return g + (problem.masses[1] / problem.masses[0]).log() / (1 / problem.rho[0] + 1 / problem.rho[1])
+
+
+def epsilon_for(problem: Problem, spread: Tensor, concentration: Tensor) -> Tensor:
+    """The ε at which the plan lies on about one pair in `concentration`.
+
+    In the plane, the cheapest such share of a row spans costs of spread / concentration. Across that span,
+    the density should fall from `concentration` to next to nothing.
+    """
+    phi = problem.divergence
+    return spread / (concentration * (phi.exponent(concentration) - phi.exponent(1 / concentration)))
+
+
+def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
+    concentration = torch.full_like(scales.spread, CONCENTRATION)
+    if problem.divergence.tail != "zero":
+        return epsilon_for(problem, scales.spread, concentration)
+    cost = problem.cost
+    tied = isinstance(cost, Points) and cost.low_dimensional and cost.metric is not Quadratic
+    concentration = concentration.maximum(torch.maximum(*problem.counts) / (TIED_ROW_ENTRIES if tied else ROW_ENTRIES))
+    on_a_line = isinstance(cost, Points) and cost.x.shape[2] == 1 and not tied
+    epsilon = epsilon_for(problem, scales.spread, concentration) / (concentration if on_a_line else 1)
+    if scales.dimension is None:
+        return epsilon
+    # In more dimensions, the cheapest share of a row spans more.
+    return epsilon * (NEAREST_SPAN * concentration ** (1 - 3 / scales.dimension)).clamp_min(1)
