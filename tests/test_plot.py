@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import torch
 from matplotlib import pyplot as plt
+from mpl_toolkits.mplot3d import proj3d
 
-from fdiv_ot import plot
+from fdiv_ot import data, plot
+from fdiv_ot.plot.framing import UP_AXES, bulk, telling_view
 
 X = torch.tensor([[0.0, 0.0], [0.0, 1.0]])
 Y = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
@@ -42,6 +44,53 @@ def test_3d_clouds_render_on_the_given_axes():
     assert sum(len(c.get_segments()) for c in ax.collections if hasattr(c, "get_segments")) == 4
 
 
+def on_screen(ax, points):
+    ax.figure.canvas.draw()
+    right, up, _ = proj3d.proj_transform(*np.transpose(points), ax.get_proj())
+    return ax.transData.transform(np.stack([right, up], 1))
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_the_frame_leaves_far_outliers_out_and_counts_them(d):
+    subject, far = torch.rand(500, d), 100 + 50 * torch.randn(7, d)
+    ax = plot.clouds(torch.cat([subject, far]), subject)
+    ax.figure.canvas.draw()
+    for low, high in (ax.get_xlim(), ax.get_ylim()):
+        assert -0.2 < low < 0 and 1 < high < 1.2
+    assert ax.get_legend().get_title().get_text() == "7 out of frame"
+
+
+def test_clouds_without_outliers_are_framed_whole():
+    lopsided = torch.cat([torch.rand(400, 3), 50 + torch.rand(100, 3)])
+    mostly_one_point = torch.cat([torch.zeros(99, 3), torch.ones(1, 3)])
+    for cloud in (*(data.sample_shape(name, 500) for name in data.SHAPES), lopsided, mostly_one_point):
+        assert len(bulk(cloud.numpy())) == len(cloud)
+
+
+@pytest.mark.parametrize("up", UP_AXES)
+def test_up_points_up_and_the_view_is_matplotlibs(up):
+    cloud = torch.rand(200, 3).double().numpy()
+    ax = plot.clouds(cloud, cloud, up=up)
+    tip = np.eye(3)["xyz".index(up[-1])] * (-1 if up[0] == "-" else 1)
+    sideways, upwards = np.diff(on_screen(ax, [0 * tip, tip]), axis=0)[0]
+    assert upwards > 0 and abs(sideways) < 1e-6 * upwards
+    drawn, seen = on_screen(ax, cloud), telling_view([cloud, cloud], up).seen(cloud)[:, :2]
+    np.testing.assert_allclose(*((each - each.mean(0)) / each.std(0).sum() for each in (drawn, seen)), atol=1e-6)
+
+
+@pytest.mark.parametrize("thin", [0, 1, 2])
+def test_a_flat_cloud_is_seen_from_its_broad_side(thin):
+    plate = torch.rand(1000, 3).index_fill(1, torch.tensor(thin), 0).numpy()
+    longer, shorter = np.linalg.svd(np.cov(on_screen(plot.clouds(plate, plate), plate).T), compute_uv=False) ** 0.5
+    assert shorter > 0.75 * longer
+
+
+def test_given_axes_keep_their_view():
+    ax = plt.figure().add_subplot(projection="3d", elev=7, azim=8)
+    plot.clouds(torch.eye(3), torch.eye(3), ax=ax)
+    assert (ax.elev, ax.azim) == (7, 8)
+
+
 def test_sparsity_shows_each_entry_of_a_small_plan():
     ax = plot.sparsity(PLAN)
     cells = ax.images[0].get_array()
@@ -73,6 +122,7 @@ def test_a_plan_without_mass_draws_nothing():
         (lambda: plot.clouds(X, torch.eye(3)), ValueError, "x is 2-D but y is 3-D"),
         (lambda: plot.clouds(Y, X, PLAN), ValueError, r"plan has shape \(2, 3\)"),
         (lambda: plot.clouds(X, Y, max_segments=0), ValueError, "max_segments"),
+        (lambda: plot.clouds(X, Y, up="w"), ValueError, "up is 'w'"),
         (lambda: plot.clouds(torch.eye(3), torch.eye(3), ax=plt.gca()), ValueError, "projection='3d'"),
         (lambda: plot.sparsity(DENSE[None].to_sparse()), ValueError, r"solution.plan\[item\]"),
         (lambda: plot.sparsity(DENSE * torch.nan), ValueError, "NaN"),
