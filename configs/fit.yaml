@@ -4,6 +4,8 @@ model:
   targets: [crescents:target]
   points: 3000
   step_size: 0.1
+  normalise: false  # true brings all clouds to the place and size of the first target
+  up: null  # the axis that points up in pictures of 3-D clouds, such as y
   loss:
     class_path: fdiv_ot.FDivSinkhornLoss
     init_args:

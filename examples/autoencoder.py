@@ -12,9 +12,12 @@ from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from fdiv_ot import FDivSinkhornLoss
+from fdiv_ot.plot.framing import check_up
 
-from .parts.common import logged_loss, output_path, run
-from .parts.panels import frame_around, panel, scatter
+from .parts.cli import output_path, run
+from .parts.common import logged_loss
+from .parts.errors import require_positive
+from .parts.panels import facing, frame_around, panel, scatter
 from .parts.scores import chamfer, exact_ot
 from .parts.shapes import Shapes
 
@@ -48,6 +51,7 @@ class Autoencoders(LightningModule):
         points: The size of a decoded cloud.
         width: The size of the code.
         decay: The factor on the learning rate after each epoch.
+        up: The axis that points up in the picture: x, y, z, -x, -y or -z. By default z or y is guessed.
     """
 
     def __init__(
@@ -57,11 +61,15 @@ class Autoencoders(LightningModule):
         width: int = 128,
         learning_rate: float = 2e-3,
         decay: float = 0.85,
+        *,
+        up: str | None = None,
     ) -> None:
         super().__init__()
+        require_positive(points=points, width=width)
+        check_up(up)
         model = PointNetAutoencoder(points, width)
         self.models = nn.ModuleDict({"ot": model, "chamfer": deepcopy(model)})
-        self.loss, self.learning_rate, self.decay = loss, learning_rate, decay
+        self.loss, self.learning_rate, self.decay, self.up = loss, learning_rate, decay, up
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
@@ -86,22 +94,18 @@ class Autoencoders(LightningModule):
             self.log_dict(scores, batch_size=len(inputs), sync_dist=True)
         if index == 0 and self.trainer.is_global_zero:
             rows = {"held out": inputs} | {f"{name} model": list(decoded[name]) for name in decoded}
-            comparison(rows).savefig(output_path(self, "autoencoder.png"), dpi=100)
-
-    def on_train_end(self) -> None:
-        for name, score in self.trainer.callback_metrics.items():
-            if "_model/" in name and self.trainer.is_global_zero:
-                print(f"held-out {name}: {score:.5f}")
+            comparison(rows, up=self.up).savefig(output_path(self, "autoencoder.png"), dpi=100)
 
 
-def comparison(rows: dict[str, list[Tensor]]) -> Figure:
-    """A row of clouds for each name. A column shares its scale."""
+def comparison(rows: dict[str, list[Tensor]], *, up: str | None = None) -> Figure:
+    """A row of clouds for each name. A column shares its scale, and the view that suits its first cloud."""
     columns = list(zip(*rows.values(), strict=True))[:PICTURED_SHAPES]
     figure = Figure((1.8 * len(columns), 1.8 * len(rows)), layout="constrained")
     for column, clouds in enumerate(columns):
+        seen = facing(clouds, clouds[:1], up)
         for row, (name, colour) in enumerate(zip(rows, ("slategrey", "tab:blue", "tab:orange"), strict=True)):
             place = (len(rows), len(columns), row * len(columns) + column + 1)
-            scatter(panel(figure, place, frame_around(clouds), "" if column else name), clouds[row], colour)
+            scatter(panel(figure, place, frame_around(seen), "" if column else name), seen[row], colour)
     return figure
 
 

@@ -11,12 +11,17 @@ from torch import Tensor, nn
 
 from fdiv_ot import FDivSinkhornLoss
 from fdiv_ot.data import save_points
+from fdiv_ot.plot.framing import check_up
 
-from .parts.clouds import load_cloud, padded
-from .parts.common import logged_loss, output_path, run, step_generator
+from .parts.cli import output_path, report, run
+from .parts.clouds import bulk_of, load_cloud, padded, placed_like, radius
+from .parts.common import logged_loss, step_generator
+from .parts.errors import require_positive
 from .parts.flow import Flow
+from .parts.verdict import judge
 
 RESULT_SUFFIXES = (".csv", ".npy", ".xyz", ".ply")
+UNLIKE_SIZES = 5  # Clouds whose radii differ by this factor are probably in different units.
 
 
 class Fit(LightningModule):
@@ -33,6 +38,8 @@ class Fit(LightningModule):
         step_size: With the default cost, the share of its remaining way that a point goes in a step.
         steps_per_epoch: The steps between checkpoints.
         result: The file for the fitted cloud: .csv, .npy, .xyz or .ply.
+        normalise: Whether to shift and scale every cloud to the centre and radius of the first target.
+        up: The axis that points up in pictures of 3-D clouds: x, y, z, -x, -y or -z. By default z or y is guessed.
     """
 
     targets: Tensor
@@ -51,8 +58,13 @@ class Fit(LightningModule):
         step_size: float = 0.1,
         steps_per_epoch: int = 20,
         result: str = "cloud.csv",
+        *,
+        normalise: bool = False,
+        up: str | None = None,
     ) -> None:
         super().__init__()
+        require_positive(points=points, step_size=step_size, steps_per_epoch=steps_per_epoch)
+        check_up(up)
         if not result.lower().endswith(RESULT_SUFFIXES):
             raise ValueError(f"result is {result!r}. End it in one of {', '.join(RESULT_SUFFIXES)}.")
         if batch_size is not None and batch_size < 1:
@@ -61,12 +73,21 @@ class Fit(LightningModule):
         shares = _shares(weights, len(clouds))
         start = _blob(clouds[0], points) if source is None else load_cloud(source, points, 0, columns)
         _check_dimensions([*targets, source or "the start"], [*clouds, start])
+        if normalise:
+            clouds = [placed_like(cloud, clouds[0]) for cloud in clouds]
+            start = start if source is None else placed_like(start, clouds[0])
+        named = dict(zip(targets, clouds, strict=True)) | ({} if source is None else {source: start})
+        self.names, self.remark = targets, _remark_on_sizes(named)
         self.cloud = nn.Parameter(start)
         for name, tensor in zip(("targets", "mask", "weights"), (*padded(clouds), shares), strict=True):
             self.register_buffer(name, tensor, persistent=False)
         self.loss, self.loss.reduction = loss, "none"
         self.batch_size, self.step_size, self.steps_per_epoch = batch_size, step_size, steps_per_epoch
-        self.result, self.flow = result, Flow(start, clouds)
+        self.result, self.flow = result, Flow(start, clouds, up=up)
+
+    def on_fit_start(self) -> None:
+        if self.remark and self.trainer.is_global_zero:
+            print(self.remark)
 
     def train_dataloader(self) -> range:
         return range(self.steps_per_epoch)
@@ -94,12 +115,18 @@ class Fit(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.flow.frames = checkpoint["frames"]
 
-    def on_train_end(self) -> None:
-        if self.trainer.is_global_zero:
-            save_points(output_path(self, self.result), self.cloud.detach().cpu())
-            self.flow.save_picture(output_path(self, "fit.png"))
-            self.flow.save_animation(output_path(self, "flow.gif"))
-            print(f"Saved {self.result}, fit.png and flow.gif in {self.trainer.default_root_dir}")
+    def on_fit_end(self) -> None:
+        if not self.trainer.is_global_zero:
+            return
+        cloud = self.cloud.detach().cpu()
+        if not cloud.isfinite().all():
+            raise ValueError("The fit has diverged. Lower step_size.")
+        save_points(output_path(self, self.result), cloud)
+        self.flow.save_picture(output_path(self, "fit.png"))
+        self.flow.save_animation(output_path(self, "flow.gif"))
+        targets = [target[real].cpu() for target, real in zip(self.targets, self.mask, strict=True)]
+        verdict = judge(cloud, targets, self.flow.frames, "torch" if self.loss.backend == "torch" else "auto")
+        report(self, verdict._asdict(), [*verdict.lines(self.names), f"The cloud is saved as {self.result}."])
 
 
 def _shares(weights: list[float] | None, count: int) -> Tensor:
@@ -112,7 +139,16 @@ def _shares(weights: list[float] | None, count: int) -> Tensor:
 
 
 def _blob(target: Tensor, n: int) -> Tensor:
-    return target.mean(0) + target.std(0, correction=0) / 3 * torch.randn(n, target.shape[1]).to(target)
+    bulk = bulk_of(target)
+    return bulk.mean(0) + bulk.std(0, correction=0) / 3 * torch.randn(n, bulk.shape[1]).to(bulk)
+
+
+def _remark_on_sizes(clouds: dict[str, Tensor]) -> str:
+    radii = sorted((size, name) for name, cloud in clouds.items() if (size := radius(cloud)))
+    if not radii or radii[-1][0] < UNLIKE_SIZES * radii[0][0]:
+        return ""
+    (least, small), (most, large) = radii[0], radii[-1]
+    return f"{large} is {most / least:,.0f} times the size of {small}. To match their sizes, add --model.normalise true"
 
 
 def _check_dimensions(names: list[str], clouds: list[Tensor]) -> None:

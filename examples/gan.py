@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from fdiv_ot import FDivSinkhornLoss
 
-from .parts.common import logged_loss, output_path, run, step_generator
+from .parts.cli import output_path, run
+from .parts.common import logged_loss, step_generator
+from .parts.errors import require_positive
 from .parts.populations import Population
 from .parts.scores import squared_distances
 
@@ -66,6 +68,7 @@ class GAN(LightningModule):
         steps_per_epoch: int = 200,
     ) -> None:
         super().__init__()
+        require_positive(latent=latent, width=width, batch_size=batch_size, steps_per_epoch=steps_per_epoch)
         dimension = population.training.shape[1]
         self.generator, self.loss = perceptron(latent, width, dimension), loss
         if critic_features:

@@ -5,6 +5,7 @@ import re
 import torch
 from jsonargparse import ArgumentParser
 
+from ..parts.errors import one_line_errors
 from . import figures
 from .experiments import Experiments
 from .study import Study
@@ -28,16 +29,13 @@ def run(study: Study) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = ArgumentParser(prog="python -m examples.paper")
+    parser = ArgumentParser(prog="python -m examples.paper", exit_on_error=False)
     parser.add_argument("--config", action="config", help="A YAML file with any of the options below.")
     parser.add_class_arguments(Study)
-    options = parser.parse_args(arguments).as_dict()
-    options.pop("config")
-    try:
-        study = Study(**options)
-    except (ValueError, OSError) as error:
-        parser.error(str(error))
-    run(study)
+    with one_line_errors():
+        options = parser.parse_args(arguments).as_dict()
+        options.pop("config")
+        run(Study(**options))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import warnings
 from dataclasses import dataclass
 from functools import cache, cached_property
 
-import ot
 import torch
 from torch import Tensor
 
@@ -27,6 +26,8 @@ class Problem:
     @cached_property
     def partners(self) -> Tensor:
         """The target point to which unregularised OT sends each source point."""
+        import ot  # takes seconds, which a wrong option should not wait for
+
         return self.y[ot.emd([], [], self.cost.numpy(), numItermax=10**9).argmax(1)]
 
     @property

@@ -1,4 +1,4 @@
-"""Clouds by name or from a file, and batches of clouds that differ in size."""
+"""Clouds by name or from a file, their sizes, and batches of clouds that differ in size."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from fdiv_ot import data
+from fdiv_ot.plot.framing import bulk
 
 SIDES = ("source", "target")
 
@@ -28,6 +29,22 @@ def load_cloud(name: str, n: int, seed: int = 0, columns: list[str] | list[int] 
             f"({', '.join(data.SHAPES)}), or PAIR:source or PAIR:target for one of {', '.join(data.PAIRS)}."
         )
     return data.load_points(name, n, seed=seed, columns=columns, dtype=torch.float64)
+
+
+def bulk_of(cloud: Tensor) -> Tensor:
+    """The cloud without its few far outliers, if it has any. In float64, on the CPU."""
+    return torch.from_numpy(bulk(cloud.detach().cpu().double().numpy()))
+
+
+def radius(cloud: Tensor) -> float:
+    """The RMS distance of the bulk from its centre."""
+    return bulk_of(cloud).var(0, correction=0).sum().sqrt().item()
+
+
+def placed_like(cloud: Tensor, model: Tensor) -> Tensor:
+    """The cloud, shifted and scaled to the centre and radius of `model`."""
+    scale = radius(model) / (radius(cloud) or 1.0)
+    return (cloud - bulk_of(cloud).mean(0)) * scale + bulk_of(model).mean(0)
 
 
 def padded(clouds: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

@@ -1,79 +1,13 @@
-"""What the trainers share: the command line, the output folder and the solver's figures in the log."""
-
-import warnings
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+"""What the trainers share: each step's random numbers, the solver's figures in the log, and the command line."""
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningDataModule, LightningModule, Trainer
-from pytorch_lightning.callbacks import ModelCheckpoint
-from pytorch_lightning.cli import LightningCLI
-from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from fdiv_ot import FDivSinkhornLoss, Solution
 
-TRAINER_DEFAULTS = {
-    "default_root_dir": "outputs",
-    "devices": 1,
-    "enable_model_summary": False,
-    "log_every_n_steps": 10,
-    "num_sanity_val_steps": 0,
-}
-EXPECTED_WARNINGS = (
-    ".* does not have many workers",  # the data lies in memory
-    "Checkpoint directory .* exists and is not empty",  # a run replaces the checkpoint of the run before
-    r"`isinstance\(treespec, LeafSpec\)` is deprecated",  # torch, about Lightning's own code
-)
-
-
-class ExampleCLI(LightningCLI):
-    """Keeps `checkpoints/last.ckpt` and `logs/version_N/metrics.csv` in `trainer.default_root_dir`."""
-
-    def before_instantiate_classes(self) -> None:
-        self.config[self.subcommand].weights_only = True  # loading a checkpoint must not run code from it
-
-    def instantiate_trainer(self, **overrides: Any) -> Trainer:
-        options = self.config_init[self.subcommand].trainer
-        if options.logger in (None, True):
-            overrides["logger"] = CSVLogger(options.default_root_dir, name="logs")
-        callbacks = options.callbacks or []
-        callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
-        has_own = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
-        if options.enable_checkpointing is not False and not has_own:
-            folder = Path(options.default_root_dir, "checkpoints")
-            last = ModelCheckpoint(folder, "last", save_on_train_epoch_end=True, enable_version_counter=False)
-            overrides["callbacks"] = [*callbacks, last]
-        return super().instantiate_trainer(**overrides)
-
-
-def run(
-    model: type[LightningModule], data: type[LightningDataModule] | None = None, args: Sequence[str] | None = None
-) -> LightningCLI:
-    """Run the command line, or `args` in its place. `--ckpt_path last` resumes."""
-    with warnings.catch_warnings():
-        for message in EXPECTED_WARNINGS:
-            warnings.filterwarnings("ignore", message)
-        warnings.filterwarnings("ignore", r"(?s).*(deprecated in v4|Jsonargparse)", module="pytorch_lightning")
-        if args is not None:
-            warnings.filterwarnings("ignore", "LightningCLI's args parameter is intended")
-        return ExampleCLI(
-            model,
-            data,
-            args=None if args is None else list(args),
-            trainer_defaults=TRAINER_DEFAULTS,
-            seed_everything_default=0,
-            auto_configure_optimizers=False,
-        )
-
-
-def output_path(module: LightningModule, name: str) -> Path:
-    """Where a run keeps the picture or result `name`."""
-    folder = Path(module.trainer.default_root_dir)
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder / name
+from .cli import EXPECTED_WARNINGS, TRAINER_DEFAULTS, ExampleCLI, output_path, run  # noqa: F401
 
 
 def step_generator(module: LightningModule) -> torch.Generator:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
-from .panels import GREY, frame_around, panel, scatter
+from .panels import GREY, facing, frames_around, panel, scatter, show
 
 MAX_POINTS = 5000  # Drawn of each cloud. More would only cover each other.
 MAX_FRAMES = 40
@@ -21,9 +21,10 @@ SNAPSHOTS = (0, 0.05, 0.12, 0.3, 1)  # As shares of the run. Most of the way is 
 class Flow:
     """Points keep the colour of their starting place, so the pictures show which part went where."""
 
-    def __init__(self, start: Tensor, targets: list[Tensor]) -> None:
+    def __init__(self, start: Tensor, targets: list[Tensor], *, up: str | None = None) -> None:
         self.frames = {0: _thinned(start)}
         self.targets = [_thinned(target) for target in targets]
+        self.up = up
 
     def record(self, step: int, cloud: Tensor) -> None:
         self.frames[step] = _thinned(cloud)
@@ -33,23 +34,34 @@ class Flow:
 
     def save_picture(self, path: Path) -> None:
         """One target lies behind the cloud. Several get a panel each, and the cloud one for its end."""
-        last, is_barycentre = max(self.frames), len(self.targets) > 1
-        nearest = {min(self.frames, key=lambda step: abs(step - share * last)) for share in SNAPSHOTS}
-        steps, apart = ([last], self.targets) if is_barycentre else (sorted(nearest), [])
-        count = len(apart) + len(steps)
-        figure = Figure((2.7 * count, 2.7), layout="constrained")
+        clouds, targets = self._seen()
+        last = max(clouds)
+        if len(targets) > 1:
+            steps, apart, behind = [last], targets, []
+        else:
+            nearest = {min(clouds, key=lambda step: abs(step - share * last)) for share in SNAPSHOTS}
+            steps, apart, behind = sorted(nearest), [], targets
+        frames = frames_around([[target] for target in apart] + [[clouds[step], *behind] for step in steps])
+        figure = Figure((2.7 * len(frames), 3), layout="compressed")
+        panels = [panel(figure, (1, len(frames), index), frame) for index, frame in enumerate(frames, 1)]
         for index, target in enumerate(apart):
-            axes = panel(figure, (1, count, index + 1), self._frame(), f"target {index + 1}")
-            scatter(axes, target, "slategrey")
-        for index, step in enumerate(steps, len(apart)):
-            self._draw(panel(figure, (1, count, index + 1), self._frame()), step)
+            panels[index].set_title(f"target {index + 1}")
+            scatter(panels[index], target, "slategrey")
+        for axes, step in zip(panels[len(apart) :], steps, strict=True):
+            _draw(axes, clouds, step, behind)
+        if not frames[0].equal(frames[-1]):
+            figure.supxlabel("The panels differ in scale or place.", fontsize="medium")
         figure.savefig(path, dpi=120)
 
     def save_animation(self, path: Path) -> None:
+        clouds, targets = self._seen()
+        behind = targets if len(targets) == 1 else []
+        frames = frames_around([[cloud, *behind] for cloud in clouds.values()])
         figure = Figure((4, 4), dpi=100, layout="constrained")
-        canvas, axes, images = FigureCanvasAgg(figure), panel(figure, (1, 1, 1), self._frame()), []
-        for step in self.frames:
-            self._draw(axes, step)
+        canvas, axes, images = FigureCanvasAgg(figure), panel(figure, (1, 1, 1), frames[0]), []
+        for step, frame in zip(clouds, frames, strict=True):
+            show(axes, frame)
+            _draw(axes, clouds, step, behind)
             canvas.draw()
             images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
             for markers in list(axes.collections):
@@ -57,15 +69,18 @@ class Flow:
         milliseconds = [100] * (len(images) - 1) + [1500]
         images[0].save(path, save_all=True, append_images=images[1:], duration=milliseconds, loop=0)
 
-    def _frame(self) -> Tensor:
-        return frame_around([self.frames[0], self.frames[max(self.frames)], *self.targets])
+    def _seen(self) -> tuple[dict[int, Tensor], list[Tensor]]:
+        """The cloud by step, and the targets, in the view that suits the targets."""
+        clouds = facing(list(self.frames.values()), self.targets, self.up)
+        return dict(zip(self.frames, clouds, strict=True)), facing(self.targets, self.targets, self.up)
 
-    def _draw(self, axes: Any, step: int) -> None:
-        if len(self.targets) == 1:
-            scatter(axes, self.targets[0], GREY)
-        ranks = self.frames[0][:, -1].argsort().argsort() / len(self.frames[0])
-        scatter(axes, self.frames[step], colormaps["plasma"](0.9 * ranks.numpy()))
-        axes.set_title(f"step {step}")
+
+def _draw(axes: Any, clouds: dict[int, Tensor], step: int, behind: list[Tensor]) -> None:
+    for target in behind:
+        scatter(axes, target, GREY)
+    heights = clouds[0][:, 1].argsort().argsort() / len(clouds[0])
+    scatter(axes, clouds[step], colormaps["plasma"](0.9 * heights.numpy()))
+    axes.set_title(f"step {step}")
 
 
 def _thinned(cloud: Tensor) -> Tensor:

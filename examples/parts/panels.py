@@ -1,36 +1,78 @@
-"""Bare 2-D and 3-D panels of points, at equal scale on all axes."""
+"""Bare panels of points at equal scale. A 3-D cloud is drawn from its third axis, so turn it with `facing` first."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from fdiv_ot.plot.framing import telling_view
+
+from .clouds import bulk_of
+
 GREY = "#d0d4da"
+MARGIN = 0.03  # As a share of the frame's longer side.
+HAZE = 0.6  # The share of white in the colour of the farthest point.
+MOST_SHRINKAGE = 3  # Panels share a frame, unless it is this many times the size that one of them needs.
+
+
+def facing(clouds: Sequence[Tensor], subjects: Sequence[Tensor], up: str | None = None) -> list[Tensor]:
+    """The clouds, turned so that `subjects` stand upright and show most of themselves. 2-D clouds stay as they are."""
+    if subjects[0].shape[1] == 2:
+        return list(clouds)
+    view = telling_view([_array(subject) for subject in subjects], up)
+    return [torch.from_numpy(view.seen(_array(cloud))) for cloud in clouds]
 
 
 def frame_around(clouds: Sequence[Tensor]) -> Tensor:
-    """The lowest and the highest corner, (2, d), of a box that holds the clouds with a margin."""
-    low, high = torch.cat(list(clouds)).aminmax(dim=0)
-    margin = 0.03 * (high - low).max().item() or 1.0
+    """The lowest and the highest corner, (2, d), of a box that holds the bulk of each cloud with a margin."""
+    low, high = torch.cat([bulk_of(cloud) for cloud in clouds]).aminmax(dim=0)
+    margin = MARGIN * (high - low)[:2].max().item() or 1.0
     return torch.stack([low - margin, high + margin])
+
+
+def frames_around(groups: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """A frame for each group of clouds: the same for all, unless that would shrink one to a speck."""
+    own = [frame_around(group) for group in groups]
+    low, high = torch.cat(own).aminmax(dim=0)
+    shared = torch.stack([low, high])
+    return own if _width(shared) > MOST_SHRINKAGE * min(map(_width, own)) else [shared] * len(own)
 
 
 def panel(figure: Figure, place: tuple[int, int, int], frame: Tensor, title: str = "") -> Any:
     """Axes that show `frame`, at the place (rows, columns, index from 1)."""
-    is_3d = frame.shape[1] == 3
-    options: dict[str, Any] = {"projection": "3d", "computed_zorder": False} if is_3d else {}
-    axes: Any = figure.add_subplot(*place, **options)
-    axes.set(title=title, **dict(zip(("xlim", "ylim", "zlim"), frame.T.tolist(), strict=False)))
-    if is_3d:
-        axes.set_box_aspect((frame[1] - frame[0]).tolist(), zoom=1.35)
-    else:
-        axes.set_aspect("equal")
+    axes = figure.add_subplot(*place, aspect="equal")
+    axes.set_title(title)
     axes.set_axis_off()
+    show(axes, frame)
     return axes
 
 
+def show(axes: Any, frame: Tensor) -> None:
+    """Limit the axes to the square around `frame`."""
+    x, y = frame.mean(0)[:2].tolist()
+    half = _width(frame) / 2
+    axes.set(xlim=(x - half, x + half), ylim=(y - half, y + half))
+
+
 def scatter(axes: Any, points: Tensor, colour: Any) -> None:
-    area = min(max(8000 / len(points), 1), 8)
-    axes.scatter(*points.detach().cpu().numpy().T, s=area, color=colour, linewidths=0, clip_on=False)
+    """Of a 3-D cloud, far points are paler and lie under near ones."""
+    array = _array(points)
+    colours = np.broadcast_to(to_rgba_array(colour), (len(array), 4))
+    if array.shape[1] == 3:
+        order = array[:, 2].argsort()
+        haze = np.linspace(HAZE, 0, len(array))[:, None]
+        array, colours = array[order], haze + (1 - haze) * colours[order]
+    area = min(max(8000 / len(array), 1), 8)
+    axes.scatter(array[:, 0], array[:, 1], s=area, color=colours, linewidths=0)
+
+
+def _width(frame: Tensor) -> float:
+    return (frame[1] - frame[0])[:2].max().item()
+
+
+def _array(points: Tensor) -> np.ndarray:
+    return points.detach().cpu().double().numpy()

@@ -7,6 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from .errors import require_positive
 from .panels import GREY, frame_around, panel, scatter
 from .scores import exact_ot
 
@@ -39,6 +40,7 @@ class Ring(Population):
     """Gaussians on the unit circle. A sample is on a mode within three deviations of its centre."""
 
     def __init__(self, modes: int = 8, deviation: float = 0.05) -> None:
+        require_positive(modes=modes)
         self.modes, self.deviation = modes, deviation
         angles = 2 * math.pi * torch.arange(modes) / modes
         self.centres = torch.stack([angles.cos(), angles.sin()], 1)

@@ -1,6 +1,5 @@
 """Distances between clouds that owe nothing to fdiv_ot, so that they can judge it."""
 
-import ot
 import torch
 from torch import Tensor
 
@@ -11,6 +10,8 @@ def squared_distances(x: Tensor, y: Tensor) -> Tensor:
 
 def exact_ot(x: Tensor, y: Tensor) -> float:
     """Unregularised OT between two uniform clouds under the cost ½|x - y|², by POT's network simplex."""
+    import ot  # takes seconds, which a wrong option should not wait for
+
     cost = squared_distances(x.detach().cpu().double(), y.detach().cpu().double()) / 2
     return float(ot.emd2([], [], cost.numpy(), numItermax=10**7))
 

@@ -7,7 +7,8 @@ from torch.utils.data import DataLoader
 
 from fdiv_ot.data import SHAPES
 
-from .clouds import load_cloud, padded
+from .clouds import bulk_of, load_cloud, padded
+from .errors import require_positive
 
 POOL_POINTS = 10_000  # Of each shape, from which its variants draw theirs.
 STRETCH = (0.6, 1.2)  # Along each axis.
@@ -18,7 +19,7 @@ class Shapes(LightningDataModule):
     """Held-out clouds are of the same kinds as the training ones, with other stretches, tilts and points.
 
     Args:
-        shapes: Generated 3-D shapes or files. Each is centred and scaled to a longest side of 1.
+        shapes: Generated 3-D shapes or files. Each is rid of far outliers, centred and scaled to a longest side of 1.
         min_points: The fewest points of a cloud.
         max_points: The most points of a cloud.
     """
@@ -35,6 +36,9 @@ class Shapes(LightningDataModule):
         super().__init__()
         if not shapes or not 1 <= min_points <= max_points:
             raise ValueError("Give at least one shape, and 1 <= min_points <= max_points.")
+        require_positive(held_out_clouds=held_out_clouds)
+        if not 2 <= batch_size <= training_clouds:  # batch normalisation needs two
+            raise ValueError(f"batch_size is {batch_size}. Give from 2 to training_clouds, which is {training_clouds}.")
         pools, generator = [_pool(name) for name in shapes], torch.Generator().manual_seed(0)
         sizes = torch.randint(min_points, max_points + 1, (held_out_clouds + training_clouds,), generator=generator)
         clouds = [_variant(pools[i % len(pools)], n, generator) for i, n in enumerate(sizes.tolist())]
@@ -49,7 +53,7 @@ class Shapes(LightningDataModule):
 
 
 def _pool(name: str) -> Tensor:
-    points = load_cloud(name, POOL_POINTS)
+    points = bulk_of(load_cloud(name, POOL_POINTS))
     low, high = points.aminmax(dim=0)
     if points.shape[1] != 3 or low.equal(high):
         raise ValueError(f"{name} is not a 3-D shape. Give clouds of distinct points with x, y and z.")

@@ -1,4 +1,5 @@
 import csv
+import json
 from pathlib import Path
 
 import pytest
@@ -48,6 +49,21 @@ def test_both_models_learn_and_go_on_after_a_resume(tmp_path):
         assert picture.convert("L").getextrema()[0] < 128
 
 
+@pytest.mark.parametrize(
+    ("options", "step"),
+    [(["--trainer.max_epochs=1", "--trainer.check_val_every_n_epoch=4"], 2), (["--trainer.max_steps=3"], 3)],
+)
+def test_a_short_run_ends_with_its_picture_and_its_final_scores(tmp_path, capsys, options, step):
+    tiny = "--data.training_clouds=16", "--data.held_out_clouds=2", "--trainer.log_every_n_steps=1"
+    cli = train(tmp_path, *tiny, *options)
+    scores, held_out = json.loads((tmp_path / "scores.json").read_text()), cli.datamodule.held_out
+    decoded = cli.model.eval().models["ot"](*padded(held_out))
+    assert scores["ot_model/exact_ot"] == pytest.approx(sum(map(exact_ot, decoded, held_out)) / 2, rel=1e-4)
+    assert scores["step"] == step and "loss" not in scores
+    assert "held-out ot_model/exact_ot" in capsys.readouterr().out
+    assert (tmp_path / "autoencoder.png").is_file()
+
+
 def test_padding_changes_neither_the_output_nor_chamfer():
     clouds = [data.sample_shape("sphere", n) + 1 for n in (5, 30)]
     (batch, mask), model = padded(clouds), PointNetAutoencoder(12, 8).eval()
@@ -65,10 +81,11 @@ def test_exact_ot_is_the_best_assignment():
 
 
 def test_shapes_come_from_files_ragged_and_at_unit_scale(tmp_path):
-    data.save_points(tmp_path / "scan.xyz", 100 * data.sample_shape("cube", 300) + 1000)
+    outliers = torch.zeros(3, 3)
+    data.save_points(tmp_path / "scan.xyz", torch.cat([100 * data.sample_shape("cube", 300) + 1000, outliers]))
     shapes = Shapes((str(tmp_path / "scan.xyz"),), training_clouds=16, held_out_clouds=2)
     clouds, mask = next(iter(shapes.train_dataloader()))
     assert len(mask.sum(1).unique()) > 1
-    assert 0.3 < clouds.abs().max() < 1.1
+    assert 0.3 < clouds.abs().max() < 1.1 and clouds[0, mask[0]].std(0).min() > 0.15
     with pytest.raises(ValueError, match="moons:source is not a 3-D shape"):
         Shapes(("moons:source",))

@@ -1,6 +1,8 @@
 import csv
+import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
@@ -9,6 +11,7 @@ from examples.fit import Fit
 from examples.parts.common import run
 from examples.parts.flow import MAX_FRAMES, Flow
 from examples.parts.scores import exact_ot
+from examples.parts.verdict import judge
 from fdiv_ot import FDivSinkhornLoss, data
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -73,6 +76,45 @@ def test_kl_fits_with_a_nearly_dense_plan(tmp_path):
     assert model.trainer.callback_metrics["sparsity"] < 0.1
 
 
+def inked(path):
+    """The height and width of what is drawn in the last panel, below its title, as shares of the panel."""
+    with Image.open(path) as picture:
+        ink = np.asarray(picture.convert("L"))[40:-30, -300:] < 235
+    return [np.ptp(places) / 300 for places in ink.nonzero()]
+
+
+def test_a_mesh_with_y_up_and_outliers_stands_upright_and_fills_its_panel(tmp_path):
+    post = torch.rand(500, 3) * torch.tensor([0.3, 1, 0.3])
+    cloud = torch.cat([post, 100 * torch.randn(10, 3)])
+    Flow(cloud, [cloud], up="y").save_picture(tmp_path / "fit.png")
+    height, width = inked(tmp_path / "fit.png")
+    assert height > 0.8 and 0.25 < width < 0.5
+
+
+def test_unlike_sizes_are_remarked_on_and_normalise_mends_them(tmp_path, capsys):
+    knot = data.sample_shape("knot", 150).double()
+    data.save_points(tmp_path / "large.npy", 150 * knot + 1000)
+    data.save_points(tmp_path / "small.npy", knot)
+    options = [f"--model.source={tmp_path}/large.npy", f"--model.targets=[{tmp_path}/small.npy]"]
+    options.append("--trainer.max_steps=2")
+    model, said = train(tmp_path, *options), capsys.readouterr().out
+    assert "large.npy is 150 times the size of" in said and "has NOT settled" in said
+    scores = json.loads((tmp_path / "scores.json").read_text())
+    assert scores["distances"] == pytest.approx([(2 * exact_ot(model.cloud, knot)) ** 0.5], rel=0.03)
+    assert (scores["step"], scores["settled"]) == (2, False)
+
+    model, said = train(tmp_path, *options, "--model.normalise=true"), capsys.readouterr().out
+    assert "times the size" not in said and "has settled" in said
+    assert exact_ot(data.load_points(tmp_path / "cloud.csv"), knot) < 1e-5
+
+
+@pytest.mark.parametrize(("step_size", "settled"), [(0.3, True), (0.02, False), (1e-5, False)])
+def test_a_fit_has_settled_once_it_has_slowed_to_a_stop(step_size, settled):
+    end, target = data.sample_pair("moons", 50)
+    frames = {step: end + (1 - step_size) ** step for step in range(41)}
+    assert judge(frames[40], [target], frames).settled == settled
+
+
 def test_a_long_flow_keeps_few_frames_among_them_its_ends():
     cloud = torch.zeros(3, 2)
     flow = Flow(cloud, [cloud])
@@ -91,6 +133,8 @@ def test_a_long_flow_keeps_few_frames_among_them_its_ends():
         ({"targets": ["torus", "cube"], "weights": [1]}, "Give 2 non-negative numbers"),
         ({"targets": ["torus", "cube"], "weights": [2, -1]}, "Give 2 non-negative numbers"),
         ({"targets": ["torus"], "result": "cloud.obj"}, "result"),
+        ({"targets": ["torus"], "up": "w"}, "up is 'w'"),
+        ({"targets": ["torus"], "step_size": 0}, "step_size is 0"),
         ({"targets": ["torus"], "batch_size": 0}, "batch_size"),
     ],
 )

@@ -153,13 +153,15 @@ def test_clouds_come_from_images(tmp_path, pair, stem):
         ("--pairs=[suns]", "suns"),
         ("--divergences=[tv]", "'tv' is unknown"),
         ("--epsilons=[0]", "epsilons must be positive"),
+        ("--sizes=many", "--sizes: Expected a list"),
         ("--seeds=[]", "seeds is empty"),
     ],
 )
 def test_bad_options_stop_before_any_work(tmp_path, capsys, option, cause):
-    with pytest.raises(SystemExit):
+    with pytest.raises(SystemExit, match="2"):
         main([f"--output={tmp_path}", option])
-    assert cause in capsys.readouterr().err
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
     assert not list(tmp_path.iterdir())
 
 
