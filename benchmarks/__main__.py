@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from . import batches, convergence, large, race, real, report, startup, training
+from . import batches, convergence, large, matching, race, real, report, startup, training
 from .problems import IMAGE_STEMS, Options
 from .workloads import WORKLOADS
 
@@ -18,6 +18,7 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
     "growth": real.growth,
     "threads": real.threads,
     "batches": batches.all_against_all,
+    "matching": matching.against_superglue,
     "large": large.hundred_thousand,
     "million": large.million,
     "range": convergence.whole_range,

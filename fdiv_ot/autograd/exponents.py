@@ -13,12 +13,16 @@ from ..solver.optimum import INEXACT_DERIVATIVE, response_share, warn
 from .functions import Pullback, Smooth, Tensors, linear
 from .model import change
 
+# A bin makes up most of a right-hand side, so the other points need a finer solve than usual.
+BIN_ALLOWANCE = 0.05
+
 
 class Exponents(Smooth):
     def __init__(self, balance: Balance, logarithms: Logarithms, epsilon: Tensor, tol: float) -> None:
         self.t, self.cuts, self.logarithms, self.epsilon = balance.t, balance.cuts, logarithms, epsilon[..., None]
-        self.solve = partial(_checked, self.cuts.solve, response_share(tol))
-        self.solve_adjoint = partial(_checked, self.cuts.solve_adjoint, response_share(tol))
+        accuracy = BIN_ALLOWANCE * response_share(tol)
+        self.solve = partial(_checked, self.cuts.solve, accuracy)
+        self.solve_adjoint = partial(_checked, self.cuts.solve_adjoint, accuracy)
 
     def value(self, *inputs: Tensor) -> Tensors:
         return (self.t.detach(),)
@@ -30,10 +34,9 @@ class Exponents(Smooth):
         moved = -change(inputs[0].where(kept, 0)) / self.epsilon
         for _ in range(order):
             growth = (self.logarithms.at(self.t + moved)[0] - logs).where(kept, 0).expm1()
-            (shift,) = linear(
-                self.solve, self.solve_adjoint, self.cuts.opened(growth / (1 if rates is None else rates))
-            )
-            moved = shifted(moved, shift)
+            gaps = self.cuts.opened(growth if rates is None else growth / rates)
+            (shift,) = linear(self.solve, self.solve_adjoint, gaps)
+            moved = shifted(moved.clone(), shift)
         return (self.t + moved,)
 
     def pullback(self, wanted: tuple[bool, ...]) -> Smooth:
@@ -46,7 +49,7 @@ class ExponentsGradient(Pullback):
     def value(self, *inputs: Tensor) -> Tensors:
         exponents, gradient = self.function, inputs[-1]
         (flows,) = exponents.solve_adjoint(torch.cat([gradient.sum(2), -gradient.sum(1)], 1))
-        return ((gradient + exponents.cuts.opened_adjoint(flows)).div_(-exponents.epsilon),)
+        return (exponents.cuts.opened_adjoint(flows).to(gradient).add_(gradient).div_(-exponents.epsilon),)
 
 
 def _checked(solve: Callable[[Tensor, float], tuple[Tensor, Tensor]], accuracy: float, right: Tensor) -> Tensors:

@@ -40,10 +40,10 @@ class Cuts:
         self.sums = self._sums()
         flows = tops + self.sums.log()
         sent, taken = self._total(flows, self.is_row, -net), self._total(flows, ~self.is_row, net)
-        gaps = taken - sent
+        gaps = (taken - sent).where(taken != sent, 0)
         self.stranded = gaps.isinf() & (net == 0)  # mass can cross only one way, so none does
         self.gaps = gaps.nan_to_num(0, 0, 0)
-        self.error = gaps.abs().nan_to_num(0, math.inf).amax((1, 2))
+        self.error = gaps.abs().masked_fill(self.stranded, 1).amax((1, 2))
         self.depth = sent.nan_to_num(0, 0, 0).abs().amax((1, 2))
 
         if rates is not None:
@@ -51,7 +51,8 @@ class Cuts:
                 level.of_rows.mul_(rates)
                 level.of_columns.mul_(rates)
             self.sums = self._sums()
-        self.weights = (tops - sent.where(self.is_row, taken)).exp().where(gaps.isfinite() & tops.isfinite(), 0)
+        counted = gaps.isfinite() & tops.isfinite()
+        self.weights = (tops - sent.where(self.is_row, taken)).exp().where(counted, 0)
         slopes = over_groups(self.weights * self.sums, self.labels)
         self.scales = slopes.reciprocal().nan_to_num(0, 0, 0)
 

@@ -31,21 +31,21 @@ class Groups(NamedTuple):
 
 
 def nested(logs: Tensor) -> Groups:
-    """By Borůvka's rounds on log masses (B, n, m). Each at least halves the number of groups."""
-    items, n, m = logs.shape
+    """By Borůvka's rounds on log masses (B, n, m), which are overwritten. Each at least halves the number of groups."""
+    (items, n, m), scratch = logs.shape, torch.empty_like(logs)
     labels, levels = torch.arange(n + m, device=logs.device).expand(items, -1), []
     while True:
-        (row_tops, columns), (column_tops, rows) = logs.max(2), logs.max(1)
+        row_tops, columns, of_rows = _heaviest(logs, 2, scratch)
+        column_tops, rows, of_columns = _heaviest(logs, 1, scratch)
         tops, partners = torch.cat([row_tops, column_tops], 1), torch.cat([columns + n, rows], 1)
-        shares = _shares(logs, row_tops[..., None]), _shares(logs, column_tops[:, None])
-        levels.append(Level(labels, tops.double(), *shares))
+        levels.append(Level(labels, tops.double(), of_rows, of_columns))
         linked = tops > -math.inf
         leading = linked & (tops == over_groups(tops, labels, "amax"))
         targets = over_groups(labels.gather(1, partners).where(leading, -1), labels, "amax")
         labels = _roots(targets.where(targets >= 0, labels))
         if ((labels == labels.where(linked, -1).amax(1, True)) | ~linked).all():
             return Groups(levels, labels)
-        logs = logs.masked_fill(labels[:, :n, None] == labels[:, None, n:], -math.inf)
+        logs.masked_fill_(labels[:, :n, None] == labels[:, None, n:], -math.inf)
 
 
 def over_groups(values: Tensor, labels: Tensor, reduction: str = "sum") -> Tensor:
@@ -55,10 +55,15 @@ def over_groups(values: Tensor, labels: Tensor, reduction: str = "sum") -> Tenso
     return values.scatter_reduce(-1, labels, values, reduction, include_self=False).gather(-1, labels)
 
 
-def _shares(logs: Tensor, tops: Tensor) -> Tensor:
-    """Those that are far too small to count are raised, since exp is slow where it underflows."""
-    limits = torch.finfo(logs.dtype)
-    return (logs - tops.clamp_min(limits.min)).clamp_min_(2 * math.log(limits.eps)).exp_()
+def _heaviest(logs: Tensor, dimension: int, scratch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The largest along a dimension, its place, and the masses as shares of it."""
+    limits, tops = torch.finfo(logs.dtype), logs.amax(dimension, True)
+    # Shares that are far too small to count are raised, since exp is slow where it underflows.
+    shares = (logs - tops.clamp_min(limits.min)).clamp_min_(2 * math.log(limits.eps)).exp_()
+    # This is several times quicker than argmax.
+    places = torch.arange(logs.shape[dimension], dtype=logs.dtype, device=logs.device).unsqueeze(2 - dimension)
+    places = torch.floor(shares, out=scratch).mul_(places).amax(dimension)
+    return tops.squeeze(dimension), places.nan_to_num(0).long(), shares
 
 
 def _roots(targets: Tensor) -> Tensor:

@@ -13,16 +13,18 @@ LEAST_DENSITY = 1e-100
 
 class Logarithms(NamedTuple):
     divergence: Divergence
-    prior: Tensor  # (B, n, m): the logarithms at a density of 1; -inf on padding
+    # Their sum is the logarithm at a density of 1. They are -inf on padding.
+    rows: Tensor  # (B, n, 1)
+    columns: Tensor  # (B, 1, m)
 
     def at(self, t: Tensor) -> tuple[Tensor, Tensor | None]:
         """With their derivatives in `t`, or None if those are 1."""
         phi = self.divergence
         if phi.multiplicative:
-            return self.prior + t, None
+            return (t + self.rows).add_(self.columns), None
         # No plan is denser than n + m. Going straight on from twice that lets a step overshoot the pole.
         inside = t.clamp(exponent_of(phi, LEAST_DENSITY), exponent_of(phi, 2.0 * sum(t.shape[1:])))
         p = phi.density(inside)
         rates = phi.slope(inside, p) / p
         beyond = rates * (t - inside).nan_to_num(0, 0, 0)
-        return (self.prior + p.log() + beyond).where(t > -math.inf, -math.inf), rates
+        return (self.rows + self.columns + p.log() + beyond).where(t > -math.inf, -math.inf), rates

@@ -63,9 +63,8 @@ def _with_bins(scores: Tensor, x_mask: Any, y_mask: Any, dustbin: Tensor, settin
     masks = _bin_mask("x_mask", x_mask, n), _bin_mask("y_mask", y_mask, m)
     exact = torch.promote_types(scores.dtype, dustbin.dtype) if scores.is_floating_point() else torch.float64
     price = dustbin.to(scores.device, exact)
-    binned = torch.cat(
-        [torch.cat([scores.to(exact), price.expand(*shape, n, 1)], -1), price.expand(*shape, 1, m + 1)], -2
-    )
+    binned = torch.cat([scores.to(exact), price.expand(*shape, n, 1)], -1)
+    binned = torch.cat([binned, price.expand(*shape, 1, m + 1)], -2)
     batch = matrix_batch(binned.neg_(), Marginals(None, None, *masks), settings, "-scores")
 
     rows, columns = batch.x.weights[:, :-1] > 0, batch.y.weights[:, :-1] > 0
