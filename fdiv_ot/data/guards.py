@@ -8,6 +8,7 @@ from types import ModuleType
 import numpy as np
 
 MAX_POINTS = 50_000_000  # That a compressed file or a scene may unfold to: 1.2 GB in float64.
+MAX_UNPACKED_MEGABYTES = 1000
 BOUNDS_SLACK = 0.01  # The share of a declared box's longest side by which a point may lie outside it.
 AGAIN = "Export or copy the file again."
 
@@ -28,7 +29,8 @@ def parsing(suffix: str) -> Iterator[None]:
     except (KeyboardInterrupt, SystemExit, ImportError, PermissionError):
         raise
     except BaseException as error:
-        raise ValueError(f"not a valid {suffix} file ({error!r:.200}). {AGAIN}") from error
+        cause = str(error).removesuffix(f". {AGAIN}") if type(error) is ValueError else repr(error)
+        raise ValueError(f"not a valid {suffix} file ({cause:.200}). {AGAIN}") from error
 
 
 def check_length(found: int, declared: int, unit: str) -> None:
@@ -41,6 +43,11 @@ def check_length(found: int, declared: int, unit: str) -> None:
 def check_unfolded(count: int) -> None:
     if count > MAX_POINTS:
         raise ValueError(f"the file declares {count:,} points, over the limit of {MAX_POINTS:,}. Save fewer points.")
+
+
+def check_unpacked(size: int) -> None:
+    if size > MAX_UNPACKED_MEGABYTES * 1e6:
+        raise ValueError(f"the data unpacks to over the limit of {MAX_UNPACKED_MEGABYTES:,} MB. Save fewer points.")
 
 
 def check_bounds(points: np.ndarray, low: np.ndarray, high: np.ndarray, step: float = 0.0) -> None:

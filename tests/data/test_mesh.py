@@ -29,6 +29,7 @@ MESHES = {
     "textured.ply": (PLY + ROWS + FACES).encode(),
     "trailing newline.ply": samples.ply() + b"\n",
     "latin-1 comment.ply": samples.ply(notes=["comment Größe, up to end_header"]),
+    "annotated.ply": samples.ply().replace(b"float z", b"float z { up }"),
     "windows.ply": samples.ply().replace(b"\n", b"\r\n"),
     "named solid.stl": b"solid part".ljust(80) + samples.MESHES["binary.stl"][80:] + b"\r\n",
     "two solids.stl": STL.replace("endfacet", "endfacet\nendsolid a\nsolid vertex normal", 1).upper().encode("utf-16"),

@@ -101,6 +101,10 @@ BROKEN = {
     "a word.pcd": (CLOUDS["text.pcd"].replace(b"9 3 0", b"9 oops 0"), "line 17: expected finite numbers"),
     "a cell short.asc": (GRID[:-4], "cut short: it has 5 of 6 cells"),
     "billions of points.ply": (CLOUDS["cloud.ply"].replace(b"vertex 7", b"vertex 7" + b"0" * 30), "cut short"),
+    "a lost array.npz": (
+        patched("compressed.npz", CLOUDS["compressed.npz"].index(b"PK\1\2") + 32, b"\xff"),
+        "swallowed",
+    ),
     "no archive.npz": (b"1 2 3", "not a valid .npz file"),
 }
 

@@ -35,6 +35,8 @@ SAME_CLOUD = {
     "labels": "A,0.5,-1.25\nB,1234.5,2\n",
     "padding": " 0.5 ,\t-1.25,\n 1234.5 ,\t2,\n",
     "aligned with tabs": "0.5\t\t-1.25\n1234.5\t2\n",
+    "pasted from Markdown": "```csv\n" + CLEAN + "```\n",
+    "full-width characters": "０．５,－１．２５\n1234.5,2\n",
     "old line ends": CLEAN.replace("\n", "\r"),
 }
 
@@ -112,6 +114,8 @@ def test_columns_choose_by_name_or_position(load):
         load(text, columns=["e"])
     with pytest.raises(ValueError, match="positions run from 0 to 3"):
         load(text, columns=[4])
+    with pytest.raises(ValueError, match="positions run from 0 to 3"):
+        load(text, columns=[-1, 0])
     with pytest.raises(TypeError, match="columns must be a list"):
         load(text, columns="ab")
 
@@ -153,6 +157,11 @@ def test_formats_that_are_tables(load, name):
 @pytest.mark.parametrize("comment", COMMENTS)
 def test_a_molecules_comment_is_free_text(load, comment):
     assert load(f"2\n{comment}\nO 0.5 -1.25 3\nH 1234.5 2 4\n", ".xyz") == POINTS
+
+
+def test_a_point_too_many_is_no_comment(load):
+    with pytest.raises(ValueError, match=r"1 is neither a point nor the number of points \(2\)"):
+        load("1\n0.5 1 2 3\n1.5 2 3 4\n", ".xyz")
 
 
 def test_a_molecule_of_atomic_numbers_needs_columns(load):

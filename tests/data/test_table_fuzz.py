@@ -10,7 +10,7 @@ from fdiv_ot.data import load_points, table
 
 CASES = int(os.environ.get("FDIV_OT_FUZZ_CASES", "200"))
 JUNK = ["", "oops", "NaN", "-inf", "1.2.3", "4x", "--1", "#N/A", "?", "1e999", '"', "1_0", "-"]
-LATE_JUNK = ["Total", "#", "%a", "//", "a # b", "1,5", "1d2", "0x10", "\0", "\x1a", "\xa0", "\f", "\ufeff1", "7"]
+LATE_JUNK = ["Total", "#", "%a", "//", "```", "a # b", "1,5", "1d2", "0x10", "\0", "\x1a", "\xa0", "\f", "\ufeff1", "7"]
 TITLES = ["Points", "Scan 3 of the north wall", "Größe: mittel", "# 1 2 3", ""]
 
 

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.lib import format as npy
 
 from fdiv_ot.data.arguments import Columns
-from fdiv_ot.data.guards import parsing
+from fdiv_ot.data.guards import check_unpacked, parsing
 from fdiv_ot.data.table.columns import select_columns
 
-MAX_UNPACKED_BYTES = 10**9
 CLOUD_NAMES = ("points", "xyz", "vertices", "pos", "positions", "coords", "coordinates", "cloud")
+
+_ENTRY_MARK = b"PK\1\2"  # Starts each entry in a zip file's directory, which has no checksum.
 
 
 def read_npy(path: Path, columns: Columns | None) -> np.ndarray:
@@ -37,8 +38,7 @@ def read_npz(path: Path, columns: Columns | None) -> np.ndarray:
         names = names or _find_cloud(shapes)
         if not shapes.keys() >= set(names) or len({shapes[name][0] for name in names}) > 1:
             raise ValueError(f"columns must name arrays of numbers of one length, got {names}. {_listing(shapes)}")
-        if sum(members[name].file_size for name in names) > MAX_UNPACKED_BYTES:
-            raise ValueError(f"the arrays are over the limit of {MAX_UNPACKED_BYTES // 10**6:,} MB. Save fewer points.")
+        check_unpacked(sum(members[name].file_size for name in names))
         with parsing(".npz"):
             array = np.column_stack([npy.read_array(archive.open(members[name]), allow_pickle=False) for name in names])
     return _cloud(array, positions or None)
@@ -57,6 +57,8 @@ def _cloud(array: np.ndarray, columns: Columns | None) -> np.ndarray:
 
 def _shape(archive: ZipFile, member: ZipInfo) -> tuple[int, ...]:
     """The shape of an array of real numbers, from its header alone. Empty for anything else."""
+    if _ENTRY_MARK in member.extra + member.comment:
+        raise ValueError(f"the entry of {member.filename} has swallowed the next")
     with archive.open(member) as stream:
         if not member.filename.endswith(".npy"):
             return ()

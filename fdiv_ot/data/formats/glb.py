@@ -72,8 +72,9 @@ def _part(loaded: Json, accessor: Json) -> Mesh:
     stored = loaded["vertices"]
     vertices = stored.astype(np.float64).reshape(accessor["count"], 3)
     if "bufferView" not in accessor and not vertices.any():
-        raise ValueError("the Draco stream is damaged, or this trimesh is too old to decode it")
-    check_bounds(vertices, np.array(accessor.get("min", 0.0)), np.array(accessor.get("max", 0.0)))
+        raise ValueError("the Draco stream is damaged")
+    box = np.array([accessor.get("min", [0] * 3), accessor.get("max", [0] * 3)], dtype=np.float64)
+    check_bounds(vertices, box[0], box[1])
     if accessor.get("normalized"):
         vertices = np.maximum(vertices / np.iinfo(stored.dtype).max, -1)
     return Mesh.of_triangles(vertices, np.array(loaded.get("faces", []), dtype=int).reshape(-1, 3))

@@ -12,11 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from fdiv_ot.data.formats.rows import Line, Rows, content_lines
-from fdiv_ot.data.guards import AGAIN, check_length, parsing, require
+from fdiv_ot.data.guards import AGAIN, check_length, check_unpacked, parsing, require
 from fdiv_ot.data.surface import Mesh
 from fdiv_ot.data.text import decode
 
-MAX_UNPACKED_BYTES = 10**9
 LZF_RATIO = 88  # Three bytes of LZF stand for 264 at most.
 
 _BINARY = re.compile(rb"^DATA[ \t]+binary(_compressed)?[ \t]*\r?\n", re.MULTILINE)
@@ -90,10 +89,7 @@ def _read_compressed(body: bytes, header: Header) -> np.ndarray:
     packed, unpacked = struct.unpack("<II", body[:8].ljust(8))
     _check_padded(body, 8 + packed)
     check_length(unpacked, offsets[-1], "unpacked bytes")
-    if unpacked > MAX_UNPACKED_BYTES:
-        raise ValueError(
-            f"the file unpacks to over the limit of {MAX_UNPACKED_BYTES // 10**6:,} MB. Save fewer points."
-        )
+    check_unpacked(unpacked)
     with parsing(".pcd"):
         fields = lzf.decompress(body[8 : 8 + packed], min(unpacked, LZF_RATIO * packed))
     if fields is None or len(fields) != unpacked:

@@ -56,7 +56,7 @@ def _read_carefully(path: Path, columns: Columns | None) -> np.ndarray:
 def _lay_out(text: str, path: Path, columns: Columns | None) -> tuple[Table, list[int]]:
     """The table, and the columns of its coordinates."""
     suffix = path.suffix.lower()
-    positions = [column for column in columns or () if not isinstance(column, str)]
+    positions = [column for column in columns or () if not isinstance(column, str) and column >= 0]
     needed = max(positions) + 1 if columns and len(positions) == len(columns) else None
     table = parse_table(unwrap(text, suffix).split("\n"), needed)
     if columns is None:

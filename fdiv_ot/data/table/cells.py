@@ -12,7 +12,7 @@ SPACES = " "  # Stands for any run of white space.
 DELIMITERS = ("\t", ";", "|", SPACES, ",")
 
 # A spreadsheet's #N/A or #DIV/0! is a broken value, not a comment.
-COMMENT_MARK = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%)")
+COMMENT_MARK = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%|```)")
 _TRAILING_COMMENT = re.compile(r"(?<=[\d.])\s*(#|//) [^\"]*$")
 _SPACED_CELL = re.compile(r'"([^"]*)"(?!\S)|(\S+(?: [(\[]\w+[)\]])?)')  # Keeps `x (mm)` and `"a b"` whole.
 

@@ -11,7 +11,7 @@ from fdiv_ot.data.table.layout import SUMMARIES, Table
 BLOCK = 2**16  # Characters searched at a time.
 
 # In a column that NumPy skips, these may hide a comment, a cell that spans lines, or binary data.
-_MARKS = ('"', "#", "%", "//", "\0")
+_MARKS = ('"', "#", "%", "//", "```", "\0")
 
 
 def read_clean(path: Path, encoding: str, head: Table, chosen: list[int]) -> np.ndarray | None:

@@ -2,12 +2,14 @@
 
 import re
 
-from fdiv_ot.data.table.names import axis_of
+from fdiv_ot.data.table.names import axis_within
 from fdiv_ot.data.table.numbers import is_number
 
 _LANDMARKS = re.compile(r"\s*version:.*\n\s*n_points:\s*(\d+)\s*\{")
 _BRACES = re.compile(r"version:.*|n_points:|[{}]")
-_MOLECULE = re.compile(r"[ \t]*\d+[ \t]*\n(?P<comment>.*)\n[ \t]*(?P<element>\w+)(?P<rest>([ \t]+\S+){3}.*)")
+_MOLECULE = re.compile(
+    r"[ \t]*(?P<count>\d{1,12})[ \t]*\n(?P<comment>.*)\n[ \t]*(?P<element>\w+)(?P<rest>([ \t]+\S+){3}.*)"
+)
 
 
 def unwrap(text: str, suffix: str) -> str:
@@ -21,8 +23,10 @@ def unwrap(text: str, suffix: str) -> str:
 def _is_comment(molecule: re.Match[str]) -> bool:
     """A molecule's second line is free text. In another table with a count, it is the header or the first point."""
     cells, atom = molecule["comment"].split(), [molecule["element"], *molecule["rest"].split()]
-    if len(cells) == len(atom) and {"x", "y", "z"} <= set(map(axis_of, cells)):
+    names_axes = {"x", "y"} <= set(map(axis_within, cells))
+    if is_number(atom[0]):
+        return len(cells) != len(atom) and not names_axes
+    if len(cells) == len(atom) and names_axes:
         return False
-    if int(molecule.string[: molecule.start("comment")]) == molecule.string.rstrip().count("\n") - 1:
-        return True
-    return list(map(is_number, cells)) != list(map(is_number, atom))
+    is_spare = int(molecule["count"]) == molecule.string.rstrip().count("\n") - 1
+    return is_spare or list(map(is_number, cells)) != list(map(is_number, atom))

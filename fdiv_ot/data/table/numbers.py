@@ -12,6 +12,8 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # `Na` is sodium, in a chemist's .xyz file.
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|(?-i:NA|na)|n/a|null|none|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 _WORD = re.compile(r"^[^\W\d]|[^\W\d_]{3}|^\D+$")
+# Fortran's 1.0D+00, a typeset minus, and the full-width marks of East Asian keyboards. Python reads their digits.
+_RESPELT = str.maketrans("d\N{MINUS SIGN}－＋．", "e--+.")
 _LONGEST_NUMBER = 400  # Characters. The largest float64 has 309 digits.
 
 
@@ -19,7 +21,7 @@ def _standard_spelling(cell: str) -> str | None:
     """Spell a number as Python does, but for its decimal mark. Return None for anything else."""
     if len(cell) > _LONGEST_NUMBER:
         return None
-    cell = cell.strip().lower().replace("\N{MINUS SIGN}", "-").replace("d", "e")  # Fortran writes 1.0D+00.
+    cell = cell.strip().lower().translate(_RESPELT)
     if _PLAIN.fullmatch(cell):
         return cell
     grouped = _GROUPED.fullmatch(cell)

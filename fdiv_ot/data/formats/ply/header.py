@@ -49,11 +49,11 @@ def parse_header(lines: list[Line]) -> list[Element]:
     elements: list[Element] = []
     for number, text in lines:
         match text.split():
-            case ["element", name, count] if count.isdecimal():
+            case ["element", name, count, *_] if count.isdecimal():
                 elements.append(Element(name, int(count)))
-            case ["property", kind, name] if elements and kind in _TYPES:
+            case ["property", kind, name, *_] if elements and kind in _TYPES:
                 elements[-1].properties.append(Property(name, _TYPES[kind]))
-            case ["property", "list", length, kind, name] if elements and _is_integer(length) and kind in _TYPES:
+            case ["property", "list", length, kind, name, *_] if elements and _is_integer(length) and kind in _TYPES:
                 elements[-1].properties.append(Property(name, _TYPES[kind], _TYPES[length]))
             case ["element" | "property", *_]:
                 raise ValueError(f"line {number}: cannot read {text[:60]!r}. {AGAIN}")
