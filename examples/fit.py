@@ -119,13 +119,11 @@ class Fit(LightningModule):
         if not self.trainer.is_global_zero:
             return
         cloud = self.cloud.detach().cpu()
-        if not cloud.isfinite().all():
-            raise ValueError("The fit has diverged. Lower step_size.")
+        targets = [target[real].cpu() for target, real in zip(self.targets, self.mask, strict=True)]
+        verdict = judge(cloud, targets, self.flow.frames, "torch" if self.loss.backend == "torch" else "auto")
         save_points(output_path(self, self.result), cloud)
         self.flow.save_picture(output_path(self, "fit.png"))
         self.flow.save_animation(output_path(self, "flow.gif"))
-        targets = [target[real].cpu() for target, real in zip(self.targets, self.mask, strict=True)]
-        verdict = judge(cloud, targets, self.flow.frames, "torch" if self.loss.backend == "torch" else "auto")
         report(self, verdict._asdict(), [*verdict.lines(self.names), f"The cloud is saved as {self.result}."])
 
 

@@ -1,5 +1,6 @@
 """How near a fitted cloud has come to its targets, and whether more steps would still change it."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -37,7 +38,7 @@ class Verdict(NamedTuple):
         motion = f"the last {self.steps} step{'s' * (self.steps != 1)} moved the points by {self._length(self.moved)}."
         if self.settled:
             return [*lines, f"The fit has settled: {motion}"]
-        remedy = "Go on with --ckpt_path last and more epochs. If it only jitters, lower step_size or raise batch_size."
+        remedy = "Add epochs, with --ckpt_path last. If it jitters or runs away, lower step_size or raise batch_size."
         return [*lines, f"The fit has NOT settled: {motion}", remedy]
 
     def _length(self, length: float) -> str:
@@ -46,7 +47,9 @@ class Verdict(NamedTuple):
 
 def judge(cloud: Tensor, targets: Sequence[Tensor], frames: dict[int, Tensor], backend: str = "auto") -> Verdict:
     """`frames` holds the same points of the cloud at some steps, among them the first and the last."""
-    costs = [solve(cloud, target, backend=backend).cost.item() for target in targets]
+    costs = [solve(cloud, target, backend=backend, check_finite=False).cost.item() for target in targets]
+    if not all(map(math.isfinite, costs)):
+        raise ValueError("The fit has diverged. Lower step_size.")
     distances = [(2 * cost) ** 0.5 for cost in costs]
     last = max(frames)
     earlier = max(step for step in frames if step <= (1 - RECENT) * last)

@@ -115,6 +115,13 @@ def test_a_fit_has_settled_once_it_has_slowed_to_a_stop(step_size, settled):
     assert judge(frames[40], [target], frames).settled == settled
 
 
+@pytest.mark.filterwarnings("ignore::fdiv_ot.ConvergenceWarning")
+def test_a_diverged_fit_is_not_called_settled():
+    cloud, target = data.sample_pair("moons", 50)
+    with pytest.raises(ValueError, match="diverged. Lower step_size"):
+        judge(cloud * torch.inf, [target], {0: cloud, 1: cloud})
+
+
 def test_a_long_flow_keeps_few_frames_among_them_its_ends():
     cloud = torch.zeros(3, 2)
     flow = Flow(cloud, [cloud])
