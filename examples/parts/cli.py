@@ -114,7 +114,7 @@ def run(
     """Run the command line, or `args` in its place. `--ckpt_path last` resumes."""
     for name in CHATTY_LOGGERS:
         logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings(), one_line_errors(MisconfigurationException):
+    with warnings.catch_warnings(), one_line_errors(MisconfigurationException, from_code=args is not None):
         for message in EXPECTED_WARNINGS:
             warnings.filterwarnings("ignore", message)
         warnings.filterwarnings("ignore", r"(?s).*(deprecated in v4|Jsonargparse)", module="pytorch_lightning")

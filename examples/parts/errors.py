@@ -15,11 +15,12 @@ PARSER_PADDING = r'(?m)Parser key ".*?":|Problem with given class_path .*|Expect
 
 
 @contextmanager
-def one_line_errors(*more: type[Exception]) -> Iterator[None]:
+def one_line_errors(*more: type[Exception], from_code: bool = False) -> Iterator[None]:
+    """A caller `from_code` gets all but the parser's errors as they are."""
     try:
         yield
     except MISTAKES + more as error:
-        if os.environ.get(DEBUG_VARIABLE):
+        if os.environ.get(DEBUG_VARIABLE) or (from_code and not isinstance(error, ArgumentError)):
             raise
         print(f"error: {one_line(error)}", file=sys.stderr)
         raise SystemExit(EXIT_STATUS) from error

@@ -1,6 +1,7 @@
 """Mistakes end in one line, and the helpers' first module paths still serve."""
 
 import pickle
+from functools import partial
 from importlib import import_module
 
 import pytest
@@ -35,6 +36,16 @@ RELEASED = {
 }
 
 
+@pytest.fixture
+def as_a_command(monkeypatch):
+    def typed(trainer, args):
+        monkeypatch.setattr("sys.argv", ["trainer", *args])
+        return trainer(None)
+
+    for name, trainer in TRAINERS.items():
+        monkeypatch.setitem(TRAINERS, name, partial(typed, trainer))
+
+
 def start(config, folder, *options):
     files = [f"--config={ROOT}/configs/{config}.yaml", f"--trainer.default_root_dir={folder}"]
     return TRAINERS[config](["fit", *files, *options])
@@ -52,14 +63,19 @@ def start(config, folder, *options):
         ("matching", "--data.files=[lost.ply]", "lost.ply"),
     ],
 )
-def test_a_mistake_gets_one_line(tmp_path, capsys, config, option, cause):
+def test_a_mistake_gets_one_line(tmp_path, capsys, config, option, cause, as_a_command):
     with pytest.raises(SystemExit, match="2"):
         start(config, tmp_path, option)
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("error: ") and cause in line
 
 
-def test_the_traceback_can_be_had(tmp_path, monkeypatch):
+def test_a_caller_from_code_gets_the_error_itself(tmp_path):
+    with pytest.raises(ValueError, match="lost.ply"):
+        start("fit", tmp_path, "--model.targets=[lost.ply]")
+
+
+def test_the_traceback_can_be_had(tmp_path, monkeypatch, as_a_command):
     monkeypatch.setenv("JSONARGPARSE_DEBUG", "true")
     with pytest.raises(ValueError, match="lost.ply"):
         start("fit", tmp_path, "--model.targets=[lost.ply]")
