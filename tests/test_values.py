@@ -1,4 +1,4 @@
-"""Values against a conic solver, POT, GeomLoss and exact transport."""
+"""Values against a conic solver, POT, GeomLoss, OTT-JAX and exact transport."""
 
 import json
 import math
@@ -21,6 +21,8 @@ from tests.support import (
     every_solver,
     half_squared,
     marginal_error,
+    output_of,
+    python,
     weights,
 )
 
@@ -93,6 +95,40 @@ def test_debiased_kl_agrees_with_geomloss(backend):
     peer = geomloss.SamplesLoss(blur=0.2, scaling=0.9995)(x, y)
     options = {"divergence": "kl", "epsilon": 0.04, "tol": 1e-10, "backend": backend}
     assert fdiv_sinkhorn_loss(x, y, value="objective", debias=True, **options).item() == approx(peer.item(), rel=1e-5)
+
+
+def test_reach_agrees_with_geomloss():
+    (x, y), a, b, reach = clouds(50, 40), weights(50), weights(40), 0.3
+    peer = geomloss.SamplesLoss(blur=0.2, reach=reach, debias=False, scaling=0.9998)(a, x, b, y)
+    solution = solve(x, y, a, b, divergence="kl", epsilon=0.2**2, unbalanced=reach**2, tol=1e-10)
+    assert solution.objective.item() == approx(peer.item(), rel=1e-5)
+
+
+OTT_JAX = """
+import os
+os.environ.update(JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu")
+from jax import jit
+from jax.numpy import array
+from ott.geometry.pointcloud import PointCloud
+from ott.solvers.linear import solve
+
+@jit
+def values(x, y, a, b):
+    output = solve(PointCloud(x, y, epsilon={epsilon}), a, b, threshold=1e-10)
+    return output.reg_ot_cost, output.primal_cost
+
+print(*values(*map(array, {inputs})))
+"""
+
+
+def test_kl_agrees_with_ott_jax():
+    """In a process of its own, since one that has started JAX cannot fork safely."""
+    inputs, epsilon = (*clouds(30, 20), weights(30), weights(20)), 0.05
+    code = OTT_JAX.format(inputs=[tensor.tolist() for tensor in inputs], epsilon=epsilon)
+    objective, cost = map(float, output_of(python(code)).split())
+    solution = solve(*inputs, divergence="kl", cost="sqeuclidean", epsilon=epsilon, tol=1e-10)
+    assert solution.objective.item() == approx(objective, rel=1e-7)
+    assert solution.cost.item() == approx(cost, rel=1e-7)
 
 
 def test_debiased_chi2_can_be_negative():
