@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint bench stress
+.PHONY: demo test lint docs bench stress
 
 demo: .venv/examples
 	$(BIN)/python -m examples.fit fit --config configs/fit.yaml
@@ -16,6 +16,9 @@ lint: .venv/test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/test
+	$(BIN)/pdoc --docformat google --output-directory site fdiv_ot fdiv_ot.data fdiv_ot.plot
+
 bench: .venv/bench
 	$(BIN)/python -m benchmarks all --docs $(OPTIONS)
 
@@ -23,7 +26,7 @@ stress: .venv/test
 	$(BIN)/python -m tests.stress 4000
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m tests.stress 1000 --first 4000
 	$(BIN)/python -m tests.stress_large 1000
-	FDIV_OT_FUZZ_CASES=20000 $(BIN)/pytest tests/data/test_table_fuzz.py
+	FDIV_OT_FUZZ_CASES=20000 $(BIN)/pytest tests/data/test_table_fuzz.py tests/data/test_formats_fuzz.py
 
 # torch goes first and by its exact version, so that a local CPU build is taken if pip knows of one.
 .venv/torch: constraints.txt

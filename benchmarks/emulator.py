@@ -21,21 +21,16 @@ from fdiv_ot import backends
 from fdiv_ot.backends.triton import compiler, job, workspace
 from fdiv_ot.formulas import bind
 
+Array: Any = np.ndarray  # a type checker would hold `Block` to NumPy's signatures
 
-class Block(np.ndarray):
+
+class Block(Array):
     """A value in a kernel. As there, arithmetic makes a new one."""
 
-    def to(self, dtype: Any) -> "Block":
-        return self.astype(dtype)
+    to, __iadd__, __isub__ = Array.astype, Array.__add__, Array.__sub__
 
     def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> "Block":
         return array.view(Block)
-
-    def __iadd__(self, other: Any) -> Any:
-        return self + other
-
-    def __isub__(self, other: Any) -> Any:
-        return self - other
 
 
 class Pointer:

@@ -6,13 +6,13 @@ from torch import Tensor
 
 from . import traced
 from .autograd.transforms import outside_compile
-from .batch import Batch
 from .divergences import Divergence
-from .inputs import Marginals, matrix_batch, read_clouds
-from .settings import ACCURACY, MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
+from .inputs.batch import Batch
+from .inputs.clouds import Marginals, matrix_batch, read_clouds
+from .inputs.settings import ACCURACY, MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
+from .outputs.transport import transport
 from .solution import Solution, solution_of, solution_of_clouds
 from .solver.warm import Start
-from .transport import transport
 
 
 @outside_compile

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .backends import Backend, choose_backend
-from .batch import Batch
-from .checks import check_side, check_tensor, common_shape, refuse
 from .divergences import Divergence
-from .inputs import Marginals, matrix_batch
-from .settings import Settings
+from .inputs.batch import Batch
+from .inputs.checks import check_side, check_tensor, common_shape, refuse
+from .inputs.clouds import Marginals, matrix_batch
+from .inputs.settings import Settings
+from .outputs.transport import problem_of
 from .solver.sinkhorn import sweeps
-from .transport import problem_of
 
 # Transforms are solved as for this `tol`, so that the iterates are the exact algorithm's.
 TOL = 1e-12

@@ -7,7 +7,7 @@ import torch
 from .api import solve, solve_cost
 from .costs import LOW_DIMENSION
 from .divergences import Divergence
-from .settings import OPTIONS, read_options
+from .inputs.settings import OPTIONS, read_options
 
 POINTS = 40
 

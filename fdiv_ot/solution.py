@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from .autograd.functions import opaque
-from .batch import Frame
-from .checks import check_tensor
-from .couplings import Coupling, draw, mutual_best
 from .devices import picked
-from .inputs import Clouds
-from .operators import barycentres, times_plan
-from .pieces import Memory, Pieces, cuts, remembering
+from .inputs.batch import Frame
+from .inputs.checks import check_tensor
+from .inputs.clouds import Clouds
+from .outputs.couplings import Coupling, draw, mutual_best
+from .outputs.operators import barycentres, times_plan
+from .outputs.pieces import Memory, Pieces, cuts, remembering
+from .outputs.transport import Transport
 from .solver.measures import duality_gap, lower_bound
 from .stored.state import Stored, packed, unpacked
-from .transport import Transport
 
 
 class Matches(NamedTuple):
@@ -75,10 +75,8 @@ class Solution:
         Its values carry derivatives with gradient="implicit", and are detached otherwise.
         """
         batch = self._transport.batch
-        with (
-            torch.inference_mode(False),
-            torch.enable_grad(),
-        ):  # it is kept, so it must not depend on where it is first read
+        # It is kept, so it must not depend on where it is first read.
+        with torch.inference_mode(False), torch.enable_grad():
             return self._coupling.to_sparse(batch.shape, batch.dtype)
 
     def apply(self, v: Tensor, transpose: bool = False) -> Tensor:
@@ -190,9 +188,9 @@ class Solution:
     @cached_property
     def _coupling(self) -> Coupling:
         transport = self._transport
-        batch, optimum = transport.batch, transport.optimum
+        batch = transport.batch
         with torch.inference_mode(False), torch.enable_grad():
-            item, row, column, _ = opaque(lambda: optimum.entries)
+            item, row, column, _ = transport.entries
             mass = transport.plan_values()
             if batch.poison is not None:  # items with non-finite input get no entries
                 item, row, column, mass = (part[batch.poison[item] == 0] for part in (item, row, column, mass))
@@ -223,7 +221,8 @@ def solution_of_clouds(clouds: Clouds, memory: Memory | None = None) -> Solution
     if len(cuts(clouds)) == 1:
         return solution_of(remembering(settings, memory)(clouds.batch(), "xy", None))
     pieces = Pieces(clouds, settings, lambda batch, solver: _figures(solver(batch, "xy", None)), memory)
-    figures, varying = pieces.values(keep=True), 4 if settings.gradient == "implicit" else 2
+    figures = pieces.values(keep=True)
+    varying = 4 if settings.gradient == "implicit" else 2  # cost and objective; then f and g
     return _presented(clouds.frame, (*figures[:varying], *(figure.detach() for figure in figures[varying:])), pieces)
 
 
@@ -243,7 +242,7 @@ def _figures(transport: Transport) -> tuple[Tensor, ...]:
         batch.x.restored(f),
         batch.y.restored(g),
         optimum.iterate.epsilon[:, 0].clone(),
-        optimum.found.error[:, 0],
+        optimum.found.error[:, 0].clone(),
         duality_gap(optimum.problem, optimum.iterate),
         optimum.iterations[:, 0].double(),
         optimum.converged.double(),

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from .autograd.functions import Tensors, chosen
 from .autograd.transforms import is_vmapped, layers, outside_compile, refuse_forward_mode
-from .empty import reduced_without_empty
-from .loss import eager_loss
-from .pieces import Memory
+from .inputs.empty import reduced_without_empty
+from .inputs.settings import Unbalanced, read_options, reduced
+from .outputs.pieces import Memory
+from .outputs.values import eager_loss
 from .ranks import ALONE
-from .settings import Unbalanced, read_options, reduced
 
 Inputs = Sequence[Any]  # x, y, a, b, x_mask and y_mask; the last four may be None
 # How many of each one's dimensions are not leading ones. The first four can have gradients.

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+from importlib import import_module
 
 import fdiv_ot
 from fdiv_ot import data, plot
@@ -32,3 +33,8 @@ def surface():
 
 def test_the_public_surface_is_the_released_one():
     assert surface() == json.loads(RELEASED.read_text())
+
+
+def test_moved_modules_keep_their_names():
+    for old, new, name in [("settings", "inputs", "Settings"), ("transport", "outputs", "transport")]:
+        assert getattr(import_module(f"fdiv_ot.{old}"), name) is getattr(import_module(f"fdiv_ot.{new}.{old}"), name)

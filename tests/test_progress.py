@@ -6,7 +6,8 @@ import re
 import pytest
 import torch
 
-from fdiv_ot import FDivSinkhornLoss, pieces, precompile, solve, solve_cost
+from fdiv_ot import FDivSinkhornLoss, precompile, solve, solve_cost
+from fdiv_ot.outputs import pieces
 from tests.support import clouds, output_of, python
 
 

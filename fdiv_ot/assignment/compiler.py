@@ -6,7 +6,7 @@ from typing import Any
 
 import numba
 
-from ..backends.numba.compiler import OPTIONS
+from ..backends.numba.compiler import OPTIONS, cached
 
 HELPER_OPTIONS: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
 # Numba itself watches only a kernel's own file, so this goes into each kernel's name.
@@ -16,10 +16,7 @@ FINGERPRINT = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__)
 def kernel(function: Any) -> Any:
     """A function that Python calls."""
     function.__qualname__ += f"_{FINGERPRINT[:16]}"
-    try:
-        return numba.njit(function, cache=True, **OPTIONS)
-    except RuntimeError:  # no folder can be written, so every process compiles
-        return numba.njit(function, **OPTIONS)
+    return cached(function, **OPTIONS)
 
 
 def helper(function: Any) -> Any:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..batch import Batch
-from ..checks import refuse
+from ..inputs.batch import Batch
+from ..inputs.checks import refuse
 from ..solver.optimum import Optimum
 from .units import cheapest_units
 

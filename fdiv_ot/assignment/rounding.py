@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..batch import Batch
-from ..checks import refuse
 from ..costs import Cost, Matrix
-from ..couplings import Coupling, lacking, trimmed
+from ..inputs.batch import Batch
+from ..inputs.checks import refuse
+from ..outputs.couplings import Coupling, lacking, trimmed
 from ..solver.optimum import Optimum
 from .copies import row_groups
 from .greedy import greedy_plan

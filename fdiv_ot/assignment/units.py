@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import refuse
 from ..costs import Cost
+from ..inputs.checks import refuse
 from .copies import row_groups
 from .pairs import host, pairs_of, part_of
 from .paths import cheapest_plan

@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..balancing.logarithms import Logarithms
-from ..balancing.newton import Balance, shifted
+from ..matching.balancing.logarithms import Logarithms
+from ..matching.balancing.newton import Balance, shifted
 from ..solver.optimum import INEXACT_DERIVATIVE, response_share, warn
 from .functions import Pullback, Smooth, Tensors, linear
 from .model import change

@@ -66,11 +66,8 @@ class RowShares(Smooth):
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:
         problem, iterate = self.problem, self.iterate
-        model, dg, df = (
-            Model(problem, iterate, self.entries, problem.a, *inputs[1:]),
-            change(inputs[0]),
-            0 * iterate.f,
-        )
+        model = Model(problem, iterate, self.entries, problem.a, *inputs[1:])
+        df, dg = 0 * iterate.f, change(inputs[0])
         pivot = problem.a * (iterate.row_slope / iterate.epsilon + target(iterate.f, problem.rho[0]) / problem.rho[0])
         for _ in range(order):
             df = df + model.residuals(df, dg)[0] / pivot.where(pivot > 0, 1)

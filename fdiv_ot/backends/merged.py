@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..batch import along
 from ..costs import LOW_DIMENSION, Points
+from ..indexing import along
 from ..problem import Entries, Field, Iterate, Links, Problem, Pulled
 from .tiled import Backend
 

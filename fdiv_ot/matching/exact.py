@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..assignment.units import cheapest_units
 from ..costs import Matrix
-from ..couplings import Coupling
+from ..outputs.couplings import Coupling
 from ..solution import Matches
 from ..solver.optimum import Optimum
 from .scores import Scores

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..autograd.exponents import Exponents
 from ..autograd.functions import opaque
-from ..balancing.logarithms import Logarithms
-from ..balancing.newton import Balance, balance
-from ..balancing.sweeps import swept
-from ..checks import describe_item
+from ..inputs.checks import describe_item
 from ..solver.optimum import warn
+from .balancing.logarithms import Logarithms
+from .balancing.newton import Balance, balance
+from .balancing.sweeps import swept
 from .scores import Scores
 
 # With kl, scores within this many ε of each other get QUICK_STEPS from a few sweeps, before the solver is asked.

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..batch import Batch, Side
-from ..checks import check_side, check_tensor
-from ..inputs import Marginals, matrix_batch
-from ..settings import Settings
-from ..transport import Transport, transport
+from ..inputs.batch import Batch, Side
+from ..inputs.checks import check_side, check_tensor
+from ..inputs.clouds import Marginals, matrix_batch
+from ..inputs.settings import Settings
+from ..outputs.transport import Transport, transport
 
 
 class Scores(NamedTuple):

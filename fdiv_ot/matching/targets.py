@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..checks import check_tensor, refuse
+from ..inputs.checks import check_tensor, refuse
 from .scores import Scores, has_no_points
 
 # Where φ(0) is infinite no plan has zeros, so the loss spreads this share of the true plan over all pairs.

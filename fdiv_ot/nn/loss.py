@@ -8,9 +8,18 @@ from torch import Tensor, nn
 from .. import traced
 from ..autograd.transforms import outside_compile
 from ..divergences import Divergence
-from ..inputs import Marginals, read_clouds
-from ..pieces import Memory
-from ..settings import ACCURACY, MAX_ITER, OPTIONS, CostOption, Unbalanced, add_defaults, agree_on_options, read_options
+from ..inputs.clouds import Marginals, read_clouds
+from ..inputs.settings import (
+    ACCURACY,
+    MAX_ITER,
+    OPTIONS,
+    CostOption,
+    Unbalanced,
+    add_defaults,
+    agree_on_options,
+    read_options,
+)
+from ..outputs.pieces import Memory
 from ..solution import Solution, solution_of_clouds
 
 

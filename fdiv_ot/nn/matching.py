@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from ..autograd.transforms import outside_compile
 from ..devices import via_cpu
 from ..divergences import Divergence
+from ..inputs.settings import MAX_ITER, LossSettings, Settings, add_defaults
 from ..matching.logarithms import log_assignment
 from ..matching.scores import Scores, read_scores
 from ..matching.targets import fenchel_young
-from ..settings import MAX_ITER, LossSettings, Settings, add_defaults
 from ..solution import Matches, Solution, solution_of
 
 # The options of a solve that the layer has as attributes.

@@ -38,7 +38,7 @@ def soft_bracket(
     return low, maximum(high, minimum(alone, lift / softness))
 
 
-def is_solved(mass: Values, target: Values, accuracy: float) -> Values:
+def is_solved(mass: Values, target: Values, accuracy: Values) -> Values:
     # The second term lets go of rows whose target has all but vanished.
     return abs(mass - target) <= accuracy * (target + 1e-9)
 

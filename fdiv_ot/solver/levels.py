@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..backends import Backend
-from ..batch import along
 from ..costs import UNSORTED_FEATURES, Points
 from ..devices import median
+from ..indexing import along
 from ..problem import LOOSEST_TOL, Problem
 from ..ranks import ALONE
 from .measures import target

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..batch import unsorted
 from ..costs import Cost, Points
+from ..indexing import unsorted
 from ..problem import Iterate, Problem
 from .levels import lift
 

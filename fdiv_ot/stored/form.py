@@ -8,17 +8,17 @@ from torch import Tensor
 
 from ..backends import choose_backend
 from ..backends.merged import merged
-from ..batch import Side
-from ..checks import FORBIDDEN
 from ..costs import Matrix
-from ..inputs import Marginals, matrix_batch, read_clouds
-from ..settings import read_options
+from ..inputs.batch import Side
+from ..inputs.checks import FORBIDDEN
+from ..inputs.clouds import Marginals, matrix_batch, read_clouds
+from ..inputs.settings import read_options
+from ..outputs.transport import Transport, problem_of
 from ..solver.aims import Request, aim_of
 from ..solver.measures import measure
 from ..solver.optimum import Optimum
 from ..solver.scales import measure_scales
 from ..solver.warm import Restart
-from ..transport import Transport, problem_of
 
 
 class Form(TypedDict):

@@ -7,6 +7,7 @@ fields as it did. Any other change needs a new name or file.
 
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -65,7 +66,14 @@ PATHS: dict[str, dict[str, type | None]] = {
     "solver.warm": {"Start": Row},
     "transport": {"Transport": Record},
 }
-MODULES = {f"{PACKAGE}.{module}": names for module, names in PATHS.items()}
+# Modules that have moved, and whose names can still be imported from where they were.
+MOVED = {
+    **{name: f"inputs.{name}" for name in ("batch", "checks", "settings")},
+    **{name: f"outputs.{name}" for name in ("couplings", "operators", "transport")},
+    "inputs": "inputs.clouds",
+    "loss": "outputs.values",
+}
+MODULES = {f"{PACKAGE}.{module}": PATHS.get(module, {}) for module in PATHS | MOVED}
 
 
 def keep_importable() -> None:
@@ -76,6 +84,9 @@ def keep_importable() -> None:
 
 
 def _complete(module: ModuleType) -> None:
+    if home := MOVED.get(module.__name__.removeprefix(f"{PACKAGE}.")):
+        names = vars(import_module(f"{PACKAGE}.{home}"))
+        vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
     for name, kind in MODULES[module.__name__].items():
         if name in vars(module):
             continue

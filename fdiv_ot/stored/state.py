@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..autograd.functions import opaque
-from ..transport import Transport
+from ..outputs.transport import Transport
 from . import format1
 from .form import Form, form_of, transport_of
 

@@ -6,7 +6,8 @@ import math
 import pytest
 import torch
 
-from fdiv_ot import FDivSinkhornLoss, fdiv_sinkhorn_loss, pieces, solve, solve_cost
+from fdiv_ot import FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
+from fdiv_ot.outputs import pieces
 
 ENTRIES = pytest.mark.parametrize("entry", [FDivSinkhornLoss(), fdiv_sinkhorn_loss, solve])
 

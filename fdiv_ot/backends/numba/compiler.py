@@ -79,11 +79,14 @@ def kernel(function: Callable[..., Any], **choices: Any) -> Any:
         if isinstance(value, Divergence | type):
             names[name] = _formulas(value, choices["SINGLE"])
     entry = _renamed(bind(function, names, _helper))
-    options = OPTIONS | vars(entry)
+    return cached(entry, **(OPTIONS | vars(entry)))
+
+
+def cached(function: Callable[..., Any], **options: Any) -> Any:
     try:
-        return numba.njit(entry, cache=True, **options)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder can be written, so every process compiles
-        return numba.njit(entry, **options)
+        return numba.njit(function, **options)
 
 
 def prepare(compiled: Any, *arguments: Any) -> None:

@@ -54,7 +54,7 @@ def sift(thread: int, tickets: np.ndarray, block: np.ndarray, first: int, sieve:
 
 
 def _sift_row(thread: int, sieve: Sieve, squares: np.ndarray, item: int, part: int, i: int) -> None:
-    (n, m), unit = (sieve.a.shape[1], len(squares)), sieve.unit[item]
+    n, m, unit = sieve.a.shape[1], len(squares), sieve.unit[item]
     start, heights, found = sieve.starts[item * n + i], sieve.heights[thread, 0], sieve.found[thread]
     room = sieve.starts[item * n + i + 1] - start
     top, level = _level(squares, unit, sieve.g[item], heights, sieve.heights[thread, 1:], sieve.order[thread], room)

@@ -183,7 +183,7 @@ def get(at: At, name: Values) -> Values:
 
 
 def record(at: At, first: Values, count: Values) -> Several:
-    values = (get(at, first),)
+    values: Several = (get(at, first),)
     for k in tl.static_range(1, count):
         values += (get(at, first + k),)
     return values

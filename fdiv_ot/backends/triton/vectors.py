@@ -121,9 +121,9 @@ def move(at: At, columns: Nodes) -> None:
 def sum_rows(at: At, rows: Nodes) -> None:
     """Tally the `RowSums`, and then how far float32 may have moved the dual."""
     a, top_density = weight_of(at, rows), phi.density(read(at, Z, rows))
-    fields = read(at, POTENTIAL, rows), read(at, TOP, rows), top_density, read(at, MASS, rows), read(at, SLOPE, rows)
-    fields += read(at, CONJUGATE, rows), read(at, COST, rows)
-    tally(at, 0, rows, row_terms(a, fields, get(at, EPSILON), fact(at, ROW_SOFTNESS)))
+    fields = read(at, POTENTIAL, rows), read(at, TOP, rows), top_density
+    sums = read(at, MASS, rows), read(at, SLOPE, rows), read(at, CONJUGATE, rows), read(at, COST, rows)
+    tally(at, 0, rows, row_terms(a, fields + sums, get(at, EPSILON), fact(at, ROW_SOFTNESS)))
     size = tl.abs(read(at, PEAK, rows)) + read(at, SPAN, rows)
     tally(at, ROW_SUMS_SIZE, rows, (ROUNDING * a * read(at, MASS, rows) * size,))
 
@@ -143,8 +143,8 @@ def sum_columns(at: At, columns: Nodes, first: Values) -> None:
     stakes = read(at, PRICE, columns), read(at, STRIDE, columns), read(at, FAR, columns), 0 * b
     rows, inverse_rho = RowSums(*record(at, ROW_SUMS, ROW_SUMS_SIZE)), fact(at, COLUMN_SOFTNESS)
     softness, accuracy = inverse_rho + fact(at, ROW_SOFTNESS), fact(at, ACCURACY)
-    fields += lacking, 0 * b
-    tally(at, 0, columns, column_terms(b, fields, stakes, rows, get(at, EPSILON), inverse_rho, softness, accuracy))
+    terms = column_terms(b, fields + (lacking, 0 * b), stakes, rows, get(at, EPSILON), inverse_rho, softness, accuracy)
+    tally(at, 0, columns, terms)
 
 
 def urge_rows(at: At, rows: Nodes) -> None:

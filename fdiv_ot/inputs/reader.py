@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .autograd.functions import opaque
-from .batch import Batch, Frame, Side, along
+from ..autograd.functions import opaque
+from ..costs import NAMED_COSTS, Cost, Matrix
+from ..indexing import along
+from ..ranks import ALONE, Ranks
+from .batch import Batch, Frame, Side
 from .checks import FORBIDDEN, check_forbidden, check_tensor, refuse
-from .costs import NAMED_COSTS, Cost, Matrix
-from .ranks import ALONE, Ranks
 from .settings import Settings
 
 # Clouds up to this size are not worth putting in spatial order.

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .autograd.functions import opaque
+from ..autograd.functions import opaque
+from ..ranks import ALONE
 from .batch import Batch, Frame, Side
 from .checks import check_side, check_tensor, common_shape
 from .mistakes import named_mistakes
-from .ranks import ALONE
 from .reader import Reader
 from .settings import Settings
 

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .backends import BACKENDS, Backend, backend_kind
-from .costs import NAMED_COSTS
-from .divergences import Divergence, find_divergence
-from .ranks import ALONE, Ranks, ranks_of
+from ..backends import BACKENDS, Backend, backend_kind
+from ..costs import NAMED_COSTS
+from ..divergences import Divergence, find_divergence
+from ..ranks import ALONE, Ranks, ranks_of
 
 CostOption = str | Callable[[Tensor, Tensor], Tensor]
 Unbalanced = float | tuple[float, float] | None

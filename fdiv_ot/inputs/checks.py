@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .autograd.transforms import is_vmapped, refuse_vmap
-from .devices import lacks_float64
-from .divergences import Divergence
+from ..autograd.transforms import is_vmapped, refuse_vmap
+from ..devices import lacks_float64
+from ..divergences import Divergence
 
 # Costs from here up forbid a pair as +inf does. It lies just below 1e30, however that was rounded.
 FORBIDDEN = 0.99e30

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .ranks import Ranks
+from ..ranks import Ranks
 
 
 def with_points(inputs: Sequence[Any]) -> list[Any]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .costs import Cost
+from ..costs import Cost
+from ..indexing import along, unsorted
 
 
 @dataclass(frozen=True)
@@ -76,13 +77,3 @@ class Batch(Frame):
     x: Side
     y: Side
     y_share: Side  # the part of `y` that this rank passed
-
-
-def unsorted(values: Tensor, order: Tensor | None) -> Tensor:
-    return values if order is None else torch.empty_like(values).scatter(1, along(order, values), values)
-
-
-def along(index: Tensor, values: Tensor) -> Tensor:
-    """`index` repeated over the further dimensions of `values`."""
-    rest = values.shape[index.dim() :]
-    return index.reshape(*index.shape, *[1] * len(rest)).expand(*index.shape, *rest) if rest else index

@@ -8,24 +8,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import progress
-from .autograd.envelope import Objective
-from .autograd.functions import opaque
-from .autograd.implicit import Implicit
-from .autograd.model import Model, change
-from .backends import Backend
-from .backends.merged import merged
-from .backends.sharded import across_ranks
-from .batch import Batch, Frame
-from .checks import describe_item, refuse
-from .costs import Points
-from .problem import Problem
-from .settings import Settings
-from .solver.aims import Request
-from .solver.diagnosis import explanation, infeasible
-from .solver.driver import optimise, revisit
-from .solver.optimum import Optimum, warn
-from .solver.warm import Guess, Restart, Start
+from .. import progress
+from ..autograd.envelope import Objective
+from ..autograd.functions import opaque
+from ..autograd.implicit import Implicit
+from ..autograd.model import Model, change
+from ..backends import Backend
+from ..backends.merged import merged
+from ..backends.sharded import across_ranks
+from ..costs import Points
+from ..inputs.batch import Batch, Frame
+from ..inputs.checks import describe_item, refuse
+from ..inputs.settings import Settings
+from ..problem import Entries, Problem
+from ..solver.aims import Request
+from ..solver.diagnosis import explanation, infeasible
+from ..solver.driver import optimise, revisit
+from ..solver.optimum import Optimum, warn
+from ..solver.warm import Guess, Restart, Start
 
 
 class Complaint(NamedTuple):
@@ -66,6 +66,10 @@ class Transport:
     def potentials(self) -> tuple[Tensor, ...]:
         return self._implicit[1:] if self.is_implicit else (self.optimum.iterate.f, self.optimum.iterate.g)
 
+    @property
+    def entries(self) -> Entries:
+        return opaque(lambda: self.optimum.entries)
+
     def complaint(self, first: int = 0) -> Complaint | None:
         """Items are numbered from `first`."""
         optimum = self.optimum
@@ -78,7 +82,7 @@ class Transport:
 
     def plan_values(self) -> Tensor:
         """The masses of `optimum.entries`."""
-        optimum, entries = self.optimum, opaque(lambda: self.optimum.entries)
+        optimum, entries = self.optimum, self.entries
         if self.is_implicit:
             return Model.of(optimum, *self.inputs).plan(*map(change, self.potentials))
         weights = optimum.problem.a[entries.item, entries.row] * optimum.problem.b[entries.item, entries.column]

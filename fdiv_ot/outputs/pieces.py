@@ -11,13 +11,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from . import progress
-from .autograd.functions import Pullback, Smooth, Tensors, chosen
-from .batch import Batch
-from .costs import LOW_DIMENSION
-from .inputs import Clouds
-from .settings import Settings
-from .solver.warm import Guess, Start
+from .. import progress
+from ..autograd.functions import Pullback, Smooth, Tensors, chosen
+from ..costs import LOW_DIMENSION
+from ..inputs.batch import Batch
+from ..inputs.clouds import Clouds
+from ..inputs.settings import Settings
+from ..solver.warm import Guess, Start
 from .transport import Transport, complain, resumed, solved, transport
 
 # A piece has about this many points in few dimensions; with the kernels for a GPU, DEVICE_FACTOR times more.

@@ -7,13 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
-from .batch import Batch
-from .devices import lacks_float64, on_device, via_cpu
-from .empty import reduced_without_empty, with_points
-from .inputs import Clouds, Marginals, against_itself, read_clouds
-from .mistakes import heeding
+from ..devices import lacks_float64, on_device, via_cpu
+from ..inputs.batch import Batch
+from ..inputs.clouds import Clouds, Marginals, against_itself, read_clouds
+from ..inputs.empty import reduced_without_empty, with_points
+from ..inputs.mistakes import heeding
+from ..inputs.settings import LossSettings, Settings, agree_on_options
 from .pieces import Memory, Pieces, Solver, cuts, remembering
-from .settings import LossSettings, Settings, agree_on_options
 
 
 def eager_loss(inputs: Sequence[Any], given: Mapping[str, Any], memory: Memory | None = None) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..divergences import Divergence, exponent_of
+from ...divergences import Divergence, exponent_of
 
 # An exponential tail is a straight line in logarithms below this density, to the last digit.
 LEAST_DENSITY = 1e-100

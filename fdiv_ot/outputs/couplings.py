@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .autograd.functions import sparse
-from .devices import running_sum
-from .problem import scatter
+from ..autograd.functions import sparse
+from ..devices import running_sum
+from ..problem import scatter
 
 
 class Coupling(NamedTuple):

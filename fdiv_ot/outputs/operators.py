@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .autograd.functions import linear, opaque
-from .autograd.implicit import RowShares
-from .autograd.model import change
-from .backends import Backend
-from .inputs import source_batch
-from .problem import Entries, Iterate
+from ..autograd.functions import linear, opaque
+from ..autograd.implicit import RowShares
+from ..autograd.model import change
+from ..backends import Backend
+from ..inputs.clouds import source_batch
+from ..problem import Entries, Iterate
 from .transport import Transport, problem_of
 
 
@@ -21,7 +21,7 @@ def times_plan(transport: Transport, v: Tensor, transpose: bool) -> Tensor:
     v = out_of.arranged(v if out_of.mask is None else v.where(out_of.mask[..., None], 0))
     if transport.is_implicit:
         with torch.inference_mode(False):  # they are kept, and a later product may be differentiated
-            item, row, column, _ = opaque(lambda: optimum.entries)
+            item, row, column, _ = transport.entries
         lines = (column, row) if transpose else (row, column)
         return into.restored(_sparse_product(item, *lines, transport.plan_values(), v, into.weights.shape[1]))
     product = _times_densities(optimum.backend, optimum.iterate, out_of.weights.detach()[..., None] * v, transpose)

@@ -1,0 +1,1 @@
+"""The way in: from what the user passed to a checked, flat float64 batch."""
