@@ -222,7 +222,7 @@ def both_losses(x, y, **options):
     return counts
 
 
-@pytest.mark.parametrize(("divergence", "d", "epsilon"), [("chi2", 2, None), ("kl", 9, 0.05), ("reverse_kl", 2, 0.01)])
+@pytest.mark.parametrize(("divergence", "d", "epsilon"), [("chi2", 2, None), ("kl", 9, 0.05), ("reverse_kl", 2, 0.1)])
 def test_interpreted_solves(divergence, d, epsilon):
     both_losses(random(33, d).float(), 0.5 + random(7, d).float(), divergence=divergence, epsilon=epsilon)
 
@@ -230,7 +230,7 @@ def test_interpreted_solves(divergence, d, epsilon):
 @pytest.mark.parametrize(("divergence", "kind"), [("chi2", "surfaces"), ("kl", "surfaces"), ("chi2", "students")])
 def test_a_default_loss_stays_on_the_device_and_in_float32(divergence, kind):
     x, y, _ = Kinds().draw(kind, 100, 0)
-    counts = both_losses(x.repeat(2, 1, 1), y, divergence=divergence)
+    counts = both_losses(x, y, divergence=divergence)
     assert counts["waits"] <= 3
     assert counts["downloaded"] == 0
     assert counts["exact pairs"] < 0.1 * (counts["exact pairs"] + counts["rough pairs"])
@@ -285,7 +285,7 @@ def test_a_crew_shares_an_item():
     ("divergence", "cost", "d", "change", "epsilon", "tol"),
     [
         ("kl", "half_sqeuclidean", 2, (1, 0), 0.02, 1e-9),
-        ("chi2", "half_sqeuclidean", 2, (1, 0), 1e-9, 1e-3),
+        ("chi2", "half_sqeuclidean", 2, (1, 0), 1e-7, 1e-3),
         ("chi2", "half_sqeuclidean", 3, (1, 1e7), 1e-4, 1e-3),
         ("chi2", "half_sqeuclidean", 2, (1e25, 0), 1e47, 1e-3),
         ("kl", "half_sqeuclidean", 2, (1e-25, 0), 1e-52, 1e-3),

@@ -101,7 +101,8 @@ class NumbaBackend(Backend):
             trip = self.workspace.job.trip
             trip.v[:], trip.offset[:], trip.scale[:] = padded(v), padded(offset), padded(scale)
             trip.there[:] = trip.back.totals[:] = 0
-            self.workspace.run(MULTIPLY, wanted, 0.1)
+            stored = np.diff(self.workspace.job.transform.slopes.spans).mean() / layout.width
+            self.workspace.run(MULTIPLY, wanted, min(stored, 0.1))
             back = trip.back.totals
         else:
             trip = actions.Trip(padded(v), padded(offset), padded(scale), zeros(*layout.a.shape), layout.sums(1))

@@ -25,6 +25,7 @@ DIMENSION = 0  # 0: costs are read from a matrix
 BOXED = False  # whether boxes narrow the columns down
 SOLVING = False  # whether offsets are to be found, or given
 LINKING = False  # whether potentials are given in their place, and columns beyond the plan are wanted too
+SINGLE = False  # whether densities good to 1e-7 will do
 action: Any = None  # one of `actions`
 
 # Columns are chosen for offsets this much above the expected ones, so that few groups need a second try: above the
@@ -216,7 +217,7 @@ def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
         mass = slope = spread(0.0)
         for k, j in enumerate(group.columns):
             t = exponent(group, k, z)
-            if phi._costly and step > 0:
+            if SINGLE and phi._costly and step > 0:
                 p = _density_after(pairs, load(group.densities, k), t, z - last)
             else:
                 p = phi.density(t)
@@ -238,7 +239,7 @@ def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
 
 
 def _density_after(pairs: Pairs, before: Lanes, t: Lanes, move: Lanes) -> Lanes:
-    """Far pairs hardly feel a move of the offset, so the midpoint rule follows their densities to full accuracy."""
+    """Far pairs hardly feel a move of the offset, so the midpoint rule follows their densities closely enough."""
     change = move * phi.slope(t - move, before)
     growth = where(before > 0, abs(change) / before, where(t > pairs.floor, 1.0, 0.0))
     if bits(growth * growth * growth > FAR_SHARE * pairs.accuracy):

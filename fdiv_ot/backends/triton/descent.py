@@ -58,6 +58,7 @@ from .vectors import (
     move,
     pose_columns,
     pose_rows,
+    precondition,
     settle,
     sum_columns,
     sum_lack,
@@ -153,8 +154,12 @@ def _on_block(at: At, phase: Values, number: Values, careful: Values) -> None:
             follow(at, nodes)
     elif phase == TURNING:
         turn(at, nodes, careful)
-    elif phase == ADVANCING:
-        advance(at, nodes, careful)
+    elif (phase == ADVANCING) | (phase == POSING):
+        if phase == ADVANCING:
+            advance(at, nodes, careful)
+        else:
+            pose_columns(at, nodes)
+        precondition(at, nodes)
     elif phase == MOVING:
         move(at, nodes)
     elif phase == SUMMING:
@@ -163,7 +168,5 @@ def _on_block(at: At, phase: Values, number: Values, careful: Values) -> None:
         sum_columns(at, nodes, first)
     elif phase == URGING:
         urge_columns(at, nodes)
-    elif phase == POSING:
-        pose_columns(at, nodes)
     else:
         settle(at, nodes, careful)

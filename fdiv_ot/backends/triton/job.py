@@ -38,9 +38,9 @@ PEAK = 13  # its top, as its list measures heights
 SPAN, SERVED = 14, 15  # how far below its top its plan last reached; how far its tile's list does
 BASE, LACKED = 16, 17  # g before a step; at a block's first column, the mass that the block lacks
 # Conjugate gradients. A row has its scale on the diagonal, and how far it follows as its solution.
-DIAGONAL, INVERSE, RESIDUAL, SOLUTION, DIRECTION, HELD = range(18, 24)
-SENT, RECEIVED = 24, 25  # in a Hessian product
-URGE, ADDED, PARTNER = 26, 27, 28
+DIAGONAL, REDUCED, RESIDUAL, PRECONDITIONED, SOLUTION, DIRECTION, HELD = range(18, 25)
+SENT, RECEIVED = 25, 26  # in a Hessian product
+URGE, ADDED, PARTNER = 27, 28, 29
 STEEPER, ROOM, FIELDS = PARTNER + AHEAD, PARTNER + 2 * AHEAD, PARTNER + 3 * AHEAD
 
 # An item's state: the records of `rules`, and then single numbers.

@@ -1,6 +1,6 @@
 """What a descent does with a block of nodes: move g, measure the result, and pose and solve the Newton system.
 
-Conjugate gradients are preconditioned by the diagonal, in careful steps too.
+Conjugate gradients are preconditioned by the diagonal and by runs of neighbouring columns, in careful steps too.
 """
 
 import triton.language as tl
@@ -14,6 +14,7 @@ from .job import (
     ADDED,
     AIM,
     AIM_SIZE,
+    AXES,
     BASE,
     BLOCK,
     COLUMN_SOFTNESS,
@@ -33,7 +34,6 @@ from .job import (
     FLOORED,
     HELD,
     INFINITY,
-    INVERSE,
     IS_HELD,
     IS_ROUGH,
     LACKED,
@@ -41,9 +41,11 @@ from .job import (
     OFFER,
     PEAK,
     POTENTIAL,
+    PRECONDITIONED,
     PRICE,
     RATIO,
     RECEIVED,
+    REDUCED,
     RESIDUAL,
     ROOM,
     ROUGH,
@@ -55,6 +57,7 @@ from .job import (
     SOLUTION,
     SPAN,
     STRIDE,
+    TILE,
     TOP,
     URGE,
     WEIGHT,
@@ -78,6 +81,9 @@ from .pairs import shared_base
 ROUNDING = 2.0**-24
 # Sums of slopes in float32 may be off by this share, which the diagonal must outweigh.
 ROUGH_DAMPING = 4 * ROUNDING
+# A run of k neighbouring columns moves as one about RUN_GAIN √k times as easily as its diagonal says.
+RUN_GAIN = 0.3
+LONG_RUN = 256
 
 
 def aim_of(at: At) -> Aim:
@@ -174,7 +180,7 @@ def pose_rows(at: At, rows: Nodes) -> None:
 
 
 def pose_columns(at: At, columns: Nodes) -> None:
-    """Tallies the residual's two norms. An averaging step is its own solution."""
+    """An averaging step is its own solution."""
     b, g, lack = read(at, WEIGHT, columns), read(at, POTENTIAL, columns), _lack(at, columns)
     course, epsilon, inverse_rho = course_of(at), get(at, EPSILON), fact(at, COLUMN_SOFTNESS)
     ground = epsilon * inverse_rho * target(g, inverse_rho) + damping(
@@ -183,25 +189,40 @@ def pose_columns(at: At, columns: Nodes) -> None:
     ground += where(get(at, IS_ROUGH) > 0, ROUGH_DAMPING, LEAST_DAMPING) * read(at, SLOPE, columns)
     diagonal = b * (_steepness(at, columns) + ground)
     reduced = diagonal - (1 - SLOPE_ROUNDING) * b * b * read(at, ECHO, columns)
-    inverse, solution = where(reduced > 0, 1 / reduced, 0.0), 0 * b
+    solution = 0 * b
     if course.manner == AVERAGING:
         solution = relaxation(course) / epsilon * (read(at, POTENTIAL, Nodes(columns.index - at.n, columns.inside)) - g)
     write(at, BASE, columns, g)
     write(at, DIAGONAL, columns, diagonal)
-    write(at, INVERSE, columns, inverse)
+    write(at, REDUCED, columns, maximum(reduced, 0.0))
     write(at, SOLUTION, columns, solution)
     _zero(at, DIRECTION, columns)
-    _keep_residual(at, columns, b * lack, inverse)
+    write(at, RESIDUAL, columns, b * lack)
 
 
-def _keep_residual(at: At, columns: Nodes, residual: Values, inverse: Values) -> None:
-    write(at, RESIDUAL, columns, residual)
-    tally(at, 0, columns, (tl.abs(residual), residual * inverse * residual))
+def precondition(at: At, columns: Nodes) -> None:
+    """Tallies the residual's two norms."""
+    tl.debug_barrier()
+    residual = where(columns.inside, read(at, RESIDUAL, columns), 0.0)
+    reduced = where(columns.inside, read(at, REDUCED, columns), 0.0)
+    moves = residual / reduced
+    if AXES > 0:
+        moves += _as_one(residual, reduced, TILE) + _as_one(residual, reduced, LONG_RUN)
+    moves = where(reduced > 0, moves, 0.0)
+    write(at, PRECONDITIONED, columns, moves)
+    tally(at, 0, columns, (tl.abs(residual), residual * moves))
+
+
+def _as_one(residual: Values, reduced: Values, length: Values) -> Values:
+    lack = tl.sum(tl.reshape(residual, (BLOCK // length, length)), 1, keep_dims=True)
+    stiffness = tl.sum(tl.reshape(reduced, (BLOCK // length, length)), 1, keep_dims=True)
+    moves = lack / stiffness * (RUN_GAIN * length**0.5)
+    return tl.reshape(tl.broadcast_to(moves, (BLOCK // length, length)), (BLOCK,))
 
 
 def turn(at: At, columns: Nodes, careful: Values) -> None:
     """Send the next direction to the rows. Tallies its curvature on the diagonal."""
-    direction = read(at, RESIDUAL, columns) * read(at, INVERSE, columns) + get(at, RATIO) * read(at, DIRECTION, columns)
+    direction = read(at, PRECONDITIONED, columns) + get(at, RATIO) * read(at, DIRECTION, columns)
     sent = read(at, WEIGHT, columns) * direction
     write(at, DIRECTION, columns, direction)
     write(at, SENT, columns, sent)
@@ -223,7 +244,7 @@ def advance(at: At, columns: Nodes, careful: Values) -> None:
         back += fetch(at, columns)
     image = read(at, DIAGONAL, columns) * direction - read(at, WEIGHT, columns) * back
     write(at, SOLUTION, columns, read(at, SOLUTION, columns) + length * direction)
-    _keep_residual(at, columns, read(at, RESIDUAL, columns) - length * image, read(at, INVERSE, columns))
+    write(at, RESIDUAL, columns, read(at, RESIDUAL, columns) - length * image)
 
 
 def settle(at: At, columns: Nodes, careful: Values) -> None:
