@@ -5,9 +5,14 @@ trainer:
   accelerator: cpu
   max_epochs: 4
 model:
-  divergence: chi2
+  divergence: kl
   dustbin: -1.0
-  learning_rate: 0.003
+  learning_rate: 0.01
+  squared_error: 100.0
+  temperature: 1.0
+  threshold: 0.4
+  baseline_temperature: 0.25
+  baseline_threshold: 0.06
 data:
   files: null  # or your own 3-D clouds and meshes: [chair.ply, scan.xyz]
   points: 128
@@ -15,6 +20,6 @@ data:
   outliers: 16
   noise: 0.005
   max_angle: 180.0
-  train_pairs: 2000
+  train_pairs: 1000
   held_out_pairs: 200
   batch_size: 8

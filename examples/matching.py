@@ -1,10 +1,13 @@
 """Register partly overlapping clouds with outliers through `FDivMatching`, beside a dual softmax.
 
 python -m examples.matching fit --config configs/matching.yaml
+python -m examples.matching fit --config configs/matching_sparse.yaml
 """
 
+import math
 from collections.abc import Sequence
 from copy import deepcopy
+from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
@@ -14,13 +17,23 @@ from torch import Tensor, nn
 
 from fdiv_ot import FDivMatching
 
-from .common import is_logged_step, output_path, run
 from .parts import matching_report as report
+from .parts.cli import output_path, run
+from .parts.common import is_logged_step
+from .parts.errors import require_positive
 from .parts.matching_baseline import DualSoftmax
 from .parts.matching_pairs import Pair, Views
 
 # Brings the distances between neighbours to about 1.
 DISTANCE_SCALE = 10.0
+# What a checkpoint that names none of these options was trained and read with.
+UNTUNED = {
+    "squared_error": 0.0,
+    "temperature": 1.0,
+    "threshold": 0.0,
+    "baseline_temperature": 1.0,
+    "baseline_threshold": 0.0,
+}
 
 
 class Scorer(nn.Module):
@@ -58,11 +71,14 @@ class Matching(LightningModule):
     Args:
         divergence: That of `FDivMatching`.
         epsilon: That of `FDivMatching`. None sets it from the number of points.
-        dustbin: The first score for staying unmatched.
+        dustbin: The first score for staying unmatched, before it is divided by the temperature.
         width: The size of a point's descriptor.
         neighbours: How many neighbours describe a point.
         learning_rate: Adam's, in the first epoch.
         decay: Its factor from one epoch to the next.
+        squared_error: The weight of each assignment's squared error, which is added to its matcher's own loss.
+        temperature, baseline_temperature: Each matcher's scores are divided by its own.
+        threshold, baseline_threshold: Each matcher drops the matches of a lower confidence.
     """
 
     def __init__(
@@ -74,18 +90,48 @@ class Matching(LightningModule):
         neighbours: int = 8,
         learning_rate: float = 3e-3,
         decay: float = 0.6,
+        *,
+        squared_error: float = 0.0,
+        temperature: float = 1.0,
+        threshold: float = 0.0,
+        baseline_temperature: float = 1.0,
+        baseline_threshold: float = 0.0,
     ) -> None:
         super().__init__()
+        require_positive(temperature=temperature, baseline_temperature=baseline_temperature)
+        if not 0 <= squared_error < math.inf:
+            raise ValueError(f"squared_error is {squared_error}. Give a weight of 0 or more.")
+        for name, value in (("threshold", threshold), ("baseline_threshold", baseline_threshold)):
+            if not 0 <= value <= 1:
+                raise ValueError(f"{name} is {value}. Give a confidence from 0 to 1.")
         self.save_hyperparameters()
         self.learning_rate, self.decay, scorer = learning_rate, decay, Scorer(width, neighbours)
         self.scorers = nn.ModuleDict({"fdiv": scorer, "dual_softmax": deepcopy(scorer)})
-        self.layer, self.baseline = FDivMatching(divergence, epsilon, dustbin=dustbin), DualSoftmax(dustbin)
+        self.layer = FDivMatching(divergence, epsilon, dustbin=dustbin / temperature)
+        self.baseline = DualSoftmax(dustbin / baseline_temperature)
         self.results: dict[str, list[report.Result]] = {}
 
+    def scores(self, batch: Pair) -> tuple[Tensor, Tensor]:
+        """Those for the layer, and those for the baseline."""
+        return (
+            self.scorers["fdiv"](batch.x, batch.y) / self.hparams["temperature"],
+            self.scorers["dual_softmax"](batch.x, batch.y) / self.hparams["baseline_temperature"],
+        )
+
+    def loss(self, matcher: FDivMatching | DualSoftmax, scores: Tensor, target: Tensor) -> Tensor:
+        """The matcher's own loss lifts every true pair. The squared error tends those that can be won."""
+        loss, weight = matcher.loss(scores, target), self.hparams["squared_error"]
+        if not weight:
+            return loss
+        rows, columns = scores.shape[-2:]
+        truth = target[..., None] == torch.arange(columns, device=target.device)
+        error = (matcher(scores) - truth.float()).square().sum((-2, -1))
+        return loss + weight * error.mean() / (rows + columns)
+
     def training_step(self, batch: Pair) -> Tensor:
-        scores = self.scorers["fdiv"](batch.x, batch.y)
-        loss = self.layer.loss(scores, batch.target)
-        baseline_loss = self.baseline.loss(self.scorers["dual_softmax"](batch.x, batch.y), batch.target)
+        scores, baseline_scores = self.scores(batch)
+        loss = self.loss(self.layer, scores, batch.target)
+        baseline_loss = self.loss(self.baseline, baseline_scores, batch.target)
         self.log_dict({"loss": loss, "dual_softmax_loss": baseline_loss}, prog_bar=True)
         if is_logged_step(self):
             self.log_assignment(scores)
@@ -101,9 +147,11 @@ class Matching(LightningModule):
         self.results = {name: [] for name in self.scorers}
 
     def validation_step(self, batch: Pair) -> None:
-        for name, matcher in (("fdiv", self.layer), ("dual_softmax", self.baseline)):
-            scores = self.scorers[name](batch.x, batch.y)
-            self.results[name] += report.split(batch, *matcher.matches(scores))
+        scores, baseline_scores = self.scores(batch)
+        matches = self.layer.matches(scores, threshold=self.hparams["threshold"])
+        baseline_matches = self.baseline.matches(baseline_scores, threshold=self.hparams["baseline_threshold"])
+        self.results["fdiv"] += report.split(batch, *matches)
+        self.results["dual_softmax"] += report.split(batch, *baseline_matches)
 
     def on_validation_epoch_end(self) -> None:
         for name, results in self.results.items():
@@ -111,6 +159,13 @@ class Matching(LightningModule):
             self.log_dict({f"{name}/{key}": value for key, value in figures.items()})
             self.print(f"{name:>12}: " + "  ".join(f"{key} {value:.3f}" for key, value in figures.items()))
         report.picture(self.results).savefig(output_path(self, "matches.png"))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """An untuned checkpoint keeps its matchers. A tuned config would misread its scores."""
+        saved = checkpoint.get("hyper_parameters", {})
+        if "divergence" in saved and not saved.keys() & UNTUNED.keys():
+            self.layer.divergence, self.layer.epsilon = saved["divergence"], saved["epsilon"]
+            self.hparams.update(UNTUNED, divergence=saved["divergence"], epsilon=saved["epsilon"])
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)

@@ -1,4 +1,4 @@
-"""The baseline of the matching example, with the `loss` and `matches` of `FDivMatching`."""
+"""The baseline of the matching example, with the `forward`, `loss` and `matches` of `FDivMatching`."""
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,10 @@ class DualSoftmax(nn.Module):
         super().__init__()
         self.dustbin = nn.Parameter(torch.tensor(dustbin))
 
+    def forward(self, scores: Tensor) -> Tensor:
+        """The geometric mean of a pair's two softmaxes. Unlike their product, it is on the scale of a probability."""
+        return (self._log_product(scores) / 2).exp()
+
     def loss(self, scores: Tensor, target: Tensor) -> Tensor:
         """The cross-entropy of every point's choice, rows and columns alike."""
         rows, columns = self._log_choices(scores), self._log_choices(scores.mT)
@@ -22,12 +26,15 @@ class DualSoftmax(nn.Module):
         ]
         return -torch.cat(chosen).mean()
 
-    def matches(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """The pairs that lead their row and their column in the product, and outscore the dustbin."""
-        product = (self._log_choices(scores)[..., :-1] + self._log_choices(scores.mT)[..., :-1].mT).exp()
+    def matches(self, scores: Tensor, *, threshold: float = 0.0) -> tuple[Tensor, Tensor]:
+        """The pairs that lead their row and their column in the product, reach `threshold` and outscore the dustbin."""
+        product = self._log_product(scores).exp()
         leads = (product == product.amax(-1, True)) & (product == product.amax(-2, True))
-        kept = leads & (scores > self.dustbin)
+        kept = leads & (product >= threshold) & (scores > self.dustbin)
         return kept.nonzero(), product[kept]
+
+    def _log_product(self, scores: Tensor) -> Tensor:
+        return self._log_choices(scores)[..., :-1] + self._log_choices(scores.mT)[..., :-1].mT
 
     def _log_choices(self, scores: Tensor) -> Tensor:
         return pad(scores - self.dustbin, (0, 1)).log_softmax(-1)

@@ -61,13 +61,14 @@ def split(batch: Pair, pairs: Tensor, confidence: Tensor) -> list[Result]:
 
 
 def summary(results: list[Result]) -> dict[str, float]:
-    """Precision and recall over all matches, and the rotation's error over pairs."""
+    """Precision, recall and their harmonic mean over all matches, and the rotation's error over pairs."""
     correct = torch.cat([result.correct for result in results])
     true_matches = sum(int((result.pair.target >= 0).sum()) for result in results)
     first, refined = (torch.stack([result.rotation_error(k) for result in results]) for k in (0, REFITS))
     return {
         "precision": int(correct.sum()) / max(len(correct), 1),
         "recall": int(correct.sum()) / max(true_matches, 1),
+        "f1": 2 * int(correct.sum()) / max(len(correct) + true_matches, 1),
         "rotation_error": float(first.median()),
         "refined_error": float(refined.median()),
         "within_5_degrees": float((refined < 5).float().mean()),

@@ -13,13 +13,14 @@ from examples.parts.matching_baseline import DualSoftmax
 from examples.parts.matching_pairs import Views
 from fdiv_ot import data
 
-CONFIG = Path(__file__).parents[2] / "configs" / "matching.yaml"
+CONFIGS = Path(__file__).parents[2] / "configs"
 SMALL = ["--data.train_pairs=200", "--data.held_out_pairs=32"]
 
 
-def command(name, folder, *options):
+def command(name, folder, *options, config="matching_sparse.yaml"):
     where = [f"--trainer.default_root_dir={folder}", "--trainer.accelerator=cpu"]
-    return main([name, f"--config={CONFIG}", "--trainer.enable_progress_bar=false", *where, *SMALL, *options])
+    settings = [f"--config={CONFIGS / config}"] if config else []
+    return main([name, *settings, "--trainer.enable_progress_bar=false", *where, *SMALL, *options])
 
 
 def true_result(pair):
@@ -46,6 +47,36 @@ def test_learns_logs_and_resumes(tmp_path):
     assert (tmp_path / "matches.png").stat().st_size > 10_000
 
 
+def test_untuned_checkpoint_scores_the_same_under_a_tuned_config(tmp_path):
+    few = ["--data.train_pairs=80", "--data.held_out_pairs=8", "--model.learning_rate=1e-5"]
+    expected = command("fit", tmp_path, "--trainer.max_epochs=1", *few, config=None).trainer.callback_metrics
+    path = tmp_path / "checkpoints" / "last.ckpt"
+    saved = torch.load(path, weights_only=True)
+    names = ("divergence", "epsilon", "dustbin", "width", "neighbours", "learning_rate", "decay")
+    torch.save(saved | {"hyper_parameters": {name: saved["hyper_parameters"][name] for name in names}}, path)
+    for where in (path, "last"):
+        run = command("validate", tmp_path, f"--ckpt_path={where}", *few, config="matching.yaml")
+        for name in ("fdiv/recall", "fdiv/precision", "dual_softmax/recall", "dual_softmax/precision"):
+            assert run.trainer.callback_metrics[name] == expected[name] > 0
+
+
+def test_squared_error_is_added_for_each_point():
+    model = Matching(dustbin=0.0, squared_error=10.0)
+    scores, target = torch.tensor([[[0.5, 0.2, -1.0], [-1.0, 0.3, -1.0]]]), torch.tensor([[0, -1]])
+    for matcher in (model.layer, model.baseline):
+        error = (matcher(scores) - torch.tensor([[1, 0, 0], [0, 0, 0]])).square().sum() / 5
+        torch.testing.assert_close(model.loss(matcher, scores, target), matcher.loss(scores, target) + 10 * error)
+
+
+@pytest.mark.parametrize(
+    "name", ["squared_error", "temperature", "threshold", "baseline_temperature", "baseline_threshold"]
+)
+@pytest.mark.parametrize("value", [-1.0, math.inf, math.nan])
+def test_bad_settings_are_named(name, value):
+    with pytest.raises(ValueError, match=f"^{name} is {value}"):
+        Matching(**{name: value})
+
+
 def test_true_matches_give_the_true_rotation():
     views = Views(noise=0.0)
     for pair in map(views.pair, range(8)):
@@ -68,6 +99,7 @@ def test_summary_counts_wrong_and_missed_matches():
     spoiled = torch.cat([columns[:30], columns[30:40].roll(1)])
     figures = report.summary([report.Result(pair, rows[:40], spoiled, confidence[:40])])
     assert (figures["precision"], figures["recall"]) == (0.75, 30 / len(rows))
+    assert figures["f1"] == pytest.approx(2 / (1 / 0.75 + len(rows) / 30))
     assert figures["refined_error"] < 0.1 < figures["rotation_error"]
 
 
@@ -90,6 +122,8 @@ def test_dual_softmax():
     pairs, confidence = baseline.matches(scores)
     assert pairs.tolist() == [[0, 0, 1]]
     assert confidence.item() == pytest.approx(6 / 8 * 6 / 7.25)
+    assert baseline(scores)[0, 0, 1].item() == pytest.approx(math.sqrt(6 / 8 * 6 / 7.25))
+    assert [len(baseline.matches(scores, threshold=least)[0]) for least in (0.6, 0.65)] == [1, 0]
     expected = -math.log(6 / 8 * 1 / 1.75 * 1 / 2.5 * 6 / 7.25) / 4
     assert baseline.loss(scores, torch.tensor([[1, -1]])).item() == pytest.approx(expected)
 
