@@ -23,6 +23,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks all --docs $(OPTIONS)
 
 stress: .venv/test
+	$(BIN)/pytest -m slow
 	$(BIN)/python -m tests.stress 4000
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m tests.stress 1000 --first 4000
 	$(BIN)/python -m tests.stress_large 1000
