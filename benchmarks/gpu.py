@@ -11,7 +11,7 @@ from .kinds import Kinds
 from .problems import Options
 
 # The divergence, the points a side, and the batch that the estimate is for.
-CASES = ("chi2", 1024, 16), ("kl", 1024, 16), ("chi2", 4096, 16), ("chi2", 10_000, 1), ("chi2", 100_000, 1)
+CASES = ("chi2", 1024, 16), ("kl", 1024, 16), ("chi2", 4096, 16), ("chi2", 10_000, 1)
 EMULATED_CHUNK = 256
 # Assumed, in seconds: the host's time for an operation or a launch, and for a wait; and a crew's for a change of phase.
 OPERATION, WAIT, PHASE = 7e-6, 20e-6, 4e-6
@@ -25,12 +25,13 @@ class Card(NamedTuple):
     exact: float  # and in float64
 
 
-CARDS = {"A100": Card(108, 0.4e-6, 0.6e-6), "RTX 4090": Card(128, 0.3e-6, 4e-6)}
+CARDS = {"A100": Card(108, 0.4e-6, 1e-6), "RTX 4090": Card(128, 0.3e-6, 4e-6)}
 
 
 def counts(options: Options) -> str:
     rows = []
-    for divergence, n, batch in CASES:
+    larger = [("chi2", options.points, 1)] if options.points > CASES[-1][1] else []
+    for divergence, n, batch in [*CASES, *larger]:
         found = _counted(options, divergence, n)
         pairs = found["rough pairs"] + found["exact pairs"]
         host = (str(found[name]) for name in ("operations", "launches", "waits", "passes", "products"))

@@ -256,6 +256,20 @@ def test_the_largest_direct_loss_takes_300_operations(divergence, d, monkeypatch
     assert counts["waits"] <= 3
 
 
+def test_ten_times_the_points_visit_at_most_fifteen_times_the_pairs():
+    def visited(n):
+        """In a transform and a product, at the solution."""
+        optimum = fdiv_ot.solve(*(side.to(DEVICE) for side in Kinds().draw("surfaces", n, 0)[:2]))._transport.optimum
+        backend, problem = TritonBackend(optimum.problem), optimum.problem
+        with counting() as counts:
+            iterate = backend.transform(optimum.iterate.g, optimum.iterate.epsilon)
+            backend.round_trip(iterate, problem.b, problem.a, problem.a, problem.a[:, 0] > 0)
+        return counts["exact pairs"]
+
+    with emulating(chunk=512) if EMULATED else nullcontext():
+        assert visited(10_000) < 15 * visited(1000)
+
+
 @pytest.mark.parametrize("divergence", ["chi2", "hellinger"])
 def test_larger_clouds_take_levels_and_few_waits(divergence, monkeypatch):
     monkeypatch.setattr(TritonBackend, "direct_points", 0)

@@ -72,6 +72,12 @@ def apart(function: Any) -> Any:
     return function
 
 
+def while_compiling(function: Any) -> Any:
+    """Mark a function of constants whose result is one too."""
+    function.constant = True
+    return function
+
+
 def launch(compiled: Any, programs: int, device: torch.device, *arguments: Any) -> None:
     """Queue a kernel on the device's current stream. Its first launch builds it."""
     # The interpreter computes with NumPy, which would warn of the infinities that stand for absent pairs.
@@ -95,6 +101,8 @@ def _formulas(owner: Divergence | type) -> ModuleType:
 
 def _jit(function: FunctionType) -> Any:
     """Global numbers become constants, as Triton demands. Arguments never do, so one build serves all."""
+    if vars(function).get("constant"):
+        return function if INTERPRETED else triton.constexpr_function(function)
     scope, code = function.__globals__, function.__code__
     for name in code.co_names:
         if isinstance(scope.get(name), int | float) and not INTERPRETED:  # there, a constant would swallow a tensor

@@ -1,7 +1,7 @@
 """The arrays that all kernels work on, and how a program reads and writes them.
 
 An item's n rows and m columns are its *nodes*, numbered in that order. A *tile* is TILE nodes of one side, down a
-block of pairs, with a list of the other side's nodes that may matter to it. Lists are read CHUNK at a time, along it.
+block of pairs, with a list of the other side's nodes that may matter to it. Lists are read along it, in chunks.
 """
 
 from typing import Any, NamedTuple

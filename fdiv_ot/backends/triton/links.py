@@ -11,7 +11,6 @@ from .compiler import apart
 from .job import (
     ADDED,
     AXES,
-    CHUNK,
     EPSILON,
     FLOOR,
     INFINITY,
@@ -37,7 +36,7 @@ from .job import (
     weight_of,
     write,
 )
-from .pairs import Scale, Tile, costs, count_visits, densities, listed, pairs_of, scale_of, tops, whole_side
+from .pairs import Scale, Tile, chunk, costs, count_visits, densities, listed, pairs_of, scale_of, tops, whole_side
 
 LEAST_SQUARE = 1e-37  # it is divided by
 
@@ -70,9 +69,9 @@ def find_links(at: At, number: Values, real: Values) -> None:
 
 
 def _nearest(at: At, tile: Tile, scale: Scale, best: Nodes, light: Values, real: Values) -> tuple[Values, Values]:
-    """The least remote light pair in each of CHUNK sets of the list: its remoteness, and its node."""
-    keys, places = tl.full((TILE, CHUNK), INFINITY, real), tl.zeros((TILE, CHUNK), tl.int32) + best.index
-    for first in range(0, tile.count, CHUNK):
+    """The least remote light pair at each place of a chunk: its remoteness, and its node."""
+    keys, places = tl.full((TILE, chunk(real)), INFINITY, real), tl.zeros((TILE, chunk(real)), tl.int32) + best.index
+    for first in range(0, tile.count, chunk(real)):
         pairs = pairs_of(at, tile, first, real)
         t, _, w = densities(pairs, scale)
         square = _squares(at, best, pairs.others, real) if QUADRATIC & (AXES > 0) else 1.0
@@ -83,7 +82,7 @@ def _nearest(at: At, tile: Tile, scale: Scale, best: Nodes, light: Values, real:
 
 def _squares(at: At, one: Nodes, other: Nodes, real: Values) -> Values:
     points = at.rough if real == tl.float32 else at.points
-    squares = tl.full((TILE, CHUNK), LEAST_SQUARE if real == tl.float32 else 0.0, real)
+    squares = tl.full((TILE, chunk(real)), LEAST_SQUARE if real == tl.float32 else 0.0, real)
     for axis in range(at.d):
         step = tl.load(points + one.index * at.d + axis) - tl.load(points + other.index * at.d + axis)
         squares += step * step

@@ -3,8 +3,8 @@
 import triton.language as tl
 
 from ...formulas import Values
-from .job import CHUNK, CREW, MATRIX, At, Job, Nodes, locate, metric, size, weight_of
-from .pairs import Pairs, Tile, across, count_visits, densities, down, last_scale, listed, pairs_of
+from .job import CREW, MATRIX, At, Job, Nodes, locate, metric, size, weight_of
+from .pairs import Pairs, Tile, across, chunk, count_visits, densities, down, last_scale, listed, pairs_of
 from .rows import multiply
 
 
@@ -33,7 +33,7 @@ def apply(job: Job, channels: int, transpose: int, v: Values, result: Values) ->
     for number in range(start, at.row_tiles, crew):
         tile = listed(at, number, number)
         scale = last_scale(at, tile, tl.float64)
-        for first in range(0, tile.count, CHUNK):
+        for first in range(0, tile.count, chunk(tl.float64)):
             pairs = pairs_of(at, tile, first, tl.float64)
             p = densities(pairs, scale)[1]
             for channel in range(channels):
@@ -56,7 +56,7 @@ def pull(job: Job, factors: Values, shifts: Values, sums: Values, wanted: int, g
     for number in range(start, at.row_tiles, crew):
         tile = listed(at, number, number)
         scale, rows = last_scale(at, tile, tl.float64), _place(at, at.item, tile.own)
-        for first in range(0, tile.count, CHUNK):
+        for first in range(0, tile.count, chunk(tl.float64)):
             pairs = pairs_of(at, tile, first, tl.float64)
             t, p, w = densities(pairs, scale)
             columns = _place(at, at.item, pairs.others)
@@ -98,7 +98,7 @@ def collect(
         tile = listed(at, number, number)
         scale, own = last_scale(at, tile, tl.float64), places + at.item * at.n + tile.own.index
         place = tl.load(own)
-        for first in range(0, tile.count, CHUNK):
+        for first in range(0, tile.count, chunk(tl.float64)):
             pairs = pairs_of(at, tile, first, tl.float64)
             t = densities(pairs, scale)[0]
             kept = (t > scale.floor) & (weight_of(at, tile.own) > 0)

@@ -11,6 +11,7 @@ import triton.language as tl
 
 from ...formulas import Values, maximum, where
 from ...rules.root import NO_TOP
+from .compiler import while_compiling
 from .job import (
     AXES,
     CENTRE,
@@ -58,12 +59,18 @@ class Tile(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """CHUNK of a list's members against the tile."""
+    """A chunk of a list's members against the tile."""
 
     others: Nodes  # (1, CHUNK)
     weight: Values  # theirs
     height: Values  # (TILE, CHUNK); -inf past the list's end
     cost: Values  # if rough, up to a constant in each row
+
+
+@while_compiling
+def chunk(real: Values) -> int:
+    """Numbers in float64 take twice the registers."""
+    return CHUNK if real == tl.float32 else CHUNK // 2
 
 
 def own_nodes(at: At, number: Values) -> Nodes:
@@ -122,7 +129,7 @@ def shared_base(at: At, nodes: Nodes, offer: Values) -> Values:
 
 def pairs_of(at: At, tile: Tile, first: Values, real: Values) -> Pairs:
     """From the list's member `first` on, in the dtype `real`."""
-    places = nodes_of(tile.start + first + tl.arange(0, CHUNK)[None, :], tile.start + tile.count)
+    places = nodes_of(tile.start + first + tl.arange(0, chunk(real))[None, :], tile.start + tile.count)
     others = Nodes(tl.load(at.members + places.index), places.inside)
     offer = read(at, OFFER, others).to(real)
     if real == tl.float64:
@@ -158,9 +165,9 @@ def _rough_costs(at: At, tile: Tile, others: Nodes) -> Values:
 
 def tops(at: At, tile: Tile, real: Values) -> tuple[Values, Values, Nodes]:
     """Each row's top as its list measures it and exactly, and the node that attains it."""
-    highest = tl.full((TILE, CHUNK), -INFINITY, real)
-    places = tl.zeros((TILE, CHUNK), tl.int32) + tl.where(tile.own.index < at.n, at.n, 0)
-    for first in range(0, tile.count, CHUNK):
+    highest = tl.full((TILE, chunk(real)), -INFINITY, real)
+    places = tl.zeros((TILE, chunk(real)), tl.int32) + tl.where(tile.own.index < at.n, at.n, 0)
+    for first in range(0, tile.count, chunk(real)):
         pairs = pairs_of(at, tile, first, real)
         highest, places = maximum(pairs.height, highest), tl.where(pairs.height > highest, pairs.others.index, places)
     peak = tl.max(highest, 1, keep_dims=True)

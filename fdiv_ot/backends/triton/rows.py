@@ -8,7 +8,6 @@ from .compiler import apart
 from .job import (
     ACCURACY,
     AXES,
-    CHUNK,
     CONJUGATE,
     COST,
     DIAGONAL,
@@ -55,6 +54,7 @@ from .pairs import (
     Scale,
     Tile,
     across,
+    chunk,
     count_visits,
     densities,
     down,
@@ -125,9 +125,9 @@ def _offsets(at: At, tile: Tile, peak: Values, top: Values, best: Nodes, real: V
 
 
 def _masses(at: At, tile: Tile, scale: Scale, real: Values) -> tuple[Values, Values]:
-    mass = tl.zeros((TILE, CHUNK), real)
+    mass = tl.zeros((TILE, chunk(real)), real)
     slope = mass
-    for first in range(0, tile.count, CHUNK):
+    for first in range(0, tile.count, chunk(real)):
         pairs = pairs_of(at, tile, first, real)
         _, p, w = densities(pairs, scale)
         mass += pairs.weight * p
@@ -142,9 +142,10 @@ def _add_up(at: At, number: Values, tile: Tile, scale: Scale, pivot: Values, shi
     """
     a, empty_price, start = weight_of(at, tile.own).to(real), fact(at, EMPTY_PRICE), own_start(at, number)
     share = tl.where(pivot > 0, a / pivot, 0.0)
-    mass, kept, entries = tl.zeros((TILE, CHUNK), real), tl.zeros((), tl.int32), tl.zeros((TILE, CHUNK), tl.int32)
+    mass, entries = tl.zeros((TILE, chunk(real)), real), tl.zeros((TILE, chunk(real)), tl.int32)
+    kept = tl.zeros((), tl.int32)
     slope, conjugate, paid = mass, mass, mass
-    for first in range(0, tile.count, CHUNK):
+    for first in range(0, tile.count, chunk(real)):
         pairs = pairs_of(at, tile, first, real)
         t, p, w = densities(pairs, scale)
         live = t > scale.floor
@@ -161,7 +162,7 @@ def _add_up(at: At, number: Values, tile: Tile, scale: Scale, pivot: Values, shi
             places = kept + tl.cumsum(used.inside.to(tl.int32), 1) - 1
             fitting = used.inside & (places < at.room)
             if real == tl.float32:
-                base = tl.load(at.bases + tile.start + first + tl.arange(0, CHUNK)[None, :], fitting, 0.0)
+                base = tl.load(at.bases + tile.start + first + tl.arange(0, chunk(real))[None, :], fitting, 0.0)
                 tl.debug_barrier()
                 tl.store(at.bases + start + places, base, fitting)
             tl.debug_barrier()  # the list may be the one that is being read
@@ -185,8 +186,8 @@ def multiply(at: At, number: Values, careful: Values, real: Values) -> None:
     The rows have received their offsets. Their direction is left holding W v, and the tally the curvature undone.
     """
     tile = listed(at, number, number)
-    scale, sums = last_scale(at, tile, real), tl.zeros((TILE, CHUNK), real)
-    for first in range(0, tile.count, CHUNK):
+    scale, sums = last_scale(at, tile, real), tl.zeros((TILE, chunk(real)), real)
+    for first in range(0, tile.count, chunk(real)):
         pairs = pairs_of(at, tile, first, real)
         sums += densities(pairs, scale)[2] * read(at, SENT, pairs.others).to(real)
     there = across(sums) + read(at, RECEIVED, tile.own)
@@ -198,7 +199,7 @@ def multiply(at: At, number: Values, careful: Values, real: Values) -> None:
     tally(at, 0, tile.own, (there * u,))
     if careful:
         send(at, tile.own, u)
-    for first in range(0, tile.count, CHUNK):
+    for first in range(0, tile.count, chunk(real)):
         pairs = pairs_of(at, tile, first, real)
         add(at, RECEIVED, pairs.others, down(densities(pairs, scale)[2] * u.to(real)))
     count_visits(at, tile, 2, real)
