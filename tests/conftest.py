@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 
+os.environ["POT_BACKEND_DISABLE_JAX"] = "1"  # POT would start JAX, after which no test may fork
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have the cores between them
     torch.set_num_threads(1)
 
