@@ -12,6 +12,8 @@ from .transforms import refuse_forward_mode, refuse_vmap
 
 Result = TypeVar("Result")
 Tensors = tuple[Tensor, ...]
+# In a backward pass. An older torch cannot say.
+_graph_is_retained = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
 
 
 def opaque(function: Callable[..., Result], *tensors: Tensor | None) -> Result:
@@ -149,6 +151,6 @@ class _Smooth(_Function):
         wanted = tuple(ctx.needs_input_grad[1:])
         inputs = ctx.saved_tensors
         results = iter(ctx.function.pullback(wanted)(*inputs, *gradients))
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not _graph_is_retained():
             del ctx.function  # with the saved tensors, or a loss that is kept would pin its whole problem
         return None, *(next(results) if keep else None for keep in wanted)
