@@ -29,7 +29,7 @@ class Block(Array):
 
     to, __iadd__, __isub__ = Array.astype, Array.__add__, Array.__sub__
 
-    def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> "Block":
+    def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
         return array.view(Block)
 
 
@@ -49,7 +49,7 @@ class Pointer:
         return offsets[mask], values[mask]
 
 
-def _block(values: Any, dtype: Any = None) -> Block:
+def _block(values: Any, dtype: Any = None) -> Any:
     return np.asarray(values, dtype).view(Block)
 
 
