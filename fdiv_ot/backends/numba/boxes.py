@@ -37,12 +37,12 @@ LINKING = False
 # Each box holds 2^BRANCH_BITS of the next smaller ones, and serves offsets that are higher by a share.
 BRANCH_BITS = 2
 SLACK = 1.4 ** np.arange(32.0) - 1
-# `Scratch.boxes` has a row for each list of tiles, and then four for the box at hand: its centre, its middle as
-# seen from there, half its size, and the gradient there of the cost to the centre's best column.
+# `Scratch.boxes` has a row for each list of tiles, and then five for the box at hand: its centre, its middle as
+# seen from there, half its size, the centre's best column, and the gradient of the cost to that.
 LENGTH, SERVED, PLACE = range(3)
-CENTRE, MIDDLE, HALF, RATE = range(4)
+CENTRE, MIDDLE, HALF, BEST, RATE = range(5)
 Point = tuple[float, ...]
-View = tuple[Point, Point, Point, Point, float, float]  # those four, and what `_follow_best` returns
+View = tuple[Point, Point, Point, Point, float, float]  # an origin, the middle, half and rate, and what `_follow_best` returns
 # Column k has the signs of a box's corner k.
 CORNERS = 1.0 - 2 * (np.arange(2**LOW_DIMENSION) >> np.arange(LOW_DIMENSION)[:, None] & 1)
 # Row k lists the lanes whose bits are set in k.
@@ -80,7 +80,8 @@ def narrow(pairs: Any, scratch: Any, thread: int, item: int, number: int, reach:
         _enclose(pairs.x[item][number : (number | ((1 << shift) - 1)) + 1], box)
         best, lowest = _look_from_centre(pairs, item, box, outer, heights, served)
         bend, most = _follow_best(box, y, best)
-        view = _held(box[CENTRE]), _held(box[MIDDLE]), _held(box[HALF]), _held(box[RATE]), bend, most
+        origin = _held(box[BEST if QUADRATIC else CENTRE])
+        view = origin, _held(box[MIDDLE]), _held(box[HALF]), _held(box[RATE]), bend, most
         if level < depth:
             inner = tiles[level]
             for k, tile in enumerate(outer):
@@ -156,12 +157,13 @@ def _costs(point: Point, y: np.ndarray, tile: int) -> Lanes:
 
 
 def _follow_best(box: np.ndarray, y: np.ndarray, best: int) -> tuple[float, float]:
-    """Fill in the rate. Returns how far the best column's cost rises above its tangent in the box, and a cap on gains.
+    """Fill in the box's last two rows. Returns how far the best column's cost rises above its tangent, and a cap on gains.
 
     The first is greatest in a corner, since costs are convex. The second is from the triangle inequality.
     """
     terms = bend = spread(0.0)
     for k in range(DIMENSION):
+        box[BEST, k] = y[k, best]
         terms += metric.term(box[CENTRE, k] - y[k, best])
     cost = metric.finish(terms)
     for k in range(DIMENSION):
@@ -179,11 +181,17 @@ def _follow_best(box: np.ndarray, y: np.ndarray, best: int) -> tuple[float, floa
 def _highest(height: Lanes, y: np.ndarray, tile: int, view: View) -> Lanes:
     """A tile's heights at the centre, and the most that they gain on its best column anywhere in the box.
 
-    Their own costs lie above their tangents. Quadratic costs all bend alike, so for those the tangents are exact.
+    Their own costs lie above their tangents. Quadratic costs all bend alike, so for those the tangents are exact,
+    and differ by the way from the best column.
     """
-    centre, middle, half, rate, bend, most = view
-    cost, gain = _costs(centre, y, tile), spread(bend)
+    origin, middle, half, rate, bend, most = view
+    if QUADRATIC:
+        for k in range(DIMENSION):
+            apart = load(y[k], tile) - origin[k]
+            height = height + middle[k] * apart + half[k] * abs(apart)
+        return height
+    inverse, gain = 1 / (_costs(origin, y, tile) + 1e-300), spread(bend)
     for k in range(DIMENSION):
-        apart = rate[k] - metric.gradient(centre[k] - load(y[k], tile), cost)
-        gain += middle[k] * apart + half[k] * abs(apart)
-    return height + (gain if QUADRATIC else minimum(gain, most))
+        apart = rate[k] - metric.gradient((origin[k] - load(y[k], tile)) * inverse, spread(1.0))
+        gain = gain + middle[k] * apart + half[k] * abs(apart)
+    return height + minimum(gain, most)

@@ -155,7 +155,7 @@ class Layout:
             aligned(cores, 3, (self.width + self.dimension) * WIDTH),
             np.empty((cores, 2, self.width + 4 * WIDTH), np.uint32),
             np.empty((cores, depth, self.width // WIDTH), np.uint32),
-            np.empty((cores, depth + 7, WIDTH)),  # with a gap between threads
+            np.empty((cores, depth + 8, WIDTH)),  # with a gap between threads
         )
 
     def flows(self) -> actions.Flows:

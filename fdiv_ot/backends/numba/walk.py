@@ -67,7 +67,7 @@ class Scratch(NamedTuple):
     lanes: np.ndarray  # (threads, 3, (m + DIMENSION) · 8)
     columns: np.ndarray  # (threads, 2, m + 32)
     tiles: np.ndarray  # (threads, depth, m / 8); this and the next are for `boxes`
-    boxes: np.ndarray  # (threads, depth + 7, 8)
+    boxes: np.ndarray  # (threads, depth + 8, 8)
 
 
 class Group(NamedTuple):
