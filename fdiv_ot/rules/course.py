@@ -14,9 +14,10 @@ from .measures import Findings
 AVERAGING, PLAIN, CAREFUL = 0.0, 1.0, 2.0
 # Averaging goes on while each step leaves at most this share of the error.
 AVERAGING_GAIN = 0.8
-# A plain step is slow if it leaves more than this share. One that adds to the error counts as HARMFUL more.
+# A plain step is slow if it leaves more than this share. A slow one is the last if its system was not solved, or
+# the item is late: the kth step at one ε should leave a shortfall of (PLAIN_STEPS / k)⁴ at most.
 PLAIN_GAIN = 0.6
-HARMFUL = 3.0
+PLAIN_STEPS = 14
 FIRST_CAUTION = 0.1
 # A step is dropped once it has been cut to less than this.
 SHORTEST = 1e-7
@@ -57,7 +58,6 @@ class Aim(NamedTuple):
     accuracy: Values = math.inf  # it cools past `epsilon` until the cost is within this share of exact
     most_entries: Values = math.inf  # and until the plan has no more than these
     most_density: Values = math.inf  # it is cool enough, short of `epsilon`, once the top density is this
-    patience: Values = 2.0  # it turns careful after so many slow steps
     most_error: Values = math.inf  # it gives up above this error
     rough: Values = 0.0  # 1 if its end is only a start for another, so that it need not be checked
 
@@ -78,9 +78,8 @@ class Course(NamedTuple):
     restraint: Values = 1.0  # and one on what links expect
     bar: Values = -math.inf  # the dual that the step must reach
     most_error: Values = math.inf  # and the error that it must not pass
-    # counts of steps: those at this ε, the slow ones, and the idle ones in a row
+    # counts of steps: those at this ε, and the idle ones in a row
     strain: Values = 0.0
-    slow: Values = 0.0
     idle: Values = 0.0
     shortfall: Values = math.inf
     best: Values = math.inf  # the least shortfall at this ε
@@ -124,7 +123,7 @@ def shorter(course: Course, found: Findings, length: Values, promise: Values) ->
 def onward(course: Course, found: Findings, aim: Aim, length: Values, promise: Values, exact: Values) -> Course:
     """Take stock after a step of `length`, whose linear system was solved if `exact`, and plan the next."""
     short, same_stage = shortfall(found, aim), course.strain > 0
-    manner, caution, slow = _temper(course, found, aim, short, length, promise, exact)
+    manner, caution = _temper(course, found, short, length, promise, exact)
     improved = ~same_stage | (short < 0.9 * course.best)
     idle = where(improved, 0.0, course.idle + 1)
     stalled = idle >= where(found.error < found.resolution, MOST_IDLE_AT_ROUNDING, MOST_IDLE)
@@ -147,7 +146,6 @@ def onward(course: Course, found: Findings, aim: Aim, length: Values, promise: V
         where(manner == AVERAGING, -math.inf, bar),
         where(cooling, math.inf, MOST_GROWTH * found.error + 0.01),
         where(cooling, 0.0, course.strain + 1),
-        slow,
         idle,
         short,
         where(improved, short, course.best),
@@ -155,21 +153,22 @@ def onward(course: Course, found: Findings, aim: Aim, length: Values, promise: V
 
 
 def _temper(
-    course: Course, found: Findings, aim: Aim, short: Values, length: Values, promise: Values, exact: Values
-) -> tuple[Values, Values, Values]:
-    """The manner, caution and count of slow steps that follow from how the last step went."""
+    course: Course, found: Findings, short: Values, length: Values, promise: Values, exact: Values
+) -> tuple[Values, Values]:
+    """The manner and caution that follow from how the last step went."""
     same_stage, averaging = course.strain > 0, course.manner == AVERAGING
     newton = (course.bar > -math.inf) & same_stage
-    slow = course.slow + where((newton & (short > PLAIN_GAIN * course.shortfall)) | ~exact, 1.0, 0.0)
-    slow = slow + where(newton & (short > course.shortfall), HARMFUL, 0.0)
+    spent = course.strain * course.strain / (PLAIN_STEPS * PLAIN_STEPS)
+    late = short * spent * spent > 1
+    slow = newton & (short > PLAIN_GAIN * course.shortfall) & (late | ~exact)
     keeps_averaging = averaging & (~same_stage | (short <= AVERAGING_GAIN * course.shortfall))
-    manner = where(keeps_averaging, course.manner, maximum(course.manner, where(slow >= aim.patience, CAREFUL, PLAIN)))
+    manner = where(keeps_averaging, course.manner, maximum(course.manner, where(slow, CAREFUL, PLAIN)))
     # On a parabola, a full step gains half of what its slope promised. A careful one promises nothing.
     as_promised = (found.dual - course.bar > 0.45 * length * promise) | (course.manner == CAREFUL)
     caution = where(as_promised, 0.45, 2.5) * course.caution / (length + SHORTEST)
     caution = _between(caution, where(manner == CAREFUL, 1e-12, 1e-3), 1e4)
     caution = where(manner > course.manner, FIRST_CAUTION, where(newton, caution, course.caution))
-    return manner, caution, slow
+    return manner, caution
 
 
 def _restraint(course: Course, found: Findings, length: Values, promise: Values) -> Values:

@@ -23,12 +23,12 @@ NEGLIGIBLE = 1e-12
 NEGLIGIBLE_IN_HEAVY_TAILS = 1e-6
 # Where costs of both signs cancel, the rows' own errors blur their sum by this share of the negative part.
 CANCELLED = 2 * LOOSEST_ACCURACY
-# An item with 2^k columns turns careful after 2 (PATIENCE - k) slow steps: plain ones get further if it is small.
-PATIENCE = 13
 # A small level is solved to LIFT_TOL. Past LIFT_POINTS it is solved more tightly, because a smooth error
 # takes far more Hessian products to remove on the next level.
 LIFT_TOL = 0.02
 LIFT_POINTS = 1000
+# The levels below it cost little, so each leaves only this share of the error that the one above may.
+TIGHTER = 0.4
 # A coarse level cools only until a row's heaviest pair holds this share of it.
 MOST_SHARE = 0.3
 # Tight clusters make dense blocks at the default ε. So a coarse level cools on until it has no more entries
@@ -62,16 +62,14 @@ def aim_of(problem: Problem, request: Request, scales: Scales) -> Aim:
         unit=problem.unit,
         imbalance=1.0 if problem.balanced else torch.maximum(*problem.masses) / torch.minimum(*problem.masses),
         accuracy=accuracy,
-        patience=_patience(problem),
     )
 
 
 def rough_aim(aim: Aim, coarse: Problem) -> Aim:
     cost, phi = coarse.cost, coarse.divergence
-    tol = min(max(LIFT_TOL * LIFT_POINTS / cost.shape[2], LOOSEST_TOL), LIFT_TOL)
+    tol = max(TIGHTER * aim.tol if aim.rough else LIFT_TOL * min(LIFT_POINTS / cost.shape[2], 1), LOOSEST_TOL)
     aim = aim._replace(
         tol=5 * LIFT_TOL if phi.has_pole else tol,  # near a pole, the lift spoils more than a tighter solve gains
-        patience=_patience(coarse),
         rough=1.0,
         most_density=MOST_SHARE * torch.minimum(*coarse.counts) / coarse.unit,
     )
@@ -81,7 +79,3 @@ def rough_aim(aim: Aim, coarse: Problem) -> Aim:
         return aim
     points = coarse.ranks.sum((coarse.a > 0).sum(1, True)) + (coarse.b > 0).sum(1, True)
     return aim._replace(most_entries=MOST_ENTRIES * points.double())
-
-
-def _patience(problem: Problem) -> float:
-    return max(2.0, 2 * (PATIENCE - math.log2(problem.cost.shape[2])))

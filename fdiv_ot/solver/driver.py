@@ -88,7 +88,7 @@ def _shortcut(backend: Backend, aim: Aim, scales: Scales, gradients: bool, guess
     symmetric = backend.problem.symmetric
     if guess is None and not symmetric:
         return None
-    guess = guess or Guess(_symmetric_start(backend, aim, scales, tails_of(backend.problem, scales)), aim.epsilon)
+    guess = guess or Guess(_symmetric_start(backend, aim, scales), aim.epsilon)
     course = Course(aim.epsilon, steps=guess.steps)
     if aim.accuracy < math.inf:
         notches = ((aim.epsilon / guess.epsilon).log() / math.log(NOTCH)).round().clamp_min(0)
@@ -106,16 +106,16 @@ def _shortcut(backend: Backend, aim: Aim, scales: Scales, gradients: bool, guess
     return outcome._replace(work=outcome.work + guess.work)
 
 
-def _symmetric_start(backend: Backend, aim: Aim, scales: Scales, tails: Tails | None) -> Tensor:
+def _symmetric_start(backend: Backend, aim: Aim, scales: Scales) -> Tensor:
     """Zero; or, if the plan is blurred enough for a coarser level to resolve, that level's solution."""
     problem = backend.problem
     concentration = problem.counts[0] / BLURRED_ENTRIES
     blurred = ((concentration > 2) & (aim.epsilon > epsilon_for(problem, scales.spread, concentration))).all()
-    coarse = coarser(backend, tails) if blurred else None
+    coarse = coarser(backend) if blurred else None
     if coarse is None:
         return torch.zeros_like(problem.b)
     below, rough = backend.on(coarse), aim._replace(tol=LOOSEST_TOL, accuracy=math.inf, steps=WARM_STEPS)
-    g = _symmetric_start(below, rough, scales, tails)
+    g = _symmetric_start(below, rough, scales)
     iterate = descend(below, g, Course(aim.epsilon, AVERAGING), rough).iterate
     return lift(backend, coarse.cost.tensors[0], coarse.a, (iterate.f + iterate.g) / 2, aim.epsilon)
 
@@ -140,7 +140,7 @@ def _from_cold(
     warm: Outcome | None = None,
 ) -> Outcome:
     """Start from a coarser level if there is one, else from a large ε. Items that `warm` solved are kept."""
-    coarse = coarser(backend, tails)
+    coarse = coarser(backend)
     if coarse is None:
         start = _first_guess(backend, aim, scales)
     else:

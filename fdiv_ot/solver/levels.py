@@ -15,14 +15,13 @@ from ..indexing import along
 from ..problem import LOOSEST_TOL, Problem
 from ..ranks import ALONE
 from .measures import target
-from .scales import Tails
 
 # Each level merges runs of this many neighbours, on every side that has more than FEWEST_POINTS.
 MERGED = 4
 FEWEST_POINTS = 200
 # A coarse level with at most this many rows on all ranks is solved by each: exchanging its steps would take longer.
 UNSHARED_ROWS = 2**15
-# In a cloud with a tail, runs that are WIDE times the median's size stay unmerged, up to this share of all.
+# Runs that are WIDE times the median's size stay unmerged, up to this share of all.
 WIDE = 4.0
 MOST_UNMERGED = 0.08
 # A lift is made again, up to LIFTS times in all, without the rows that it asks for SWAMPED times their mass.
@@ -33,7 +32,7 @@ LIFTS = 3
 VANISHED = 15.0
 
 
-def coarser(backend: Backend, tails: Tails | None) -> Problem | None:
+def coarser(backend: Backend) -> Problem | None:
     problem, cost = backend.problem, backend.problem.cost
     if not isinstance(cost, Points):
         return None
@@ -42,9 +41,9 @@ def coarser(backend: Backend, tails: Tails | None) -> Problem | None:
         return None
     (x, a), (y, b) = (cost.x, problem.a), (cost.y, problem.b)
     if x.shape[1] > fewest:
-        x, a = _merged(backend, x, a, tails and tails.of_rows)
+        x, a = _merged(backend, x, a)
     if y.shape[1] > fewest:
-        y, b = _merged(backend, y, b, tails and tails.of_columns)
+        y, b = _merged(backend, y, b)
     ranks = problem.ranks
     if ranks.count > 1 and ranks.span(a)[1] <= UNSHARED_ROWS:
         x, a, ranks = ranks.gather(x), ranks.gather(a), ALONE
@@ -53,10 +52,11 @@ def coarser(backend: Backend, tails: Tails | None) -> Problem | None:
     return replace(problem, cost=cost.with_tensors(x, y), a=a, b=b, tol=max(problem.tol, LOOSEST_TOL), ranks=ranks)
 
 
-def _merged(backend: Backend, points: Tensor, weights: Tensor, tailed: Tensor | None) -> tuple[Tensor, Tensor]:
+def _merged(backend: Backend, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The points are in k-d order, so each run of them lies close together.
 
-    A tail is solved point by point on every level, so that its potentials have not far to go on the last.
+    The mean of a run in a tail, or across a gap, stands for none of its points. Those are solved one by one on every
+    level, so that their potentials have not far to go on the last.
     """
     items, count, d = points.shape
     if spare := -count % MERGED:
@@ -65,12 +65,10 @@ def _merged(backend: Backend, points: Tensor, weights: Tensor, tailed: Tensor | 
     # torch is slow to sum a short dimension.
     moments, mass = (reduce(torch.add, part.unbind(2)) for part in (runs * loads, loads))
     means, mass = (moments / mass).where(mass > 0, runs[:, :, 0]), mass[..., 0]
-    if tailed is None:
-        return means, mass
 
     sizes = (loads * (runs - means[:, :, None]).square()).sum((2, 3)) / mass
     widest, places = sizes.nan_to_num(0).topk(int(MOST_UNMERGED * sizes.shape[1]))
-    wide = (widest > WIDE**2 * median(sizes)) & tailed
+    wide = widest > WIDE**2 * median(sizes)
     if not (most := int(wide.sum(1).max())):
         return means, mass
     wide, places = wide[:, :most], places[:, :most]

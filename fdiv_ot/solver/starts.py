@@ -49,7 +49,9 @@ def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
         return epsilon_for(problem, scales.spread, concentration)
     cost = problem.cost
     tied = isinstance(cost, Points) and cost.low_dimensional and cost.metric is not Quadratic
-    concentration = concentration.maximum(torch.maximum(*problem.counts) / (TIED_ROW_ENTRIES if tied else ROW_ENTRIES))
+    # The larger side's count alone would leave hardly any of its points split between two of a far smaller one.
+    count = torch.mul(*problem.counts).sqrt()
+    concentration = concentration.maximum(count / (TIED_ROW_ENTRIES if tied else ROW_ENTRIES))
     on_a_line = isinstance(cost, Points) and cost.x.shape[2] == 1 and not tied
     epsilon = epsilon_for(problem, scales.spread, concentration) / (concentration if on_a_line else 1)
     if scales.dimension is None:
