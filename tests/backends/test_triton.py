@@ -1,4 +1,4 @@
-"""The Triton backend: its choice, its builds, and some of `test_kernels` in Triton's interpreter."""
+"""The Triton backend: its choice, its builds, and some of the tests in `kernels` in Triton's interpreter."""
 
 import os
 import subprocess
@@ -27,7 +27,7 @@ def run_python(*arguments, **variables):
 
 def test_in_tritons_interpreter():
     """Triton reads the variable when it is imported."""
-    run_python("-m", "pytest", "-q", "tests/backends/test_kernels.py", "-k", "interpreted", TRITON_INTERPRET="1")
+    run_python("-m", "pytest", "-q", "tests/backends/kernels", "-k", "interpreted", TRITON_INTERPRET="1")
 
 
 @not_interpreted

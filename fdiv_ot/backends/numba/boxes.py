@@ -42,7 +42,7 @@ SLACK = 1.4 ** np.arange(32.0) - 1
 LENGTH, SERVED, PLACE = range(3)
 CENTRE, MIDDLE, HALF, BEST, RATE = range(5)
 Point = tuple[float, ...]
-View = tuple[Point, Point, Point, Point, float, float]  # an origin, the middle, half and rate, and what `_follow_best` returns
+View = tuple[Point, Point, Point, Point, float, float]  # an origin, three rows, and what `_follow_best` returns
 # Column k has the signs of a box's corner k.
 CORNERS = 1.0 - 2 * (np.arange(2**LOW_DIMENSION) >> np.arange(LOW_DIMENSION)[:, None] & 1)
 # Row k lists the lanes whose bits are set in k.
@@ -157,7 +157,7 @@ def _costs(point: Point, y: np.ndarray, tile: int) -> Lanes:
 
 
 def _follow_best(box: np.ndarray, y: np.ndarray, best: int) -> tuple[float, float]:
-    """Fill in the box's last two rows. Returns how far the best column's cost rises above its tangent, and a cap on gains.
+    """Fill in BEST and RATE. Returns how far the best column's cost rises above its tangent, and a cap on gains.
 
     The first is greatest in a corner, since costs are convex. The second is from the triangle inequality.
     """

@@ -1,0 +1,33 @@
+"""The Triton kernels run on a GPU if there is one, else emulated with NumPy.
+
+`test_triton` also runs the tests named "interpreted" in Triton's own interpreter, which is far slower.
+"""
+
+from contextlib import nullcontext
+from importlib.util import find_spec
+
+import pytest
+
+collect_ignore_glob = [] if find_spec("triton") else ["*.py"]
+
+
+@pytest.fixture(autouse=True)
+def kernels(monkeypatch):
+    """The interpreter patches triton.language anew at every call of a helper. Once a launch is enough."""
+    from benchmarks.emulator import emulating
+    from fdiv_ot.backends.triton import compiler
+    from tests.backends.kernels.problems import EMULATED
+
+    if compiler.INTERPRETED:
+        from triton.runtime.interpreter import InterpretedFunction
+
+        slow = InterpretedFunction.__call__
+
+        def call(self, *arguments, **options):
+            if self.fn.__module__.startswith("fdiv_ot"):
+                return self.rewrite()(*arguments, **options)
+            return slow(self, *arguments, **options)
+
+        monkeypatch.setattr(InterpretedFunction, "__call__", call)
+    with emulating() if EMULATED else nullcontext():
+        yield

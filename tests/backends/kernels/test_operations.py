@@ -1,0 +1,140 @@
+"""Each operation of the Triton backend against the torch backend's."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+
+import fdiv_ot
+from fdiv_ot.backends import Backend
+from fdiv_ot.backends.triton import backend as triton_backend
+from fdiv_ot.backends.triton import job, workspace
+from fdiv_ot.backends.triton.backend import TritonBackend
+from fdiv_ot.problem import Field
+from tests.backends.kernels.problems import DEVICE, EXACT, close, epsilon_of, problem_of, random
+
+
+def listed(backend, *arguments):
+    item, row, column, t = backend.all_entries(*arguments)
+    pairs = dict(zip(zip(item.tolist(), row.tolist(), column.tolist(), strict=True), t.tolist(), strict=True))
+    assert len(pairs) == len(t)
+    return pairs
+
+
+def compare_operations(problem, epsilon):
+    ours, theirs = TritonBackend(problem), Backend(problem)
+    items, n, m = problem.cost.shape
+    g = 0.05 * random(items, m)
+    mine, reference = ours.transform(g, epsilon), theirs.transform(g, epsilon)
+    close(mine, reference)
+    trip = random(items, m) - 0.5, random(items, n), random(items, n), epsilon[:, 0] > 0
+    close(ours.round_trip(mine, *trip), theirs.round_trip(reference, *trip))
+    for transpose, v in (False, random(items, m, 2)), (True, random(items, n, 1)):
+        close([ours.apply(mine, v, transpose)], [theirs.apply(reference, v, transpose)])
+    field = Field(random(items, 1), random(items, 1), random(items, n), random(items, m))
+    pulled, expected = ours.pull(mine, field), theirs.pull(reference, field)
+    close([*pulled[:2], *pulled.gradients], [*expected[:2], *expected.gradients])
+    assert listed(ours, mine) == pytest.approx(listed(theirs, reference), rel=1e-8, abs=1e-8)
+    return ours, mine, theirs, reference
+
+
+@pytest.mark.parametrize(
+    ("divergence", "cost", "d", "rho"),
+    [
+        ("chi2", "half_sqeuclidean", 2, EXACT),
+        ("kl", "matrix", 0, EXACT),
+        ("reverse_kl", "euclidean", 3, EXACT),
+        ("reverse_chi2", "half_sqeuclidean", 1, EXACT),
+        ("hellinger", "matrix", 0, EXACT),
+        ("js", "cityblock", 2, EXACT),
+        ("jeffreys", "cosine", 5, EXACT),
+        ("triangular", "sqeuclidean", 2, EXACT),
+        ("chi2", "matrix", 0, (0.5, 2.0)),
+        ("js", "euclidean", 2, (0.5, math.inf)),
+    ],
+)
+def test_operations(divergence, cost, d, rho):
+    problem = problem_of(divergence, cost, (2, 37, 35, d), rho=rho)
+    compare_operations(problem, epsilon_of(problem, 0.05, 0.004))
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (1, 32, 1, 2), (1, 3, 32, 19)])
+def test_edge_sizes(shape):
+    problem = problem_of("kl", shape=shape)
+    a, b = (torch.full_like(side, 1 / side.shape[1]) for side in (problem.a, problem.b))
+    compare_operations(replace(problem, a=a, b=b), epsilon_of(problem, 0.1))
+
+
+def test_next_to_a_pole_rows_and_columns_see_one_plan():
+    problem = problem_of("reverse_chi2", shape=(1, 37, 35, 2))
+    iterate = TritonBackend(problem).transform(random(1, 35), epsilon_of(problem, 1e-13))
+    masses = [(problem.a * iterate.row_mass).sum(), (problem.b * iterate.column_mass).sum()]
+    assert [float(mass) for mass in masses] == pytest.approx([1, 1], abs=1e-10)
+
+
+def test_far_columns_are_skipped_and_entries_come_in_pieces(monkeypatch):
+    problem = problem_of("chi2", shape=(1, 70, 67, 1))
+    problem = replace(problem, cost=problem.cost.with_tensors(*(x.sort(1).values for x in problem.cost.tensors)))
+    monkeypatch.setattr(triton_backend, "BLOCK_PAIRS", 50)
+    ours, mine, theirs, reference = compare_operations(problem, epsilon_of(problem, 1e-5))
+    assert ours.workspace.job.lists[0, :3, job.COUNT].sum() < 2 * 67
+    assert len(list(ours.entries(mine))) > 1
+    assert ours.count(mine).equal(theirs.count(reference))
+    ours.release()
+    close(ours.cost_gradients(mine), theirs.cost_gradients(reference))
+
+
+def test_resting_items_keep_their_fields():
+    problem = problem_of("chi2", shape=(2, 9, 11, 2))
+    backend, epsilon, g = TritonBackend(problem), epsilon_of(problem, 0.01), 0.1 * random(2, 11)
+    first = backend.transform(g, epsilon)
+    saved, active = [field.clone() for field in first], torch.tensor([False, True], device=DEVICE)
+    moved = g + 0.1 * random(2, 11) * active[:, None]
+    close(backend.transform(moved, epsilon, first, active), Backend(problem).transform(moved, epsilon))
+    assert all(map(torch.equal, first, saved))
+
+
+@pytest.mark.parametrize(("divergence", "cost", "d"), [("chi2", "half_sqeuclidean", 2), ("js", "matrix", 0)])
+def test_interpreted_operations(divergence, cost, d):
+    problem = problem_of(divergence, cost, (2, 35, 9, d))
+    compare_operations(problem, epsilon_of(problem, 0.05, 0.004))
+
+
+@pytest.mark.parametrize(("cost", "room"), [("half_sqeuclidean", 512), ("euclidean", 512), ("half_sqeuclidean", 48)])
+def test_lists_from_two_boxes_miss_nothing(cost, room, monkeypatch):
+    """With little room, some tiles have a whole side as their list."""
+    monkeypatch.setattr(workspace, "LEAST_ROOM", room)
+    monkeypatch.setattr(workspace, "MEMBERS", 0)
+    problem = problem_of("chi2", cost, (1, 300, 290, 2))
+    x, y = (side[:, TritonBackend.order(side, torch.ones_like(side[..., 0]))[0]] for side in problem.cost.tensors)
+    problem = replace(problem, cost=problem.cost.with_tensors(x, y))
+    compare_operations(problem, epsilon_of(problem, 1e-5))
+
+
+@pytest.mark.parametrize("n", [200, 5000])
+def test_the_order_is_the_cpus(n):
+    points, weights = random(2, n, 3), random(2, n).round()
+    points[0, : n // 2] = points[0, n // 2 :] if n > 4096 else points[0, : n // 2]
+    ours, theirs = (
+        points.take_along_dim(kind.order(points, weights)[..., None], 1) for kind in (TritonBackend, Backend)
+    )
+    for one, other, count in zip(ours, theirs, weights.sum(1).long(), strict=True):
+        whole = count // 32 * 32
+        assert one[:count].sort(0).values.equal(other[:count].sort(0).values)
+        assert len(one[:count].unique_consecutive(dim=0)) == len(one[:count].unique(dim=0))
+    tiles = [side[1, :whole].view(-1, 32, 3).sum(1) for side in (ours, theirs)]
+    torch.testing.assert_close(*tiles)
+
+
+@pytest.mark.parametrize("d", [2, 11])
+def test_interpreted_far_points_are_drawn_in_as_on_the_cpu(d):
+    problem = problem_of("kl", shape=(2, 150, 5, d))
+    problem.cost.x[0, :3] *= 1000
+    close(TritonBackend(problem).drawn_in(0), Backend(problem).drawn_in(0))
+
+
+def test_interpreted_a_row_without_a_pair_beside_a_column_without_weight():
+    cost, a, b = random(5, 6), random(5), random(6)
+    cost[2], a[2], b[0] = math.inf, 0, 0
+    close(*([fdiv_ot.solve_cost(cost, a, b, epsilon=0.3, backend=name).cost] for name in ("triton", "torch")), 1e-3)

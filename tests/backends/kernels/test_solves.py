@@ -1,0 +1,183 @@
+"""Whole solves on the Triton kernels: their results against the CPU's, and what they ask of the host."""
+
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+
+import pytest
+import torch
+
+import fdiv_ot
+from benchmarks.counting import counting
+from benchmarks.emulator import emulating
+from benchmarks.kinds import Kinds
+from fdiv_ot.backends import Backend
+from fdiv_ot.backends.triton import backend as triton_backend
+from fdiv_ot.backends.triton import compiler, job, workspace
+from fdiv_ot.backends.triton.backend import TritonBackend
+from fdiv_ot.solver import driver
+from fdiv_ot.solver.aims import Request
+from fdiv_ot.solver.measures import measure
+from tests.backends.kernels.problems import DEVICE, EMULATED, close, epsilon_of, problem_of, random, weights
+
+
+def both_losses(x, y, **options):
+    """On the kernels, with their counts, and on the CPU."""
+    on_cpu = x.detach().cpu().requires_grad_()
+    expected = fdiv_ot.fdiv_sinkhorn_loss(on_cpu, y.cpu(), backend="torch", **options)  # first, to fill caches
+    x, y = (side.to(DEVICE).requires_grad_() for side in (x, y))
+    with counting() as counts:
+        value = fdiv_ot.fdiv_sinkhorn_loss(x, y, backend="triton", **options)
+        gradient, _ = torch.autograd.grad(value, (x, y))
+    assert value.item() == pytest.approx(expected.item(), rel=0.01)
+    assert (gradient.cpu() - torch.autograd.grad(expected, on_cpu)[0]).norm() < 0.03 * gradient.norm()
+    return counts
+
+
+@pytest.mark.parametrize(("divergence", "d", "epsilon"), [("chi2", 2, None), ("kl", 9, 0.05), ("reverse_kl", 2, 0.1)])
+def test_interpreted_solves(divergence, d, epsilon):
+    both_losses(random(33, d).float(), 0.5 + random(7, d).float(), divergence=divergence, epsilon=epsilon)
+
+
+@pytest.mark.parametrize(("divergence", "kind"), [("chi2", "surfaces"), ("kl", "surfaces"), ("chi2", "students")])
+def test_a_default_loss_stays_on_the_device_and_in_float32(divergence, kind):
+    x, y, _ = Kinds().draw(kind, 100, 0)
+    counts = both_losses(x, y, divergence=divergence)
+    assert counts["waits"] <= 3
+    assert counts["downloaded"] == 0
+    assert counts["exact pairs"] < 0.1 * (counts["exact pairs"] + counts["rough pairs"])
+
+
+@pytest.mark.parametrize(
+    ("divergence", "d", "weighted"), [("chi2", 3, True), ("kl", 3, True), ("chi2", 5, False), ("chi2", 128, True)]
+)
+def test_the_largest_direct_loss_takes_300_operations(divergence, d, weighted, monkeypatch):
+    """The descent is one launch however long it takes, so here it arrives at once."""
+
+    def launch(kernel, programs, device, first, *rest):
+        if isinstance(first, job.Job):
+            first.state[:, job.COURSE : job.COURSE + job.COURSE_SIZE] = 1
+        elif len(rest) > 5:  # an order
+            rest[4].zero_()
+            rest[1].zero_()
+
+    monkeypatch.setattr(compiler, "launch", launch)
+    x, y = (random(16, 4096, d).float().requires_grad_() for _ in "xy")
+    options = {name: random(16, 4096) < 0.9 for name in ("x_mask", "y_mask")}
+    options |= {name: random(16, 4096) for name in "ab" if weighted}
+    fdiv_ot.fdiv_sinkhorn_loss(x[:1, :9], y[:1, :9], divergence=divergence, backend="torch")  # fills caches
+    with counting() as counts:
+        fdiv_ot.fdiv_sinkhorn_loss(x, y, divergence=divergence, backend="triton", **options).backward()
+    assert counts["operations"] + counts["launches"] <= 300
+    assert counts["waits"] <= 3
+
+
+def test_far_pairs_are_not_visited():
+    """Visiting all, ten times the points would take 100 times the pairs."""
+
+    def visited(n):
+        """In a transform and a product, at the solution."""
+        optimum = fdiv_ot.solve(*(side.to(DEVICE) for side in Kinds().draw("surfaces", n, 0)[:2]))._transport.optimum
+        backend, problem = TritonBackend(optimum.problem), optimum.problem
+        with counting() as counts:
+            iterate = backend.transform(optimum.iterate.g, optimum.iterate.epsilon)
+            backend.round_trip(iterate, problem.b, problem.a, problem.a, problem.a[:, 0] > 0)
+        return counts["exact pairs"]
+
+    with emulating(chunk=512) if EMULATED else nullcontext():
+        assert visited(10_000) < 30 * visited(1000)
+
+
+@pytest.mark.parametrize("divergence", ["chi2", "hellinger"])
+def test_larger_clouds_take_levels_and_few_waits(divergence, monkeypatch):
+    monkeypatch.setattr(TritonBackend, "direct_points", 0)
+    monkeypatch.setattr(triton_backend.ordering, "DIRECT_POINTS", 0)
+    monkeypatch.setattr(triton_backend, "STEPS_TIMES_NODES", 0)
+    monkeypatch.setattr(triton_backend, "FEWEST_STEPS", 4)
+    x, y, _ = Kinds().draw("copies", 260, 0)
+    counts = both_losses(x, y, divergence=divergence, epsilon=1e-4 if divergence == "chi2" else 1e-2)
+    assert counts["downloaded"] == 0
+    assert counts["waits"] < 40
+
+
+def test_a_direct_solve_that_falls_short_is_made_again(monkeypatch):
+    monkeypatch.setattr(driver, "DIRECT_STEPS", 2)
+    assert both_losses(random(20, 2), random(30, 2))["waits"] > 3
+
+
+@pytest.mark.skipif(not EMULATED, reason="elsewhere the number of programs is not ours to choose")
+def test_a_crew_shares_an_item():
+    """Threads take turns at every claim. Some programs start only when their item is long done."""
+    x, y, _ = Kinds().draw("gaussians", 70, 0)
+    with emulating(at_once=5):
+        both_losses(torch.stack([x, 2 * x]), y, epsilon=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("divergence", "cost", "d", "change", "epsilon", "tol"),
+    [
+        ("kl", "half_sqeuclidean", 2, (1, 0), 0.02, 1e-9),
+        ("chi2", "half_sqeuclidean", 2, (1, 0), 1e-7, 1e-3),
+        ("chi2", "half_sqeuclidean", 3, (1, 1e7), 1e-4, 1e-3),
+        ("chi2", "half_sqeuclidean", 2, (1e25, 0), 1e47, 1e-3),
+        ("kl", "half_sqeuclidean", 2, (1e-25, 0), 1e-52, 1e-3),
+        ("chi2", "euclidean", 40, (1, 0), 1e-3, 1e-3),
+        ("jeffreys", "cosine", 40, (1, 0), 1e-3, 1e-3),
+    ],
+    ids=["tight", "sharp", "far off", "overflow", "underflow", "distances by products", "power tail by products"],
+)
+def test_float32_cannot_spoil_the_reported_error(divergence, cost, d, change, epsilon, tol):
+    problem = problem_of(divergence, cost, (1, 19, 18, d), tol=tol)
+    points = (side * change[0] + change[1] for side in problem.cost.tensors)
+    problem = replace(problem, cost=problem.cost.with_tensors(*points))
+    with counting() as counts:
+        optimum = driver.optimise(Request(epsilon_of(problem, epsilon), "auto", 200, False), TritonBackend(problem))
+    again = measure(problem, Backend(problem).transform(optimum.iterate.g, optimum.iterate.epsilon, optimum.iterate))
+    assert optimum.converged.all()
+    assert counts["rough pairs"] > 0
+    assert float(optimum.found.error) == pytest.approx(float(again.error), abs=1e-3 * tol)
+
+
+def test_a_deterministic_solve_has_one_program_to_an_item():
+    torch.use_deterministic_algorithms(True)
+    try:
+        with emulating(at_once=4) if EMULATED else nullcontext():
+            assert workspace.Workspace(problem_of("chi2")).crew == 1
+            both_losses(random(12, 2), random(9, 2), epsilon=0.01)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize(
+    ("divergence", "options"), [("chi2", {}), ("reverse_kl", {}), ("kl", {"gradient": "implicit", "unbalanced": 1.0})]
+)
+def test_solves_with_masks_and_zero_weights(divergence, options):
+    x, y, b = random(2, 10, 2), random(2, 8, 2), weights(2, 8)
+    mask = torch.arange(10, device=DEVICE) < torch.tensor([[10], [7]], device=DEVICE)
+    x[~mask] = math.nan
+    results = []
+    for backend in "triton", "torch":
+        points = x.clone().requires_grad_(), y.clone().requires_grad_()
+        settings = {"divergence": divergence, "epsilon": 0.03, "tol": 1e-6, "backend": backend} | options
+        solution = fdiv_ot.solve(*points, None, b, x_mask=mask, **settings)
+        gradients = torch.autograd.grad(solution.cost.sum(), points)
+        results.append([solution.cost, solution.objective, solution.plan.to_dense(), *gradients])
+    close(*results, 1e-5)
+
+
+def test_a_debiased_loss_with_warm_starts():
+    x, y, results = random(7, 2), random(6, 2), []
+    for backend in "triton", "torch":
+        loss = fdiv_ot.FDivSinkhornLoss("kl", 0.05, tol=1e-6, debias=True, warm_start=True, backend=backend)
+        loss(x, y)
+        moved = (x + 0.01).requires_grad_()
+        value = loss(moved, y)
+        results.append([value, *torch.autograd.grad(value, moved)])
+    close(*results, 1e-4)
+
+
+def test_a_cost_matrix_gets_the_plan_as_its_gradient():
+    cost = random(6, 7).float().requires_grad_()
+    fdiv_ot.solve_cost(cost, epsilon=0.02, tol=1e-5, backend="triton").objective.backward()
+    plan = fdiv_ot.solve_cost(cost.detach(), epsilon=0.02, tol=1e-5, backend="torch").plan.to_dense()
+    assert (cost.grad - plan).abs().sum() < 2e-5
