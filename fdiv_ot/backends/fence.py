@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..costs import LOW_DIMENSION, distances
 from ..ranks import Ranks
 
 # Points are drawn in to this many times their mean distance. That shortens the mean, so it is done again while any
@@ -44,13 +43,9 @@ def sizes_drawn_in(sizes: Tensor, weights: Tensor, ranks: Ranks) -> Tensor:
     return sizes
 
 
-def distances_from(points: Tensor, centre: Tensor) -> Tensor:
-    return squares(points - centre).sqrt_() if points.shape[2] <= LOW_DIMENSION else distances(points, centre)[..., 0]
-
-
-def squares(vectors: Tensor) -> Tensor:
-    """Their squared lengths, overwriting them. torch sums a short last dimension far more slowly than this."""
-    return vectors.square_() @ vectors.new_ones(vectors.shape[2])
+def distances_from(points: Tensor, others: Tensor) -> Tensor:
+    """From one other point (B, 1, d), or from one each."""
+    return torch.linalg.vector_norm(points - others, dim=2)
 
 
 def _shares(weights: Tensor, ranks: Ranks) -> Tensor:

@@ -13,7 +13,7 @@ from ..ranks import ALONE
 from .batch import Batch, Frame, Side
 from .checks import check_side, check_tensor, common_shape
 from .mistakes import named_mistakes
-from .reader import Reader
+from .reader import Alarms, Reader
 from .settings import Settings
 
 
@@ -68,9 +68,9 @@ class Clouds:
 
 
 def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, fills_empty: bool = False) -> Clouds:
-    alarms: list[Tensor] | None = [] if settings.ranks is ALONE else None
+    alarms = Alarms() if settings.ranks is ALONE else None
     reader, (of_x, rows), (of_y, columns) = _sides(x, y, marginals, settings, alarms, fills_empty)
-    if alarms and torch.stack(alarms).any():
+    if alarms and alarms.ring():
         reader, (of_x, rows), (of_y, columns) = _sides(x, y, marginals, settings, None, fills_empty)
     rows, columns = of_x.ordered(rows), of_y.ordered(columns)
     places = [
@@ -86,7 +86,7 @@ def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, 
 
 
 def _sides(
-    x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, alarms: list[Tensor] | None, fills_empty: bool
+    x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, alarms: Alarms | None, fills_empty: bool
 ) -> tuple[Reader, tuple[Reader, Side], tuple[Reader, Side]]:
     """The batch's reader, and each side with its own."""
     with settings.ranks.together(x) as facts, named_mistakes(x, y, marginals.a, marginals.b):

@@ -1,7 +1,7 @@
 """Check the user's tensors and turn them into flat float64 sides and costs, differentiably."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -23,6 +23,17 @@ OR_IGNORE = "or pass empty='ignore' to a loss"
 
 
 @dataclass
+class Alarms:
+    """Checks that are put off, so that a GPU is asked only once."""
+
+    faults: list[Tensor] = field(default_factory=list)  # (B, 1) each
+    totals: list[Tensor] = field(default_factory=list)  # numbers that should be finite
+
+    def ring(self) -> bool:
+        return bool(torch.cat([*self.faults, (0 * torch.stack(self.totals)).isnan()[:, None]]).any())
+
+
+@dataclass
 class Reader:
     """Builds checked sides and costs, and collects the poison that `check_finite=False` lets through."""
 
@@ -32,8 +43,7 @@ class Reader:
     device: torch.device
     settings: Settings
     poison: Tensor | None
-    # Given a list, it trusts points and weights, and notes there whether it should not have. A GPU is then asked once.
-    alarms: list[Tensor] | None = None
+    alarms: Alarms | None = None  # given these, it trusts points and weights
     fills_empty: bool = False  # whether a side without weight gets equal ones, for a result that will be ignored
 
     @classmethod
@@ -46,30 +56,30 @@ class Reader:
             ones = torch.ones(math.prod(self.shape), count, dtype=torch.float64, device=self.device)
             return Side(ones if mask is None else ones * mask, mask)
         weights = self._flat(weights, 1)
-        weights = self._finite(name, weights if mask is None else weights.where(mask, 0), 1 / count)
-        self._refuse((weights < 0).any(1), f"{name} has a negative weight", "Make it zero or more.")
-        return Side(weights if mask is None else weights * mask, mask)
+        given = weights if mask is None else weights.where(mask, 0)
+        weights = self._finite(name, given, 1 / count)
+        self._refuse(weights.amin(1, True) < 0, f"{name} has a negative weight", "Make it zero or more.")
+        return Side(weights if mask is None or weights is given else weights * mask, mask)
 
     def normalised(self, name: str, side: Side, uniform: bool, ranks: Ranks) -> Side:
         """With unit mass over all `ranks`, unless the user's weights count as they are."""
+        weights = side.weights
         if self.fills_empty:
-            side = replace(side, weights=side.weights.where(ranks.sum(side.weights.detach().sum(1, True)) != 0, 1))
-        elif side.mask is not None:
-            empty, fault = ranks.sum(side.mask.sum(1)) == 0, f"{MASKS[name]} is all False"
-            self._refuse(empty, fault, f"Mark at least one real point with True, {OR_IGNORE}.")
-        mass = ranks.sum(side.weights.sum(1, True))
+            weights = weights.where(ranks.sum(weights.detach().sum(1, True)) != 0, 1)
+        mass = ranks.sum(weights.sum(1, True))
+        if side.mask is not None or not uniform:
+            self._refuse_empty(name, side.mask, mass, ranks)
         if not uniform:
-            self._refuse(mass[:, 0] == 0, f"{name} is all zero", f"Give some real point a weight, {OR_IGNORE}.")
-            missing = (LEAST_WEIGHT * mass - side.weights).detach().clamp_min(0)
-            side = replace(side, weights=side.weights + missing.where(side.weights > 0, 0))
-        return replace(side, weights=side.weights / mass) if uniform or self.settings.balanced else side
+            weights = weights - torch.addcmul(weights, mass, weights.sign(), value=-LEAST_WEIGHT).detach().clamp_max(0)
+        return replace(side, weights=weights / mass if uniform or self.settings.balanced else weights)
 
     def with_points(self, name: str, points: Tensor, side: Side) -> Side:
         points = self._flat(points, 2)
         if side.mask is not None:
-            real = points.detach().where(side.mask[..., None], 0)
-            real = real.gather(1, along(side.mask.byte().argmax(1, True), points))
-            points = points.where(side.mask[..., None], real)
+            mask = side.mask[..., None]
+            exists, first = mask.max(1, True)
+            real = points.detach().gather(1, first.expand(-1, -1, points.shape[2]))
+            points = points.where(mask, real.where(exists, 0))
         return replace(side, points=self._finite(name, points, 0.0))
 
     def ordered(self, side: Side) -> Side:
@@ -135,13 +145,19 @@ class Reader:
         if self.alarms is None:
             refuse(faulty, self.shape, fault, remedy)
         else:
-            self.alarms.append(faulty.any())
+            self.alarms.faults.append(faulty)
+
+    def _refuse_empty(self, name: str, mask: Tensor | None, mass: Tensor, ranks: Ranks) -> None:
+        if mask is not None and self.alarms is None and not self.fills_empty:
+            remedy = f"Mark at least one real point with True, {OR_IGNORE}."
+            self._refuse(ranks.sum(mask.sum(1)) == 0, f"{MASKS[name]} is all False", remedy)
+        self._refuse(mass == 0, f"{name} is all zero", f"Give some real point a weight, {OR_IGNORE}.")
 
     def _finite(self, name: str, values: Tensor, filler: float, forbidding: bool = False) -> Tensor:
         """`values`, with `filler` all over the items that have NaN or inf. `forbidding` allows +inf."""
         total = values.detach().sum()
         if self.alarms is not None:
-            self.alarms.append((0 * total).isnan())
+            self.alarms.totals.append(total)
         if self.alarms is not None or math.isfinite(total):
             return values
         sound, fault = (values > -math.inf, "NaN or -inf") if forbidding else (values.isfinite(), "NaN or inf")

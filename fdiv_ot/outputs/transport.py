@@ -73,7 +73,7 @@ class Transport:
     def complaint(self, first: int = 0) -> Complaint | None:
         """Items are numbered from `first`."""
         optimum = self.optimum
-        if optimum.converged.all():
+        if optimum.all_converged:
             return None
         errors = optimum.found.error[:, 0].masked_fill(optimum.converged, -1)
         worst = int(errors.argmax())

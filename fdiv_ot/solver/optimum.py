@@ -61,6 +61,10 @@ class Optimum:
     def cost(self) -> Tensor:
         return self.found.cost[:, 0]
 
+    @cached_property
+    def all_converged(self) -> bool:
+        return bool(self.converged.all())
+
     def cost_gradients(self, count: int) -> tuple[Tensor, ...]:
         """At least the first `count`. Those of points are kept; that of a matrix is as large as it, so it is not."""
         if not isinstance(self.problem.cost, Points):

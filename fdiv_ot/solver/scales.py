@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..backends.fence import Cloud, distances_from, sizes_drawn_in, squares
+from ..backends.fence import Cloud, distances_from, sizes_drawn_in
 from ..costs import Cityblock, Cost, Points, Quadratic, row_blocks
 from ..devices import median, running_sum
 from ..problem import Problem, Stakes
@@ -66,7 +66,9 @@ def measure_scales(backend: Backend) -> Scales:
     spread = inner.spread
     remote = _remote(y)
     price = spread.addcmul(1 + remote, cost_of_moving(cost, y.distances.square()))
-    stride = cost_of_moving(cost, squares(y.points.roll(-1, 1) - y.points)) if cost.low_dimensional else price
+    stride = price
+    if cost.low_dimensional:
+        stride = cost_of_moving(cost, distances_from(y.points, y.points.roll(-1, 1)).square())
     stakes = Stakes(price, stride, _far(problem, remote))
     return Scales(spread, given.spread.maximum(spread), stakes, None, (x, y), given, dimension=inner.dimension)
 

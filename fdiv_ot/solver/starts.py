@@ -1,12 +1,15 @@
 """What follows from the size of a problem's costs: the first g, and the default ε."""
 
 import math
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backends.fence import squares
+from ..backends.fence import distances_from
 from ..costs import Points, Quadratic
+from ..divergences import exponent_of
 from ..problem import Problem
 from .scales import Scales, cost_of_moving
 
@@ -27,34 +30,35 @@ def first_potential(problem: Problem, scales: Scales) -> Tensor:
         g = torch.zeros_like(problem.b)
     elif g is None:
         assert isinstance(cost, Points) and scales.extent is not None
-        g = cost_of_moving(cost, squares(cost.y - scales.extent.mean) + scales.extent.variance)
+        distances = distances_from(cost.y, scales.extent.mean)
+        g = cost_of_moving(cost, scales.extent.variance.addcmul(distances, distances))
     if problem.balanced:  # a common offset would only take digits away
-        return g - g.where(problem.b > 0, math.inf).amin(1, True)
+        return g - g.masked_fill(problem.b == 0, math.inf).amin(1, True)
     return g + (problem.masses[1] / problem.masses[0]).log() / (1 / problem.rho[0] + 1 / problem.rho[1])
 
 
-def epsilon_for(problem: Problem, spread: Tensor, concentration: Tensor) -> Tensor:
+def epsilon_for(problem: Problem, spread: Tensor, concentration: Tensor | float) -> Tensor:
     """The ε at which the plan lies on about one pair in `concentration`.
 
     In the plane, the cheapest such share of a row spans costs of spread / concentration. Across that span,
     the density should fall from `concentration` to next to nothing.
     """
     phi = problem.divergence
-    return spread / (concentration * (phi.exponent(concentration) - phi.exponent(1 / concentration)))
+    exponent: Any = phi.exponent if isinstance(concentration, Tensor) else partial(exponent_of, phi)
+    return spread / (concentration * (exponent(concentration) - exponent(concentration**-1)))
 
 
 def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
-    concentration = torch.full_like(scales.spread, CONCENTRATION)
     if problem.divergence.tail != "zero":
-        return epsilon_for(problem, scales.spread, concentration)
+        return epsilon_for(problem, scales.spread, CONCENTRATION)
     cost = problem.cost
     tied = isinstance(cost, Points) and cost.low_dimensional and cost.metric is not Quadratic
     # The larger side's count alone would leave hardly any of its points split between two of a far smaller one.
     count = torch.mul(*problem.counts).sqrt()
-    concentration = concentration.maximum(count / (TIED_ROW_ENTRIES if tied else ROW_ENTRIES))
+    concentration = (count / (TIED_ROW_ENTRIES if tied else ROW_ENTRIES)).clamp_min(CONCENTRATION)
     on_a_line = isinstance(cost, Points) and cost.x.shape[2] == 1 and not tied
-    epsilon = epsilon_for(problem, scales.spread, concentration) / (concentration if on_a_line else 1)
+    epsilon = epsilon_for(problem, scales.spread, concentration)
     if scales.dimension is None:
-        return epsilon
+        return epsilon / concentration if on_a_line else epsilon
     # In more dimensions, the cheapest share of a row spans more.
     return epsilon * (NEAREST_SPAN * concentration ** (1 - 3 / scales.dimension)).clamp_min(1)
