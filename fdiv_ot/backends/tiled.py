@@ -36,6 +36,7 @@ class Backend:
     `active` (B,) marks the items whose results are wanted. A backend may skip the others.
     """
 
+    skips_far_pairs = False  # in few dimensions
     # Where the host has to wait for every answer, problems up to this size are solved without asking it anything.
     direct_points = 0
 

@@ -16,7 +16,7 @@ from ...rules.course import JUST_TRANSFORM, Aim, Course
 from ...rules.measures import Findings
 from ..fence import Cloud
 from ..tiled import Backend
-from . import clouds, descent, job, operations
+from . import descent, fence, job, operations, ordering
 from .job import TILE
 from .workspace import Workspace
 
@@ -26,18 +26,19 @@ FEWEST_STEPS = 16
 
 
 class TritonBackend(Backend):
+    skips_far_pairs = True
     direct_points = job.DIRECT_POINTS
 
     @cached_property
     def workspace(self) -> Workspace:
         return Workspace(self.problem)
 
-    order = staticmethod(clouds.spatial_order)
+    order = staticmethod(ordering.spatial_order)
 
     def drawn_in(self, side: int) -> Cloud:
         if side == 0 and self.problem.ranks.count > 1:
             return super().drawn_in(side)
-        return clouds.drawn_in(self.problem.cost.tensors[side], (self.problem.a, self.problem.b)[side])
+        return fence.drawn_in(self.problem.cost.tensors[side], (self.problem.a, self.problem.b)[side])
 
     def transform(
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None

@@ -9,7 +9,10 @@ from ...formulas import Values, maximum
 from .compiler import apart
 from .job import (
     AXES,
+    EPSILON,
     EXACT_PAIRS,
+    FLOOR,
+    FLOORED,
     INFINITY,
     IS_LINKING,
     IS_PENDING,
@@ -24,13 +27,16 @@ from .job import (
     SERVED,
     SPAN,
     TILE,
+    WEIGHT,
     At,
     Nodes,
     count_up,
     cut,
+    fact,
     get,
     metric,
     nodes_of,
+    phi,
     pieces,
     read,
     size,
@@ -89,6 +95,9 @@ def _narrow(
     """Copy what matters to the nodes from `start` to `stop`. Returns how many, the reference and the span served."""
     middle, half, span = _enclose(at, start, stop)
     reference, depth = _look_from(at, start, middle, source, count)
+    if FLOORED:  # before any transform, expect what the reference alone would take to fill a row
+        alone = phi.exponent(1 / tl.load(at.nodes + WEIGHT * at.plane + reference))
+        span = tl.where(span > 0, span, get(at, EPSILON) * maximum(alone - fact(at, FLOOR), 0.0))
     there, centre = _point(at, at.points, reference), _point(at, at.points, start)
     offered = tl.load(at.nodes + OFFER * at.plane + reference)
     top, level = offered - _cost(middle - there), offered - _cost(centre - there)

@@ -81,11 +81,15 @@ def transform(at: At, number: Values, real: Values) -> None:
     if (get(at, IS_RETRY) == 0) | (tl.load(pending) > 0):
         tile = listed(at, number, number) if (AXES > 0) & FLOORED else whole_side(at, number)
         peak, top, best = tops(at, tile, real)
+        count_visits(at, tile, 1, real)
+        served = tl.full((), INFINITY, tl.float64)
+        if (AXES > 0) & FLOORED:
+            served = tl.load(at.nodes + SERVED * at.plane + number * TILE)
+            if served < INFINITY:  # so the list is the tile's own
+                tile = _thinned(at, number, tile, peak - served.to(real), real)
         z, pivot = _offsets(at, tile, peak, top, best, real)
         span = maximum(get(at, EPSILON) * (z - fact(at, FLOOR)), 0.0) if FLOORED else 0 * z
-        failed = tl.zeros((), tl.int1)
-        if (AXES > 0) & FLOORED:
-            failed = tl.max(span) > tl.load(at.nodes + SERVED * at.plane + number * TILE)
+        failed = tl.max(span) > served
         write(at, SPAN, tile.own, span)
         write(at, Z, tile.own, z)
         tl.store(pending, failed)
@@ -96,6 +100,31 @@ def transform(at: At, number: Values, real: Values) -> None:
             write(at, POTENTIAL, tile.own, get(at, EPSILON) * (z + fact(at, ORIGIN)) - top)
             scale = scale_of(at, peak, tl.where(tile.own.inside, z, -INFINITY), real)
             _add_up(at, number, tile, scale, pivot, where(top > NO_TOP, top - peak, 0.0), real)
+
+
+def _thinned(at: At, number: Values, tile: Tile, lowest: Values, real: Values) -> Tile:
+    """With only the members that reach some row's `lowest` height. A box lists several times as many."""
+    kept = tl.zeros((), tl.int32)
+    for first in range(0, tile.count, chunk(real)):
+        pairs = pairs_of(at, tile, first, real)
+        near = Nodes(pairs.others.index, pairs.others.inside & (down((pairs.height >= lowest).to(tl.int32)) > 0))
+        kept += _keep(at, number, tile, first, near, kept, real)
+    tl.debug_barrier()
+    count_visits(at, tile, 1, real)
+    return Tile(tile.own, tile.start, kept, tile.centre, tile.reference)
+
+
+def _keep(at: At, number: Values, tile: Tile, first: Values, members: Nodes, kept: Values, real: Values) -> Values:
+    """Put some of a chunk's members after those `kept` in the tile's own room, as far as they fit. Counts them."""
+    places = kept + tl.cumsum(members.inside.to(tl.int32), 1) - 1
+    fitting, start = members.inside & (places < at.room), own_start(at, number)
+    if real == tl.float32:
+        base = tl.load(at.bases + tile.start + first + tl.arange(0, chunk(real))[None, :], fitting, 0.0)
+        tl.debug_barrier()
+        tl.store(at.bases + start + places, base, fitting)
+    tl.debug_barrier()  # the list may be the one that is being read
+    tl.store(at.members + start + places, members.index, fitting)
+    return tl.sum(members.inside.to(tl.int32))
 
 
 def _offsets(at: At, tile: Tile, peak: Values, top: Values, best: Nodes, real: Values) -> tuple[Values, Values]:
@@ -120,7 +149,7 @@ def _offsets(at: At, tile: Tile, peak: Values, top: Values, best: Nodes, real: V
             z, pivot, going = moved, pivot * phi.density(moved - z), step < 0
         else:
             z, going = tl.where(done, z, moved), tl.min(done.to(tl.int32)) == 0
-    count_visits(at, tile, 1 + step, real)
+    count_visits(at, tile, step, real)
     return z.to(tl.float64), pivot
 
 
@@ -159,15 +188,7 @@ def _add_up(at: At, number: Values, tile: Tile, scale: Scale, pivot: Values, shi
         add(at, SLOPE, used, down(a * w))
         add(at, ECHO, used, down(share * w * w))
         if FLOORED:
-            places = kept + tl.cumsum(used.inside.to(tl.int32), 1) - 1
-            fitting = used.inside & (places < at.room)
-            if real == tl.float32:
-                base = tl.load(at.bases + tile.start + first + tl.arange(0, chunk(real))[None, :], fitting, 0.0)
-                tl.debug_barrier()
-                tl.store(at.bases + start + places, base, fitting)
-            tl.debug_barrier()  # the list may be the one that is being read
-            tl.store(at.members + start + places, used.index, fitting)
-            kept += tl.sum(used.inside.to(tl.int32))
+            kept += _keep(at, number, tile, first, used, kept, real)
     fits = (kept <= at.room) & FLOORED
     start, kept = tl.where(fits, start, tile.start), tl.where(fits, kept, tile.count)
     keep_list(at, number, Tile(tile.own, start, kept, tile.centre, tile.reference))
