@@ -111,6 +111,16 @@ def check_what_a_step_exchanges(rank, count, group):
     assert 0 < max(sizes) <= 3 * 10 * count
 
 
+def check_sparse_plans_take_few_exchanges(rank, count, group):
+    """Their ranks each solve the whole, and check it together. A blurred plan's steps are worth sharing."""
+    x, y, _, _ = (tensor.detach()[0] for tensor in problem(1500, 1500))
+    for epsilon, is_shared in (None, False), (0.01, True):
+        with mock.patch.object(distributed, "all_reduce", wraps=distributed.all_reduce) as sums:
+            own = solve(share(x, rank, count, 0), share(y, rank, count, 0), epsilon=epsilon, group=group)
+        assert (sum(call.args[0].numel() >= len(y) for call in sums.call_args_list) > 1) == is_shared
+        assert_close(own.cost, solve(x, y, epsilon=epsilon).cost, rtol=1e-3, atol=0)
+
+
 def check_bad_input(rank, count, group):
     x, bad = torch.rand(5, 2), rank == 1
     for arguments, options, message in [
@@ -186,6 +196,14 @@ def check_triton(rank, count, group):
     assert_close((found, gradients[0]), (expected, gradients[1]), rtol=0, atol=1e-4)
 
 
+AT_THE_DEFAULTS = (
+    check_values_and_gradients,
+    check_the_accuracy,
+    check_warm_starts_under_ddp,
+    check_any_order_of_additions,
+    check_sparse_plans_take_few_exchanges,
+    check_triton,
+)
 FOR_THREE = check_values_and_gradients, check_the_solution, check_bad_input
 FOR_TWO = (
     *FOR_THREE,
@@ -195,6 +213,7 @@ FOR_TWO = (
     check_what_a_step_exchanges,
     check_any_order_of_additions,
     check_no_object_is_exchanged,
+    check_sparse_plans_take_few_exchanges,
 )
 
 
@@ -204,7 +223,11 @@ def run(rank, count, store, checks):
     patience = datetime.timedelta(seconds=180)
     distributed.init_process_group("gloo", f"file://{store}", timeout=patience, world_size=count, rank=rank)
     for check in checks:
-        check(rank, count, distributed.group.WORLD)
+        if check is not check_sparse_plans_take_few_exchanges:
+            with mock.patch("fdiv_ot.solver.sharing.ROWS_PER_COLUMN", 0):  # so that every step is shared
+                check(rank, count, distributed.group.WORLD)
+        if check in AT_THE_DEFAULTS:
+            check(rank, count, distributed.group.WORLD)
     distributed.destroy_process_group()
     print("passed")
 

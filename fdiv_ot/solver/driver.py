@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..backends.merged import Merged
+from ..backends.merged import Merged, merged
 from ..problem import LOOSEST_TOL, Outcome, Stakes
 from ..rules.course import AVERAGING, NOTCH, Aim, Course
 from .aims import Request, aim_of, rough_aim
@@ -17,6 +17,7 @@ from .easing import EASINGS
 from .levels import coarser, lift
 from .optimum import Optimum
 from .scales import Scales, Tails, far_stakes, measure_scales, tails_of
+from .sharing import is_quicker_alone, unshared
 from .sinkhorn import sweep
 from .starts import epsilon_for, first_potential
 from .warm import Guess
@@ -45,12 +46,14 @@ def optimise(request: Request, backend: Backend, guess: Guess | None = None, tri
     if backend.is_direct and request.method == "auto" and guess is None and not (tried or request.mirrored):
         start, brief = _first_guess(backend, aim, scales), aim._replace(steps=min(aim.steps, DIRECT_STEPS))
         outcome = descend(backend, start.g, Course(start.epsilon), brief, scales.stakes, request.gradients)
-        if (optimum := _optimum(backend, aim, outcome)).converged.all():
+        if (optimum := _optimum(backend, aim, outcome)).all_converged:
             return optimum
     if request.method == "sinkhorn":
         outcome = sweep(backend, guess and guess.g, aim._replace(epsilon=asked), scales.stakes)
     else:
-        warm = _shortcut(backend, aim, scales, request.gradients, _from_easier(backend, request, guess, tried))
+        alone = not tried and is_quicker_alone(backend, aim.epsilon, scales)
+        guess = _from_alone(backend, request, guess) if alone else _from_easier(backend, request, guess, tried)
+        warm = _shortcut(backend, aim, scales, request.gradients, guess)
         if warm is not None and warm.course.arrived.all():
             outcome = warm
         else:
@@ -73,6 +76,14 @@ def revisit(request: Request, backend: Backend, end: Guess) -> Optimum:
     """Take no step from where an earlier solve ended."""
     trusted = end._replace(trusted=torch.ones_like(end.epsilon, dtype=torch.bool))
     return optimise(request._replace(method="auto", max_iter=0), backend, trusted, len(EASINGS))
+
+
+def _from_alone(backend: Backend, request: Request, guess: Guess | None) -> Guess:
+    """Each rank's own solution of the whole problem. They go on together from the first rank's."""
+    whole = merged(backend.on(unshared(backend, backend.problem)), guess and guess.g)
+    solved = optimise(request._replace(gradients=False), whole, guess)
+    everyone = torch.ones_like(solved.iterations, dtype=torch.bool)
+    return Guess(solved.iterate.g, solved.iterate.epsilon, solved.iterations, solved.work, everyone)
 
 
 def _from_easier(backend: Backend, request: Request, guess: Guess | None, tried: int) -> Guess | None:
@@ -122,12 +133,12 @@ def _symmetric_start(backend: Backend, aim: Aim, scales: Scales) -> Tensor:
 
 def _first_guess(backend: Backend, aim: Aim, scales: Scales) -> Guess:
     """For a large ε."""
-    problem, concentration = backend.problem, torch.full_like(aim.epsilon, FIRST_CONCENTRATION)
+    problem = backend.problem
+    concentration: Tensor | float = FIRST_CONCENTRATION
     if scales.dimension is not None and problem.divergence.tail == "zero":
         concentration = scales.dimension.clamp(FIRST_CONCENTRATION, MOST_CONCENTRATION)
-    return Guess(
-        first_potential(problem, scales), epsilon_for(problem, scales.reach, concentration).maximum(aim.epsilon)
-    )
+    epsilon = epsilon_for(problem, scales.reach, concentration).maximum(aim.epsilon)
+    return Guess(first_potential(problem, scales), epsilon)
 
 
 def _from_cold(

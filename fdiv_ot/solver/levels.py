@@ -15,6 +15,7 @@ from ..indexing import along
 from ..problem import LOOSEST_TOL, Problem
 from ..ranks import ALONE
 from .measures import target
+from .sharing import unshared
 
 # Each level merges runs of this many neighbours, on every side that has more than FEWEST_POINTS.
 MERGED = 4
@@ -44,12 +45,9 @@ def coarser(backend: Backend) -> Problem | None:
         x, a = _merged(backend, x, a)
     if y.shape[1] > fewest:
         y, b = _merged(backend, y, b)
-    ranks = problem.ranks
-    if ranks.count > 1 and ranks.span(a)[1] <= UNSHARED_ROWS:
-        x, a, ranks = ranks.gather(x), ranks.gather(a), ALONE
-        if (order := backend.order(x, a)) is not None:
-            x, a = x.gather(1, along(order, x)), a.gather(1, order)
-    return replace(problem, cost=cost.with_tensors(x, y), a=a, b=b, tol=max(problem.tol, LOOSEST_TOL), ranks=ranks)
+    coarse = replace(problem, cost=cost.with_tensors(x, y), a=a, b=b, tol=max(problem.tol, LOOSEST_TOL))
+    is_shared = problem.ranks is not ALONE
+    return unshared(backend, coarse) if is_shared and problem.ranks.span(a)[1] <= UNSHARED_ROWS else coarse
 
 
 def _merged(backend: Backend, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

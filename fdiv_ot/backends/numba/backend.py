@@ -24,6 +24,8 @@ from .workspace import Workspace
 
 
 class NumbaBackend(Backend):
+    skips_far_pairs = True
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.layout, self._stores = Layout(problem), True
