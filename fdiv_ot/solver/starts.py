@@ -21,6 +21,8 @@ ROW_ENTRIES = 8.0
 TIED_ROW_ENTRIES = 64.0
 # In very many dimensions, those entries span this share of the spread.
 NEAREST_SPAN = 0.3
+# On a line they span far less, but no less than this share of the dearest cost, for float64 to tell them apart.
+LEAST_SPAN = 1e-12
 
 
 def first_potential(problem: Problem, scales: Scales) -> Tensor:
@@ -56,9 +58,13 @@ def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
     # The larger side's count alone would leave hardly any of its points split between two of a far smaller one.
     count = torch.mul(*problem.counts).sqrt()
     concentration = (count / (TIED_ROW_ENTRIES if tied else ROW_ENTRIES)).clamp_min(CONCENTRATION)
-    on_a_line = isinstance(cost, Points) and cost.x.shape[2] == 1 and not tied
     epsilon = epsilon_for(problem, scales.spread, concentration)
+    if isinstance(cost, Points) and cost.x.shape[2] == 1 and not tied and scales.clouds:
+        x, y = scales.clouds
+        farthest = torch.cat([problem.ranks.gather(x.distances), y.distances], 1).amax(1, True)
+        least = LEAST_SPAN * cost_of_moving(cost, farthest.square()) * concentration / scales.spread
+        return epsilon * least.clamp_max(1).maximum(1 / concentration)
     if scales.dimension is None:
-        return epsilon / concentration if on_a_line else epsilon
+        return epsilon
     # In more dimensions, the cheapest share of a row spans more.
     return epsilon * (NEAREST_SPAN * concentration ** (1 - 3 / scales.dimension)).clamp_min(1)
