@@ -19,7 +19,7 @@ from .outputs.couplings import Coupling, draw, mutual_best
 from .outputs.operators import barycentres, times_plan
 from .outputs.pieces import Memory, Pieces, cuts, remembering
 from .outputs.transport import Transport
-from .solver.measures import duality_gap, lower_bound
+from .solver.measures import duality_gap
 from .stored.state import Stored, packed, unpacked
 
 
@@ -63,8 +63,8 @@ class Solution:
 
         If unbalanced, exact transport includes the marginals' penalties.
         """
-        batch, optimum = self._transport.batch, self._transport.optimum
-        bound = batch.spoiled(lower_bound(optimum.problem, optimum.iterate, optimum.found)).detach()
+        batch = self._transport.batch
+        bound = batch.spoiled(self._transport.optimum.lower_bound[:, 0]).detach()
         rounded = bound.to(batch.dtype)
         return rounded.where(rounded <= bound, rounded.nextafter(rounded.new_tensor(-math.inf)))
 

@@ -57,6 +57,7 @@ class Aim(NamedTuple):
     imbalance: Values = 1.0  # the heavier side's weight over the lighter's
     accuracy: Values = math.inf  # it cools past `epsilon` until the cost is within this share of exact
     most_entries: Values = math.inf  # and until the plan has no more than these
+    bound: Values = -math.inf  # on exact transport from below, if one is known already
     most_density: Values = math.inf  # it is cool enough, short of `epsilon`, once the top density is this
     most_error: Values = math.inf  # it gives up above this error
     rough: Values = 0.0  # 1 if its end is only a start for another, so that it need not be checked
@@ -97,8 +98,9 @@ def excess_blur(found: Findings, aim: Aim, solved: Values) -> Values:
 
     For a `solved` item that is proven. For another it is an estimate, which errs on the low side.
     """
-    gap = where(solved, maximum(found.blur, found.cost - found.bound), found.blur / (1 + 2 * found.error))
-    exact = minimum(abs(where(solved, found.bound, found.cost - found.blur)), abs(found.cost))
+    bound = maximum(found.bound, aim.bound)
+    gap = where(solved, maximum(found.primal, found.cost) - bound, found.blur / (1 + 2 * found.error))
+    exact = minimum(abs(where(solved, bound, found.cost - found.blur)), abs(found.cost))
     return gap / (aim.accuracy * (exact + 1e-300) + aim.negligible)
 
 

@@ -20,6 +20,7 @@ class Findings(NamedTuple):
     clumping: Values  # the mean square of the columns' errors, which is far larger if a few have them all
     dual: Values
     cost: Values  # <C, π>
+    primal: Values  # that and the marginals' penalties, to first order in their errors
     bound: Values  # the dual at ε = 0, which exact transport cannot undercut
     blur: Values  # what the rows pay for not taking only their best columns
     doubt: Values  # about the most that mending the columns' errors could change the cost
@@ -34,6 +35,7 @@ class RowSums(NamedTuple):
     error: Values
     dual: Values
     cost: Values
+    penalty: Values
     bound: Values
     top: Values
     size: Values  # of the costs
@@ -68,10 +70,12 @@ def payoff(potential: Values, inverse_rho: float) -> Values:
 def row_terms(a: Values, fields: Several, epsilon: Values, inverse_rho: float) -> RowSums:
     """`fields` are those of an `Iterate`, with the density at z in the place of z."""
     f, top, top_density, mass, slope, conjugate, cost = fields
+    gained = payoff(f, inverse_rho)
     return RowSums(
         a * abs(target(f, inverse_rho) - mass),
-        a * (payoff(f, inverse_rho) - epsilon * conjugate),
+        a * (gained - epsilon * conjugate),
         a * cost,
+        a * (gained - f * mass),
         a * payoff(-top, inverse_rho),
         a * mass * top,
         a * abs(cost),
@@ -132,6 +136,7 @@ def findings(rows: RowSums, columns: ColumnSums, entries: Values, unit: Values, 
         columns.squares / moving,
         rows.dual + columns.dual,
         rows.cost + columns.borrowed,
+        rows.cost + rows.penalty + columns.dual - columns.paid,
         rows.bound + columns.dual,
         rows.cost + rows.top - columns.paid,
         minimum(0.5 * columns.doubt, columns.passing + abs(columns.drift)),

@@ -83,7 +83,7 @@ def _from_alone(backend: Backend, request: Request, guess: Guess | None) -> Gues
     whole = merged(backend.on(unshared(backend, backend.problem)), guess and guess.g)
     solved = optimise(request._replace(gradients=False), whole, guess)
     everyone = torch.ones_like(solved.iterations, dtype=torch.bool)
-    return Guess(solved.iterate.g, solved.iterate.epsilon, solved.iterations, solved.work, everyone)
+    return Guess(solved.iterate.g, solved.iterate.epsilon, solved.iterations, solved.work, everyone, solved.lower_bound)
 
 
 def _from_easier(backend: Backend, request: Request, guess: Guess | None, tried: int) -> Guess | None:
@@ -109,7 +109,7 @@ def _shortcut(backend: Backend, aim: Aim, scales: Scales, gradients: bool, guess
     steps = (torch.zeros_like(aim.epsilon) + guess.steps + WARM_STEPS).clamp_max(aim.steps)
     brief = aim._replace(steps=steps, most_error=math.inf if symmetric else WARM_ERROR)
     if guess.trusted is not None:
-        brief = aim._replace(steps=aim.steps * guess.trusted)
+        brief = aim._replace(steps=aim.steps * guess.trusted, bound=guess.bound)
     outcome = descend(backend, guess.g, course, brief, scales.stakes, gradients)
     if guess.trusted is not None:
         arrived, steps = (value * guess.trusted for value in (outcome.course.arrived, outcome.course.steps))

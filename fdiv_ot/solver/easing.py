@@ -1,5 +1,6 @@
 """Easier problems of the same size, whose solutions need few further steps."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -44,7 +45,9 @@ def transposed(backend: Backend, guess: Guess | None, solve: Solve) -> Guess | N
     if backend.problem.ranks.count > 1 or not (lopsided := _is_lopsided(backend.problem)).any():
         return None
     solved = solve(backend.transposed, guess and guess._replace(g=backend.transform(guess.g, guess.epsilon).f))
-    return _guess_from(solved, capped(solved.iterate.f, backend.problem), lopsided, guess)
+    guess = _guess_from(solved, capped(solved.iterate.f, backend.problem), lopsided, guess)
+    # See `Optimum.lower_bound` for why soft rows may be unable to prove what the columns have.
+    return guess if backend.problem.rho[0] == math.inf else guess._replace(bound=solved.found.bound)
 
 
 # The second is tried on the problem that the first made.

@@ -57,7 +57,7 @@ def duality_gap(problem: Problem, iterate: Iterate) -> Tensor:
 
 
 def lower_bound(problem: Problem, iterate: Iterate, found: Findings) -> Tensor:
-    """`found.bound` less all that rounding could have added, (B,)."""
+    """`found.bound` less all that rounding could have added, (B, 1)."""
     tops = iterate.top.abs().where(iterate.top > NO_TOP, 0)
     bound = found.bound - BOUND_ROUNDING * (problem.over_rows(tops) + (problem.b * iterate.g.abs()).sum(1, True))
-    return bound[:, 0].clamp_min(0 if isinstance(problem.cost, Points) else -math.inf)
+    return bound.clamp_min(0 if isinstance(problem.cost, Points) else -math.inf)

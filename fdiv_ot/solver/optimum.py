@@ -1,6 +1,7 @@
 """A solved batch, and what can be computed from it afterwards."""
 
 import inspect
+import math
 import os
 import traceback
 import warnings
@@ -17,6 +18,7 @@ from ..problem import Entries, Iterate, Problem
 from ..rules.course import Aim
 from ..rules.measures import Findings
 from .hessian import Hessian
+from .measures import lower_bound, measure
 
 # Derivatives solve the Newton system to this share of `tol`, within these bounds.
 RESPONSE_SHARE = 0.1
@@ -84,6 +86,19 @@ class Optimum:
         """The transform of f, with columns as its rows. It also covers those without weight."""
         backend = self.backend.on(self.problem.transposed())
         return backend.transform_once(self.problem.ranks.gather(self.iterate.f), self.iterate.epsilon)
+
+    @property
+    def lower_bound(self) -> Tensor:
+        """On exact transport, (B, 1).
+
+        The bound lowers each row's potential to suit its best column. A soft row pays for that exponentially, and
+        a nearly weightless one has far to go. So then the columns' way round is tried too.
+        """
+        bound = lower_bound(self.problem, self.iterate, self.found)
+        if self.problem.rho[0] == math.inf:
+            return bound
+        turned = self.problem.transposed()
+        return bound.fmax(lower_bound(turned, self.columns, measure(turned, self.columns)))
 
     @cached_property
     def entries(self) -> Entries:

@@ -1,5 +1,6 @@
 """What is kept of a solution for a later solve to start from, and whether that is worth it."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,7 @@ class Guess(NamedTuple):
     steps: Tensor | int = 0
     work: Tensor | int = 0
     trusted: Tensor | None = None  # (B, 1): if it solves an easier problem, the items that need it
+    bound: Tensor | float = -math.inf  # on this problem's exact transport, from below
 
 
 class Start(NamedTuple):

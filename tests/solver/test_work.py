@@ -18,9 +18,10 @@ def test_random_problems(seed):
     assert not fault, f"{label}: work {work}, error {error}"
 
 
-@pytest.mark.parametrize("seed", [105, 457, 951])
+@pytest.mark.parametrize("seed", [105, 385, 457, 565, 951])
 def test_rare_problems(seed):
-    """A far column has all the cost; a soft row is far too full; a soft column lies in wait, far away."""
+    """A far column has all the cost; tails on a line outgrow float64; a soft row is far too full; soft rows
+    cannot prove the accuracy; a soft column lies in wait, far away."""
     label, case = draw(seed, 30_000)
     fault, work, error = check(case)
     assert not fault, f"{label}: work {work}, error {error}"
