@@ -31,3 +31,4 @@ def kernels(monkeypatch):
         monkeypatch.setattr(InterpretedFunction, "__call__", call)
     with emulating() if EMULATED else nullcontext():
         yield
+        monkeypatch.undo()  # else it would later put back what the emulator has patched
