@@ -70,13 +70,14 @@ def _merged(backend: Backend, points: Tensor, weights: Tensor) -> tuple[Tensor, 
     if not (most := int(wide.sum(1).max())):
         return means, mass
     wide, places = wide[:, :most], places[:, :most]
-    runs, loads = (part.gather(1, along(places, part)) for part in (runs, loads))
-    points = torch.cat([means, runs.flatten(1, 2)], 1)
-    mass = mass.scatter(1, places, mass.gather(1, places) * ~wide)
-    weights = torch.cat([mass, (loads * along(wide, loads)).flatten(1)], 1)
-    order = backend.order(points, weights)
-    order = weights.argsort(dim=1, descending=True, stable=True) if order is None else order
-    order = order[:, :-most]  # points without weight come last
+    runs, loads = (part.gather(1, along(places, part)) for part in (runs, loads[..., 0]))
+    # A wide run's first point takes the place of its mean, and the others follow.
+    firsts = runs[:, :, 0].where(wide[..., None], means.gather(1, along(places, means)))
+    points = torch.cat([means.scatter(1, along(places, means), firsts), runs[:, :, 1:].flatten(1, 2)], 1)
+    mass = mass.scatter(1, places, loads[:, :, 0].where(wide, mass.gather(1, places)))
+    weights = torch.cat([mass, (loads[:, :, 1:] * wide[..., None]).flatten(1)], 1)
+    if (order := backend.order(points, weights)) is None:
+        return points, weights
     return points.gather(1, along(order, points)), weights.gather(1, order)
 
 
