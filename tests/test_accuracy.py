@@ -145,11 +145,14 @@ def test_unbalanced_transport_is_bounded_with_its_penalties(backend):
 
 
 @every_backend
-@pytest.mark.parametrize(("fall", "width", "rho"), [(0, 1, 0.01), (2, 3, 0.1), (4, 3, 0.3)])
-def test_the_bound_is_close_for_soft_rows_however_light(fall, width, rho, backend):
+@pytest.mark.parametrize(
+    ("divergence", "fall", "width", "rho"),
+    [("chi2", 0, 1, 0.01), ("chi2", 2, 3, 0.1), ("reverse_kl", 0, 2, 0.003), ("triangular", 0, 2, 0.003)],
+)
+def test_the_bound_is_close_for_soft_rows_however_light(divergence, fall, width, rho, backend):
     x, y = torch.randn(2, 80, 2).double()
     a, y = (-fall * x.square().sum(1)).softmax(0), width * y
-    solution = solve(x, y, a, unbalanced=(rho, math.inf), backend=backend)
+    solution = solve(x, y, a, unbalanced=(rho, math.inf), divergence=divergence, backend=backend)
     masses = solution.plan.to_dense().sum(1)
     primal = solution.cost + rho * (torch.xlogy(masses, masses / a) - masses + a).sum()
     assert solution.converged and 0.999 * solution.lower_bound <= primal <= 1.05 * solution.lower_bound

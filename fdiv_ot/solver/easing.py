@@ -42,10 +42,10 @@ def without_feathers(backend: Backend, guess: Guess | None, solve: Solve) -> Gue
 
 def transposed(backend: Backend, guess: Guess | None, solve: Solve) -> Guess | None:
     """A heavy row swamps any light column that a step moves it to, so the heavier side makes better unknowns."""
-    if backend.problem.ranks.count > 1 or not (lopsided := _is_lopsided(backend.problem)).any():
+    if backend.problem.ranks.count > 1 or not (turned := _is_better_transposed(backend.problem)).any():
         return None
     solved = solve(backend.transposed, guess and guess._replace(g=backend.transform(guess.g, guess.epsilon).f))
-    guess = _guess_from(solved, capped(solved.iterate.f, backend.problem), lopsided, guess)
+    guess = _guess_from(solved, capped(solved.iterate.f, backend.problem), turned, guess)
     # See `Optimum.lower_bound` for why soft rows may be unable to prove what the columns have.
     return guess if backend.problem.rho[0] == math.inf else guess._replace(bound=solved.found.bound)
 
@@ -54,7 +54,10 @@ def transposed(backend: Backend, guess: Guess | None, solve: Solve) -> Guess | N
 EASINGS = transposed, without_feathers
 
 
-def _is_lopsided(problem: Problem) -> Tensor:
+def _is_better_transposed(problem: Problem) -> Tensor:
+    # Under a pole, cooling moves the rows' potentials by about ε, and a soft row's mass is exponential in that.
+    if problem.divergence.has_pole and min(problem.rho) < max(problem.rho) == math.inf:
+        return torch.full_like(problem.unit, problem.rho[0] < math.inf, dtype=torch.bool)
     rows, columns = (side.norm(dim=1, keepdim=True) for side in (problem.a, problem.b))
     return rows * problem.masses[1] > LOPSIDED**0.5 * columns * problem.masses[0]
 
