@@ -5,6 +5,7 @@ import io
 import pickle
 import zipfile
 from importlib.util import find_spec
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -17,13 +18,20 @@ from fdiv_ot.stored.paths import MODULES
 from tests.stored import cases
 from tests.support import ROOT, output_of, python
 
-ARCHIVE = ROOT / "tests/stored/format1.zip"
-with zipfile.ZipFile(ARCHIVE) as archive:
-    FILES = {name: archive.read(name) for name in archive.namelist()}
+FORMATS = "format1", "format2"
+every_format = pytest.mark.parametrize("format", FORMATS)
+
+
+def files_of(format):
+    with zipfile.ZipFile(ROOT / f"tests/stored/{format}.zip") as archive:
+        return {f"{format}/{name}": archive.read(name) for name in archive.namelist()}
+
+
+FILES = {name: content for format in FORMATS for name, content in files_of(format).items()}
 
 
 def every(folder):
-    return pytest.mark.parametrize("name", [name for name in FILES if name.startswith(folder)])
+    return pytest.mark.parametrize("name", [name for name in FILES if f"/{folder}" in name])
 
 
 def load(name, **options):
@@ -35,7 +43,7 @@ def load(name, **options):
 
 
 def recorded(name):
-    record = load(f"expected/{name.split('/')[1].split('.')[0]}.pt")
+    record = load(name.replace("solutions", "expected").split(".")[0] + ".pt")
     return record["problem"], record["members"]
 
 
@@ -71,16 +79,18 @@ def test_solution_stored_again(name):
 
 
 @pytest.mark.parametrize("case", ["numba", "masked", "matrix", "euclidean", "unbalanced", "module_cost"])
-def test_solution_as_init(case):
-    name = f"solutions/{case}.fresh.pt"
+@every_format
+def test_solution_as_init(format, case):
+    name = f"{format}/solutions/{case}.fresh.pt"
     problem, members = recorded(name)
     again = cases.solved(*problem, init=load(name))
     assert again.converged.all() and again.iterations.sum() < cases.solved(*problem).iterations.sum()
     torch.testing.assert_close(again.objective, members["objective"], rtol=1e-3, atol=0)
 
 
-def test_solution_of_a_matching():
-    record = load("matching.pt")
+@every_format
+def test_solution_of_a_matching(format):
+    record = load(f"{format}/matching.pt")
     check(record["solution"], ([torch.zeros(())], {}), record["members"])
 
 
@@ -127,20 +137,21 @@ def test_module(name):
     torch.testing.assert_close(
         cases.used(record["module"], *record["points"]), record["expected"], rtol=tol, atol=tol / 10
     )
-    assert repr(record["module"]) == repr(cases.modules()[name.removeprefix("modules/").removesuffix(".pt")])
+    assert repr(record["module"]) == repr(cases.modules()[Path(name).stem])
 
 
 @every("states/")
 def test_state_dict(name):
-    record, module = load(name.replace("states", "modules")), cases.modules()[name[len("states/") : -len(".pt")]]
+    record, module = load(name.replace("states", "modules")), cases.modules()[Path(name).stem]
     for parameter in module.parameters():
         torch.nn.init.zeros_(parameter)
     module.load_state_dict(torch.load(io.BytesIO(FILES[name]), weights_only=True))
     torch.testing.assert_close(cases.used(module, *record["points"]), record["expected"], rtol=1e-5, atol=1e-6)
 
 
-def test_other_results():
-    others = load("others.pt")
+@every_format
+def test_other_results(format):
+    others = load(f"{format}/others.pt")
     assert {name: type(value) for name, value in others.items()} == {
         name: type(value) for name, value in cases.others().items()
     }
@@ -148,11 +159,14 @@ def test_other_results():
 
 
 @pytest.mark.filterwarnings("ignore:The number of training batches")
-def test_a_trainer_resumes(tmp_path, monkeypatch):
+@every_format
+def test_a_trainer_resumes(format, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
-    (tmp_path / "fit.ckpt").write_bytes(FILES["fit.ckpt"])
+    (tmp_path / "fit.ckpt").write_bytes(FILES[f"{format}/fit.ckpt"])
     options = f"--trainer.default_root_dir={tmp_path}", "--trainer.max_epochs=2", f"--ckpt_path={tmp_path}/fit.ckpt"
-    released = "--model.loss.debias=true", "--model.loss.value=objective", "--model.loss.accuracy=.inf"
+    # What configs/fit.yaml and the defaults amounted to when the checkpoint was written.
+    first = "--model.loss.debias=true", "--model.loss.value=objective", "--model.loss.accuracy=.inf"
+    released = first if format == "format1" else ()
     model = run(Fit, args=[*cases.FIT, *released, *options]).model
     assert model.trainer.ckpt_path.endswith("fit.ckpt")
-    torch.testing.assert_close(model.cloud.detach(), load("expected/fit.pt"), rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(model.cloud.detach(), load(f"{format}/expected/fit.pt"), rtol=1e-4, atol=1e-5)

@@ -1,8 +1,9 @@
 """Write an archive of what this checkout stores, with the values that it computes from the originals.
 
-TRITON_INTERPRET=1 python -m tests.stored.write tests/stored/format1.zip
+TRITON_INTERPRET=1 python -m tests.stored.write tests/stored/formatN.zip
 
-Commit 12c06a6 wrote `format1.zip`. An archive stands for users' files, so it is never written again.
+Commit 12c06a6 wrote `format1.zip`, and dccfcfd `format2.zip`. An archive stands for users' files, so it is never
+written again.
 """
 
 import io
