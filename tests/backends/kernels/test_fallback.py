@@ -15,7 +15,8 @@ from fdiv_ot.backends.triton.backend import TritonBackend
 from fdiv_ot.backends.triton.fallback import FallingBack
 from fdiv_ot.solver import driver
 from fdiv_ot.solver.aims import Request
-from tests.backends.kernels.problems import DEVICE, EMULATED, close, epsilon_of, problem_of, random
+from tests.backends.compare import close, epsilon_of
+from tests.backends.kernels.problems import DEVICE, EMULATED, problem_of, random
 
 
 @pytest.mark.parametrize("broken", ["run", "_draw_in", "collect", "pull"])

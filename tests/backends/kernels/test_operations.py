@@ -11,32 +11,8 @@ from fdiv_ot.backends import Backend
 from fdiv_ot.backends.triton import backend as triton_backend
 from fdiv_ot.backends.triton import job, workspace
 from fdiv_ot.backends.triton.backend import TritonBackend
-from fdiv_ot.problem import Field
-from tests.backends.kernels.problems import DEVICE, EXACT, close, epsilon_of, problem_of, random
-
-
-def listed(backend, *arguments):
-    item, row, column, t = backend.all_entries(*arguments)
-    pairs = dict(zip(zip(item.tolist(), row.tolist(), column.tolist(), strict=True), t.tolist(), strict=True))
-    assert len(pairs) == len(t)
-    return pairs
-
-
-def compare_operations(problem, epsilon):
-    ours, theirs = TritonBackend(problem), Backend(problem)
-    items, n, m = problem.cost.shape
-    g = 0.05 * random(items, m)
-    mine, reference = ours.transform(g, epsilon), theirs.transform(g, epsilon)
-    close(mine, reference)
-    trip = random(items, m) - 0.5, random(items, n), random(items, n), epsilon[:, 0] > 0
-    close(ours.round_trip(mine, *trip), theirs.round_trip(reference, *trip))
-    for transpose, v in (False, random(items, m, 2)), (True, random(items, n, 1)):
-        close([ours.apply(mine, v, transpose)], [theirs.apply(reference, v, transpose)])
-    field = Field(random(items, 1), random(items, 1), random(items, n), random(items, m))
-    pulled, expected = ours.pull(mine, field), theirs.pull(reference, field)
-    close([*pulled[:2], *pulled.gradients], [*expected[:2], *expected.gradients])
-    assert listed(ours, mine) == pytest.approx(listed(theirs, reference), rel=1e-8, abs=1e-8)
-    return ours, mine, theirs, reference
+from tests.backends.compare import EXACT, close, compare_operations, epsilon_of
+from tests.backends.kernels.problems import DEVICE, problem_of, random
 
 
 @pytest.mark.parametrize(
@@ -56,14 +32,14 @@ def compare_operations(problem, epsilon):
 )
 def test_operations(divergence, cost, d, rho):
     problem = problem_of(divergence, cost, (2, 37, 35, d), rho=rho)
-    compare_operations(problem, epsilon_of(problem, 0.05, 0.004))
+    compare_operations(TritonBackend, problem, epsilon_of(problem, 0.05, 0.004))
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1, 1), (1, 32, 1, 2), (1, 3, 32, 19)])
 def test_edge_sizes(shape):
     problem = problem_of("kl", shape=shape)
     a, b = (torch.full_like(side, 1 / side.shape[1]) for side in (problem.a, problem.b))
-    compare_operations(replace(problem, a=a, b=b), epsilon_of(problem, 0.1))
+    compare_operations(TritonBackend, replace(problem, a=a, b=b), epsilon_of(problem, 0.1))
 
 
 def test_next_to_a_pole_rows_and_columns_see_one_plan():
@@ -77,10 +53,9 @@ def test_far_columns_are_skipped_and_entries_come_in_pieces(monkeypatch):
     problem = problem_of("chi2", shape=(1, 70, 67, 1))
     problem = replace(problem, cost=problem.cost.with_tensors(*(x.sort(1).values for x in problem.cost.tensors)))
     monkeypatch.setattr(triton_backend, "BLOCK_PAIRS", 50)
-    ours, mine, theirs, reference = compare_operations(problem, epsilon_of(problem, 1e-5))
+    ours, mine, theirs, reference = compare_operations(TritonBackend, problem, epsilon_of(problem, 1e-5))
     assert ours.workspace.job.lists[0, :3, job.COUNT].sum() < 2 * 67
     assert len(list(ours.entries(mine))) > 1
-    assert ours.count(mine).equal(theirs.count(reference))
     ours.release()
     close(ours.cost_gradients(mine), theirs.cost_gradients(reference))
 
@@ -98,7 +73,7 @@ def test_resting_items_keep_their_fields():
 @pytest.mark.parametrize(("divergence", "cost", "d"), [("chi2", "half_sqeuclidean", 2), ("js", "matrix", 0)])
 def test_interpreted_operations(divergence, cost, d):
     problem = problem_of(divergence, cost, (2, 35, 9, d))
-    compare_operations(problem, epsilon_of(problem, 0.05, 0.004))
+    compare_operations(TritonBackend, problem, epsilon_of(problem, 0.05, 0.004))
 
 
 @pytest.mark.parametrize(("cost", "room"), [("half_sqeuclidean", 512), ("euclidean", 512), ("half_sqeuclidean", 48)])
@@ -109,7 +84,7 @@ def test_lists_from_two_boxes_miss_nothing(cost, room, monkeypatch):
     problem = problem_of("chi2", cost, (1, 300, 290, 2))
     x, y = (side[:, TritonBackend.order(side, torch.ones_like(side[..., 0]))[0]] for side in problem.cost.tensors)
     problem = replace(problem, cost=problem.cost.with_tensors(x, y))
-    compare_operations(problem, epsilon_of(problem, 1e-5))
+    compare_operations(TritonBackend, problem, epsilon_of(problem, 1e-5))
 
 
 @pytest.mark.parametrize("n", [200, 5000])

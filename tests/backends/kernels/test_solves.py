@@ -18,7 +18,8 @@ from fdiv_ot.backends.triton.backend import TritonBackend
 from fdiv_ot.solver import driver
 from fdiv_ot.solver.aims import Request
 from fdiv_ot.solver.measures import measure
-from tests.backends.kernels.problems import DEVICE, EMULATED, close, epsilon_of, problem_of, random, weights
+from tests.backends.compare import close, epsilon_of, weights
+from tests.backends.kernels.problems import DEVICE, EMULATED, problem_of, random
 
 
 def both_losses(x, y, **options):
@@ -152,7 +153,7 @@ def test_a_deterministic_solve_has_one_program_to_an_item():
     ("divergence", "options"), [("chi2", {}), ("reverse_kl", {}), ("kl", {"gradient": "implicit", "unbalanced": 1.0})]
 )
 def test_solves_with_masks_and_zero_weights(divergence, options):
-    x, y, b = random(2, 10, 2), random(2, 8, 2), weights(2, 8)
+    x, y, b = random(2, 10, 2), random(2, 8, 2), weights(2, 8, DEVICE)
     mask = torch.arange(10, device=DEVICE) < torch.tensor([[10], [7]], device=DEVICE)
     x[~mask] = math.nan
     results = []
