@@ -47,8 +47,8 @@ def counts(options: Options) -> str:
 
 
 def _counted(options: Options, divergence: str, n: int) -> Counter:
-    from .counting import counting
-    from .emulator import emulating
+    from tests.tools.counting import counting
+    from tests.tools.emulator import emulating
 
     x, y, _ = Kinds(options.scans).draw("surfaces", n, options.seed)
     fdiv_ot.fdiv_sinkhorn_loss(x[:9], y[:9], divergence=divergence, backend="torch")  # fills the divergence's caches

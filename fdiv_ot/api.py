@@ -4,13 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
-from . import traced
-from .autograd.transforms import outside_compile
+from .core.torch_func import outside_compile
 from .divergences import Divergence
-from .inputs.batch import Batch
-from .inputs.clouds import Marginals, matrix_batch, read_clouds
-from .inputs.settings import ACCURACY, MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
-from .outputs.transport import transport
+from .frontend import custom_op as traced
+from .frontend.batch import Batch
+from .frontend.clouds import Marginals, matrix_batch, read_clouds
+from .frontend.settings import ACCURACY, MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
+from .frontend.transport import transport
 from .solution import Solution, solution_of, solution_of_clouds
 from .solver.warm import Start
 

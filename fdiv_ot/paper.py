@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .backends import Backend, choose_backend
 from .divergences import Divergence
-from .inputs.batch import Batch
-from .inputs.checks import check_side, check_tensor, common_shape, refuse
-from .inputs.clouds import Marginals, matrix_batch
-from .inputs.settings import Settings
-from .outputs.transport import problem_of
+from .frontend.batch import Batch
+from .frontend.checks import check_side, check_tensor, common_shape, refuse
+from .frontend.clouds import Marginals, matrix_batch
+from .frontend.settings import Settings
+from .frontend.transport import problem_of
 from .solver.sinkhorn import sweeps
 
 # Transforms are solved as for this `tol`, so that the iterates are the exact algorithm's.

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 
 from .api import solve, solve_cost
-from .costs import LOW_DIMENSION
 from .divergences import Divergence
-from .inputs.settings import OPTIONS, read_options
+from .frontend.settings import OPTIONS, read_options
+from .geometry.costs import LOW_DIMENSION
 
 POINTS = 40
 

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .autograd.functions import opaque
-from .devices import picked
-from .inputs.batch import Frame
-from .inputs.checks import check_tensor
-from .inputs.clouds import Clouds
-from .outputs.couplings import Coupling, draw, mutual_best
-from .outputs.operators import barycentres, times_plan
-from .outputs.pieces import Memory, Pieces, cuts, remembering
-from .outputs.transport import Transport
-from .solver.measures import duality_gap
+from .core.autodiff import opaque
+from .core.coupling import Coupling, draw, mutual_best
+from .core.devices import picked
+from .frontend.batch import Frame
+from .frontend.checks import check_tensor
+from .frontend.chunks import Memory, Pieces, cuts, remembering
+from .frontend.clouds import Clouds
+from .frontend.plan_products import barycentres, times_plan
+from .frontend.transport import Transport
+from .solver.residuals import duality_gap
 from .stored.state import Stored, packed, unpacked
 
 
@@ -127,7 +127,7 @@ class Solution:
 
         It needs equally many real points on both sides, of equal weight. The potentials only speed it up.
         """
-        from .assignment.permutation import optimal_permutation
+        from .frontend.permutation import optimal_permutation
 
         batch, optimum = self._transport.batch, self._transport.optimum
         self._refuse_group("permutation")
@@ -140,7 +140,7 @@ class Solution:
 
         Mass that is left over goes to near partners, and never to a forbidden pair.
         """
-        from .assignment.rounding import with_exact_marginals
+        from .frontend.rounding import with_exact_marginals
 
         batch, optimum = self._transport.batch, self._transport.optimum
         if not optimum.problem.balanced:

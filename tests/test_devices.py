@@ -8,8 +8,9 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from fdiv_ot import FDivMatching, FDivSinkhornLoss, devices, solve
-from fdiv_ot.costs import NAMED_COSTS
+from fdiv_ot import FDivMatching, FDivSinkhornLoss, solve
+from fdiv_ot.core import devices
+from fdiv_ot.geometry.costs import NAMED_COSTS
 from tests.support import clouds, output_of, python
 
 

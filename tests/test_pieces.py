@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from fdiv_ot import ConvergenceWarning, FDivSinkhornLoss, fdiv_sinkhorn_loss, solve
 from fdiv_ot.backends import Backend
-from fdiv_ot.outputs import pieces
+from fdiv_ot.frontend import chunks as pieces
 from tests.support import half_squared, output_of, python, weights
 
 TIGHT = {"epsilon": 0.01, "tol": 1e-9}

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from fdiv_ot import FDivSinkhornLoss, precompile, solve, solve_cost
-from fdiv_ot.outputs import pieces
+from fdiv_ot.frontend import chunks as pieces
 from tests.support import clouds, output_of, python
 
 

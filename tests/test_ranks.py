@@ -52,7 +52,7 @@ def check_values_and_gradients(rank, count, group):
 
 def check_shared_coarse_levels(rank, count, group):
     x, y, _, _ = (tensor.detach() for tensor in problem(1500, 1000))
-    with mock.patch("fdiv_ot.solver.levels.UNSHARED_ROWS", 0):
+    with mock.patch("fdiv_ot.solver.multiscale.UNSHARED_ROWS", 0):
         own = solve(share(x, rank, count), share(y, rank, count), epsilon=1e-5, group=group)
     assert_close(own.objective, solve(x, y, epsilon=1e-5).objective, rtol=1e-4, atol=0)
 
@@ -224,7 +224,7 @@ def run(rank, count, store, checks):
     distributed.init_process_group("gloo", f"file://{store}", timeout=patience, world_size=count, rank=rank)
     for check in checks:
         if check is not check_sparse_plans_take_few_exchanges:
-            with mock.patch("fdiv_ot.solver.sharing.ROWS_PER_COLUMN", 0):  # so that every step is shared
+            with mock.patch("fdiv_ot.solver.replication.ROWS_PER_COLUMN", 0):  # so that every step is shared
                 check(rank, count, distributed.group.WORLD)
         if check in AT_THE_DEFAULTS:
             check(rank, count, distributed.group.WORLD)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..costs import Cityblock, Cost, Euclidean, Matrix, Quadratic
+from ..geometry.costs import Cityblock, Cost, Euclidean, Matrix, Quadratic
 from .compiler import inlined, summing
 
 STORED, QUADRATIC, EUCLIDEAN, CITYBLOCK = range(4)

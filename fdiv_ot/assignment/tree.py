@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..costs import LOW_DIMENSION
+from ..geometry.costs import LOW_DIMENSION
 from .compiler import helper, inlined
 from .pairs import EUCLIDEAN, QUADRATIC, STORED, Pairs, between
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..costs import Cost
-from ..inputs.checks import refuse
+from ..frontend.checks import refuse
+from ..geometry.costs import Cost
 from .copies import row_groups
 from .pairs import host, pairs_of, part_of
 from .paths import cheapest_plan

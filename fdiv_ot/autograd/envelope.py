@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from ..problem import Iterate
-from ..solver.measures import payoff
+from ..core.autodiff import Smooth, Tensors, chosen, gradients_of
+from ..geometry.problem import Iterate
 from ..solver.optimum import Optimum
-from .functions import Smooth, Tensors, chosen, gradients_of
+from ..solver.residuals import payoff
 from .model import Model
 
 

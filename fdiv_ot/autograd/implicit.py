@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..devices import picked
-from ..problem import Entries, Field, Iterate, Problem, scatter
-from ..solver.measures import target
+from ..core.autodiff import Pullback, Smooth, Tensors, chosen
+from ..core.devices import picked
+from ..geometry.problem import Entries, Field, Iterate, Problem, scatter
+from ..solver.residuals import target
 from .envelope import OfOptimum
-from .functions import Pullback, Smooth, Tensors, chosen
 from .model import Model, change
 
 

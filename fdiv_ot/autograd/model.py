@@ -9,11 +9,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..devices import picked
-from ..problem import Entries, Iterate, Problem, scatter
-from ..solver.measures import payoff, target
+from ..core.autodiff import linear
+from ..core.devices import picked
+from ..geometry.problem import Entries, Iterate, Problem, scatter
 from ..solver.optimum import Optimum
-from .functions import linear
+from ..solver.residuals import payoff, target
 
 
 def change(value: Tensor) -> Tensor:

@@ -3,11 +3,11 @@
 import warnings
 from functools import cache
 
-import torch
+from torch import device as Device
 
 from ..divergences import Divergence, is_built_in
-from ..problem import Problem
-from .tiled import Backend
+from ..geometry.problem import Problem
+from .torch.backend import Backend
 
 __all__ = ["BACKENDS", "Backend", "backend_kind", "choose_backend"]
 
@@ -20,7 +20,7 @@ def choose_backend(name: str, problem: Problem) -> Backend:
     return backend_kind(name, problem.a.device, problem.divergence)(problem)
 
 
-def backend_kind(name: str, device: torch.device, divergence: Divergence) -> type[Backend]:
+def backend_kind(name: str, device: Device, divergence: Divergence) -> type[Backend]:
     """The backend of that name; for "auto", the fastest that can serve."""
     wanted = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if name == "auto" else name
     if wanted == "torch":
@@ -52,12 +52,12 @@ def _tell_once(obstacle: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _numba_obstacle(device: torch.device) -> str:
+def _numba_obstacle(device: Device) -> str:
     return "" if device.type == "cpu" else f"runs on the CPU, but the inputs are on {device}"
 
 
 @cache
-def _triton_obstacle(device: torch.device) -> str:
+def _triton_obstacle(device: Device) -> str:
     needed = "needs the package triton, {}.{} or later, as torch 2.9 and later install it on Linux".format(
         *OLDEST_TRITON
     )

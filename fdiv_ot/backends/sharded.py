@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problem import Iterate, Problem
-from .tiled import Backend
+from ..geometry.problem import Iterate, Problem
+from .torch.backend import Backend
 
 
 class Sharded(Backend):

@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .. import traced
-from ..autograd.transforms import outside_compile
+from ..core.torch_func import outside_compile
 from ..divergences import Divergence
-from ..inputs.clouds import Marginals, read_clouds
-from ..inputs.settings import (
+from ..frontend import custom_op as traced
+from ..frontend.chunks import Memory
+from ..frontend.clouds import Marginals, read_clouds
+from ..frontend.settings import (
     ACCURACY,
     MAX_ITER,
     OPTIONS,
@@ -19,7 +20,6 @@ from ..inputs.settings import (
     agree_on_options,
     read_options,
 )
-from ..outputs.pieces import Memory
 from ..solution import Solution, solution_of_clouds
 
 

@@ -7,13 +7,13 @@ from numbers import Real
 import torch
 from torch import Tensor, nn
 
-from ..autograd.transforms import outside_compile
-from ..devices import via_cpu
+from ..core.devices import via_cpu
+from ..core.torch_func import outside_compile
 from ..divergences import Divergence
-from ..inputs.settings import MAX_ITER, LossSettings, Settings, add_defaults
-from ..matching.logarithms import log_assignment
-from ..matching.scores import Scores, read_scores
-from ..matching.targets import fenchel_young
+from ..frontend.settings import MAX_ITER, LossSettings, Settings, add_defaults
+from ..problems.matching.logarithms import log_assignment
+from ..problems.matching.scores import Scores, read_scores
+from ..problems.matching.targets import fenchel_young
 from ..solution import Matches, Solution, solution_of
 
 # The options of a solve that the layer has as attributes.
@@ -108,7 +108,7 @@ class FDivMatching(nn.Module):
         With a dustbin, a pair counts by how far it outscores it. Without, all of the smaller set is matched.
         The confidence is that of `matches`, so it can be 0.
         """
-        from ..matching.exact import best_pairs
+        from ..problems.matching.exact import best_pairs
 
         settings = self._settings()
         # A matching can do without pairs that a plan would need, as a soft side with exact zeros can.

@@ -5,14 +5,14 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .. import progress
 from ..backends import Backend
-from ..problem import Iterate, Outcome, Stakes
-from ..rules import step
-from ..rules.course import AVERAGING, CAREFUL, PLAIN, Aim, Course, onward, overshot, shorter
-from ..rules.measures import Findings
+from ..core import newton as step
+from ..core import progress
+from ..core.control import AVERAGING, CAREFUL, PLAIN, Aim, Course, onward, overshot, shorter
+from ..core.residuals import Findings
+from ..geometry.problem import Iterate, Outcome, Stakes
 from .hessian import Hessian
-from .measures import measure, target
+from .residuals import measure, target
 
 
 def descend(

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..costs import Matrix
-from ..devices import running_sum
-from ..rules.course import NOTCH, shortfall
+from ..core.control import NOTCH, shortfall
+from ..core.devices import running_sum
+from ..geometry.costs import Matrix
 from .optimum import Optimum
 
 

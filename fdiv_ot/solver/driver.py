@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..backends.merged import Merged, merged
-from ..problem import LOOSEST_TOL, Outcome, Stakes
-from ..rules.course import AVERAGING, NOTCH, Aim, Course
-from .aims import Request, aim_of, rough_aim
+from ..backends.duplicates import Merged, merged
+from ..core.control import AVERAGING, NOTCH, Aim, Course
+from ..geometry.problem import LOOSEST_TOL, Outcome, Stakes
+from ..geometry.scales import Scales, Tails, far_stakes, measure_scales, tails_of
+from .criteria import Request, aim_of, rough_aim
 from .descent import descend
-from .easing import EASINGS
-from .levels import coarser, lift
+from .epsilon import epsilon_for, first_potential
+from .multiscale import coarser, lift
 from .optimum import Optimum
-from .scales import Scales, Tails, far_stakes, measure_scales, tails_of
-from .sharing import is_quicker_alone, unshared
+from .presolve import EASINGS
+from .replication import is_quicker_alone, unshared
 from .sinkhorn import sweep
-from .starts import epsilon_for, first_potential
 from .warm import Guess
 
 # Continuation starts where the plan lies on one pair in FIRST_CONCENTRATION. Points that fill many dimensions meet

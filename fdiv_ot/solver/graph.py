@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..backends import Backend
-from ..problem import Iterate
-from ..rules.step import AHEAD, held_back, supply
+from ..core.newton import AHEAD, held_back, supply
+from ..geometry.problem import Iterate
 
 
 class Graph:

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..problem import Iterate
-from ..rules.measures import SLOPE_ROUNDING
-from ..rules.step import LEAST_DAMPING
+from ..core.newton import LEAST_DAMPING
+from ..core.residuals import SLOPE_ROUNDING
+from ..geometry.problem import Iterate
+from .conjugate_gradients import conjugate_gradients
 from .graph import Graph
-from .linear import conjugate_gradients
-from .measures import target
+from .residuals import target
 
 
 class Hessian:

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..costs import Points
-from ..problem import Entries, Iterate, Problem
-from ..rules.course import Aim
-from ..rules.measures import Findings
+from ..core.control import Aim
+from ..core.residuals import Findings
+from ..geometry.costs import Points
+from ..geometry.problem import Entries, Iterate, Problem
 from .hessian import Hessian
-from .measures import lower_bound, measure
+from .residuals import lower_bound, measure
 
 # Derivatives solve the Newton system to this share of `tol`, within these bounds.
 RESPONSE_SHARE = 0.1

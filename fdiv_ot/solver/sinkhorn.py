@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .. import progress
 from ..backends import Backend
-from ..problem import Iterate, Outcome, Stakes
-from ..rules.course import NOTCH, Aim, Course, has_arrived, shortfall
-from .measures import measure
+from ..core import progress
+from ..core.control import NOTCH, Aim, Course, has_arrived, shortfall
+from ..geometry.problem import Iterate, Outcome, Stakes
+from .residuals import measure
 
 
 def sweeps(backend: Backend, f: Tensor, epsilon: Tensor) -> Iterator[Iterate]:

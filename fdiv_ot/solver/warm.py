@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..costs import Cost, Points
-from ..indexing import unsorted
-from ..problem import Iterate, Problem
-from .levels import lift
+from ..core.indexing import unsorted
+from ..geometry.costs import Cost, Points
+from ..geometry.problem import Iterate, Problem
+from .multiscale import lift
 
 # Clouds that have moved by more than this share of their radius are solved sooner from cold.
 MOST_MOVEMENT = 0.2

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from ..backends import choose_backend
-from ..backends.merged import merged
-from ..costs import Matrix
-from ..inputs.batch import Side
-from ..inputs.checks import FORBIDDEN
-from ..inputs.clouds import Marginals, matrix_batch, read_clouds
-from ..inputs.settings import read_options
-from ..outputs.transport import Transport, problem_of
-from ..solver.aims import Request, aim_of
-from ..solver.measures import measure
+from ..backends.duplicates import merged
+from ..frontend.batch import Side
+from ..frontend.checks import FORBIDDEN
+from ..frontend.clouds import Marginals, matrix_batch, read_clouds
+from ..frontend.settings import read_options
+from ..frontend.transport import Transport, problem_of
+from ..geometry.costs import Matrix
+from ..geometry.scales import measure_scales
+from ..solver.criteria import Request, aim_of
 from ..solver.optimum import Optimum
-from ..solver.scales import measure_scales
+from ..solver.residuals import measure
 from ..solver.warm import Restart
 
 

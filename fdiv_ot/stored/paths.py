@@ -68,10 +68,14 @@ PATHS: dict[str, dict[str, type | None]] = {
 }
 # Modules that have moved, and whose names can still be imported from where they were.
 MOVED = {
-    **{name: f"inputs.{name}" for name in ("batch", "checks", "settings")},
-    **{name: f"outputs.{name}" for name in ("couplings", "operators", "transport")},
-    "inputs": "inputs.clouds",
-    "loss": "outputs.values",
+    **{old + name: f"frontend.{name}" for old in ("", "inputs.") for name in ("batch", "checks", "settings")},
+    **{f"inputs.{name}": f"frontend.{name}" for name in ("clouds", "empty", "mistakes", "reader")},
+    **dict.fromkeys(("couplings", "outputs.couplings"), "core.coupling"),
+    **dict.fromkeys(("operators", "outputs.operators"), "frontend.plan_products"),
+    **dict.fromkeys(("transport", "outputs", "outputs.transport"), "frontend.transport"),
+    **dict.fromkeys(("loss", "outputs.values"), "frontend.loss"),
+    "inputs": "frontend.clouds",
+    "costs": "geometry.costs",
 }
 MODULES = {f"{PACKAGE}.{module}": PATHS.get(module, {}) for module in PATHS | MOVED}
 

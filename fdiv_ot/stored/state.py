@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from ..autograd.functions import opaque
-from ..outputs.transport import Transport
+from ..core.autodiff import opaque
+from ..frontend.transport import Transport
 from . import format1
 from .form import Form, form_of, transport_of
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from fdiv_ot import FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
-from fdiv_ot.outputs import pieces
+from fdiv_ot.frontend import chunks as pieces
 
 ENTRIES = pytest.mark.parametrize("entry", [FDivSinkhornLoss(), fdiv_sinkhorn_loss, solve])
 

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from fdiv_ot.backends import Backend
-from fdiv_ot.costs import NAMED_COSTS, Matrix
 from fdiv_ot.divergences import BUILT_IN
-from fdiv_ot.problem import Field, Iterate, Problem
+from fdiv_ot.geometry.costs import NAMED_COSTS, Matrix
+from fdiv_ot.geometry.problem import Field, Iterate, Problem
 
 EXACT = math.inf, math.inf
 

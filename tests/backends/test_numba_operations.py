@@ -10,12 +10,12 @@ from fdiv_ot.backends import Backend
 from fdiv_ot.backends.numba import backend as numba_backend
 from fdiv_ot.backends.numba import layout, workspace
 from fdiv_ot.backends.numba.backend import NumbaBackend
-from fdiv_ot.rules.course import Course
-from fdiv_ot.rules.step import AHEAD
-from fdiv_ot.solver.aims import Request, aim_of
+from fdiv_ot.core.control import Course
+from fdiv_ot.core.newton import AHEAD
+from fdiv_ot.geometry.scales import measure_scales
+from fdiv_ot.solver.criteria import Request, aim_of
 from fdiv_ot.solver.descent import descend
 from fdiv_ot.solver.hessian import Hessian
-from fdiv_ot.solver.scales import measure_scales
 from tests.backends.compare import EXACT, close, compare_operations, epsilon_of, problem_of, random
 
 SOFT_ROWS_DIFFER = pytest.mark.xfail(

@@ -19,9 +19,9 @@ from triton.backends.compiler import GPUTarget
 
 from fdiv_ot.backends.triton import compiler
 from fdiv_ot.backends.triton.backend import TritonBackend
-from fdiv_ot.costs import NAMED_COSTS, Matrix, Points
 from fdiv_ot.divergences import BUILT_IN
-from fdiv_ot.problem import Field, Problem
+from fdiv_ot.geometry.costs import NAMED_COSTS, Matrix, Points
+from fdiv_ot.geometry.problem import Field, Problem
 
 ARCHITECTURES = (80, 90)
 COSTS = [*itertools.product(("half_sqeuclidean", "euclidean", "cityblock"), (3, 6, 40)), ("matrix", 1)]

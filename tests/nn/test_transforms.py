@@ -7,7 +7,8 @@ import torch
 from torch.func import grad, jacrev, jvp, vmap
 from torch.testing import assert_close
 
-from fdiv_ot import FDivMatching, FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, traced
+from fdiv_ot import FDivMatching, FDivSinkhornLoss, fdiv_sinkhorn_loss, solve
+from fdiv_ot.frontend import custom_op as traced
 from tests.support import clouds
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .grad attribute", "ignore::DeprecationWarning")  # inside torch

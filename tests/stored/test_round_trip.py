@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from fdiv_ot import FDivMatching, FDivSinkhornLoss, Solution, solve
-from fdiv_ot.inputs.settings import OPTIONS
+from fdiv_ot.frontend.settings import OPTIONS
 from tests.stored import cases
 from tests.stored.test_files import check
 from tests.support import clouds, half_squared

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor, from_numpy
 
-from ... import progress
-from ...costs import BLOCK_PAIRS, Matrix
-from ...problem import Entries, Field, Iterate, Links, Outcome, Problem, Pulled, Stakes
-from ...rules.course import JUST_TRANSFORM, Aim, Course
-from ...rules.measures import Findings
-from ..tiled import Backend
+from ...core import progress
+from ...core.control import JUST_TRANSFORM, Aim, Course
+from ...core.residuals import Findings
+from ...geometry.costs import BLOCK_PAIRS, Matrix
+from ...geometry.problem import Entries, Field, Iterate, Links, Outcome, Problem, Pulled, Stakes
+from ..torch.backend import Backend
 from . import actions, links
 from .arrays import aligned, padded, plain, zeros
 from .job import BEGIN, COLUMN_MASS, FIRST, MULTIPLY, PRICE, SOLUTION, SOLVE, G, Job

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...costs import LOW_DIMENSION
+from ...geometry.costs import LOW_DIMENSION
 from .lanes import (
     WIDTH,
     Lanes,

@@ -12,7 +12,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from ... import progress
+from ...core import progress
 from ...divergences import Divergence
 from ...formulas import bind
 from . import elementary, lanes
@@ -53,7 +53,7 @@ class _Listener(event.Listener):
 
 
 def _is_ours(compile: Any) -> bool:
-    return str(compile.data["dispatcher"].py_func.__module__).startswith(f"{progress.__package__}.")
+    return str(compile.data["dispatcher"].py_func.__module__).startswith(__name__.partition(".")[0] + ".")
 
 
 event.register("numba:compile", _Listener())
@@ -63,7 +63,7 @@ event.register("numba:compile", _Listener())
 def _fingerprint() -> str:
     """A hash of all that kernels are built from. Numba itself watches only a kernel's own file."""
     package = Path(__file__).parents[2]
-    patterns = "divergences.py", "costs.py", "rules/*.py", "backends/numba/*.py"
+    patterns = "divergences.py", "geometry/costs.py", "core/*.py", "backends/numba/*.py"
     sources = b"".join(path.read_bytes() for pattern in patterns for path in sorted(package.glob(pattern)))
     return hashlib.sha256(sources + os.environ.get("NUMBA_BOUNDSCHECK", "").encode()).hexdigest()
 

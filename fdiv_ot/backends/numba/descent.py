@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...rules.course import AVERAGING, CAREFUL, Aim, Course, onward, overshot, shorter
-from ...rules.measures import ColumnSums, Findings, RowSums, column_terms, findings, row_terms
-from ...rules.step import relaxation
+from ...core.control import AVERAGING, CAREFUL, Aim, Course, onward, overshot, shorter
+from ...core.newton import relaxation
+from ...core.residuals import ColumnSums, Findings, RowSums, column_terms, findings, row_terms
 from .actions import ENTRIES, ROW_CONJUGATE, ROW_COST, ROW_MASS, ROW_SLOPE, TOP, TOP_DENSITY, F
 from .atomics import FINISHED, NEXT, STOP, add, read
 from .compiler import built_with

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...rules.step import AHEAD, LINKS
+from ...core.newton import AHEAD, LINKS
 from .elimination import Factor
 from .links import Links
 

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...costs import BLOCK_PAIRS, Points, Quadratic
+from ...core.newton import AHEAD, LINKS
 from ...divergences import Divergence
-from ...problem import Iterate, Problem
-from ...rules.step import AHEAD, LINKS
+from ...geometry.costs import BLOCK_PAIRS, Points, Quadratic
+from ...geometry.problem import Iterate, Problem
 from . import actions, boxes, threads
 from .arrays import aligned, fill_panels, padded, panels, plain, whole, zeros
 from .compiler import kernel

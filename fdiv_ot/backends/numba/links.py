@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...rules.step import AHEAD, DRAWN, GOLDEN, light_slope, link_room, link_slopes, remoteness
+from ...core.newton import AHEAD, DRAWN, GOLDEN, light_slope, link_room, link_slopes, remoteness
 from .boxes import QUADRATIC
 from .lanes import WIDTH, Lanes, gather, join_bits, load, maximum, minimum, shift_bits, spread, store, where
 from .walk import DIMENSION, Group, Pairs, exponent, phi

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...costs import LOW_DIMENSION, UNSORTED_FEATURES
+from ...geometry.costs import LOW_DIMENSION, UNSORTED_FEATURES
 from . import threads
 from .atomics import NEXT, STOP, add
 from .compiler import kernel

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, from_numpy
 from torch.nn.functional import pad
 
-from ...costs import Points
+from ...geometry.costs import Points
 from . import sieve, threads
 from .arrays import aligned, padded, whole
 from .lanes import WIDTH

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...costs import Euclidean, Points, Quadratic
-from ...problem import Iterate, Outcome, Problem, Stakes
-from ...rules.course import Aim, Course
-from ...rules.measures import target
+from ...core.control import Aim, Course
+from ...core.residuals import target
+from ...geometry.costs import Euclidean, Points, Quadratic
+from ...geometry.problem import Iterate, Outcome, Problem, Stakes
 from .actions import ENTRIES
 from .arrays import padded
 from .backend import NumbaBackend

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...rules.course import Aim, Course
-from ...rules.measures import SLOPE_ROUNDING, Findings, target
-from ...rules.step import AHEAD, LEAST_DAMPING, MOST_PRODUCTS, damping, forcing, held_back, supply, urge
+from ...core.control import Aim, Course
+from ...core.newton import AHEAD, LEAST_DAMPING, MOST_PRODUCTS, damping, forcing, held_back, supply, urge
+from ...core.residuals import SLOPE_ROUNDING, Findings, target
 from .actions import ROW_MASS, ROW_SLOPE, F
 from .atomics import STOP, read
 from .compiler import built_with

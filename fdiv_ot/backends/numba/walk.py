@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...rules.root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from ...core.root_finding import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
 from .atomics import NEXT, STOP, add, read
 from .boxes import forget, narrow
 from .compiler import built_with

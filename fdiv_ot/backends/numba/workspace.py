@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...rules.course import CAREFUL, Aim, Course
-from ...rules.measures import Findings
-from ...rules.step import LINKS
+from ...core.control import CAREFUL, Aim, Course
+from ...core.newton import LINKS
+from ...core.residuals import Findings
 from . import actions, links
 from .arrays import LARGE, Spare, aligned, zeros
 from .building import TASKS, addresses, loop

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ... import progress
-from ...costs import BLOCK_PAIRS, Points
-from ...problem import Entries, Field, Iterate, Outcome, Pulled, Stakes
-from ...rules.course import JUST_TRANSFORM, Aim, Course
-from ...rules.measures import Findings
-from ..fence import Cloud
-from ..tiled import Backend
-from . import descent, fence, job, operations, ordering
+from ...core import progress
+from ...core.control import JUST_TRANSFORM, Aim, Course
+from ...core.residuals import Findings
+from ...geometry.costs import BLOCK_PAIRS, Points
+from ...geometry.outliers import Cloud
+from ...geometry.problem import Entries, Field, Iterate, Outcome, Pulled, Stakes
+from ..torch.backend import Backend
+from . import descent, job, operations, ordering
+from . import outliers as fence
 from .job import TILE
 from .workspace import Workspace
 

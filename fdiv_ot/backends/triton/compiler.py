@@ -10,9 +10,9 @@ import torch
 import triton
 import triton.language as tl
 
-from ...costs import Quadratic
 from ...divergences import Divergence
 from ...formulas import bind
+from ...geometry.costs import Quadratic
 from . import elementary
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)

@@ -2,10 +2,10 @@
 
 import triton.language as tl
 
+from ...core.control import AVERAGING, CAREFUL, onward, overshot, shorter
+from ...core.newton import MOST_PRODUCTS, forcing
+from ...core.residuals import ColumnSums, RowSums, findings
 from ...formulas import Values, where
-from ...rules.course import AVERAGING, CAREFUL, onward, overshot, shorter
-from ...rules.measures import ColumnSums, RowSums, findings
-from ...rules.step import MOST_PRODUCTS, forcing
 from .compiler import apart
 from .job import (
     AXES,

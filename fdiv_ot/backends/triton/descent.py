@@ -6,8 +6,8 @@ part decides what comes next, by `rules`, and posts that. So no program waits fo
 
 import triton.language as tl
 
+from ...core.control import CAREFUL
 from ...formulas import Values
-from ...rules.course import CAREFUL
 from .boxes import list_run
 from .compiler import apart
 from .decisions import (

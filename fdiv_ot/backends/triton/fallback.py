@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...costs import LOW_DIMENSION, Matrix, Points
-from ...problem import Problem
-from ...rules.course import JUST_TRANSFORM, Course
-from ..tiled import Backend
+from ...core.control import JUST_TRANSFORM, Course
+from ...geometry.costs import LOW_DIMENSION, Matrix, Points
+from ...geometry.problem import Problem
+from ..torch.backend import Backend
 from .backend import TritonBackend
 from .compiler import KernelError, Variant
 from .job import TILE

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import triton.language as tl
 
+from ...core.control import Aim, Course
+from ...core.newton import AHEAD
+from ...core.residuals import Findings, RowSums
 from ...formulas import Several, Values
-from ...rules.course import Aim, Course
-from ...rules.measures import Findings, RowSums
-from ...rules.step import AHEAD
 
 # Chosen per kernel; see `compiler.kernel`.
 phi: Any = None  # the divergence

@@ -5,8 +5,8 @@ They only look ahead. Those drawn at random serve a factor, which no kernel here
 
 import triton.language as tl
 
+from ...core.newton import AHEAD, light_slope, link_room, link_slopes, remoteness
 from ...formulas import Values, maximum, minimum, where
-from ...rules.step import AHEAD, light_slope, link_room, link_slopes, remoteness
 from .compiler import apart
 from .job import (
     ADDED,

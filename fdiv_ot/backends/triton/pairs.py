@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import triton.language as tl
 
+from ...core.root_finding import NO_TOP
 from ...formulas import Values, maximum, where
-from ...rules.root import NO_TOP
 from .compiler import while_compiling
 from .job import (
     AXES,

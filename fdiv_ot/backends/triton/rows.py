@@ -2,8 +2,8 @@
 
 import triton.language as tl
 
+from ...core.root_finding import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
 from ...formulas import Values, maximum, minimum, where
-from ...rules.root import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
 from .compiler import apart
 from .job import (
     ACCURACY,

@@ -5,10 +5,10 @@ Conjugate gradients are preconditioned by the diagonal and by runs of neighbouri
 
 import triton.language as tl
 
+from ...core.control import AVERAGING, CAREFUL, Aim, Course
+from ...core.newton import LEAST_DAMPING, damping, held_back, relaxation, supply, urge
+from ...core.residuals import SLOPE_ROUNDING, Findings, RowSums, column_terms, row_terms, target
 from ...formulas import Values, maximum, where
-from ...rules.course import AVERAGING, CAREFUL, Aim, Course
-from ...rules.measures import SLOPE_ROUNDING, Findings, RowSums, column_terms, row_terms, target
-from ...rules.step import LEAST_DAMPING, damping, held_back, relaxation, supply, urge
 from .job import (
     ACCURACY,
     ADDED,

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...costs import Euclidean, Points, Quadratic
-from ...problem import Problem
+from ...geometry.costs import Euclidean, Points, Quadratic
+from ...geometry.problem import Problem
 from . import compiler
 from .job import FIELDS, LIST_SIZE, SQUARE, STATE_SIZE, TILE, WEIGHT, Job
 

@@ -14,9 +14,9 @@ collect_ignore_glob = [] if find_spec("triton") else ["*.py"]
 @pytest.fixture(autouse=True)
 def kernels(monkeypatch):
     """The interpreter patches triton.language anew at every call of a helper. Once a launch is enough."""
-    from benchmarks.emulator import emulating
     from fdiv_ot.backends.triton import compiler
     from tests.backends.kernels.problems import EMULATED
+    from tests.tools.emulator import emulating
 
     if compiler.INTERPRETED:
         from triton.runtime.interpreter import InterpretedFunction

@@ -14,7 +14,7 @@ from fdiv_ot.backends.triton import compiler, fallback
 from fdiv_ot.backends.triton.backend import TritonBackend
 from fdiv_ot.backends.triton.fallback import FallingBack
 from fdiv_ot.solver import driver
-from fdiv_ot.solver.aims import Request
+from fdiv_ot.solver.criteria import Request
 from tests.backends.compare import close, epsilon_of
 from tests.backends.kernels.problems import DEVICE, EMULATED, problem_of, random
 

@@ -8,18 +8,18 @@ import pytest
 import torch
 
 import fdiv_ot
-from benchmarks.counting import counting
-from benchmarks.emulator import emulating
 from benchmarks.kinds import Kinds
 from fdiv_ot.backends import Backend
 from fdiv_ot.backends.triton import backend as triton_backend
 from fdiv_ot.backends.triton import compiler, job, workspace
 from fdiv_ot.backends.triton.backend import TritonBackend
 from fdiv_ot.solver import driver
-from fdiv_ot.solver.aims import Request
-from fdiv_ot.solver.measures import measure
+from fdiv_ot.solver.criteria import Request
+from fdiv_ot.solver.residuals import measure
 from tests.backends.compare import close, epsilon_of, weights
 from tests.backends.kernels.problems import DEVICE, EMULATED, problem_of, random
+from tests.tools.counting import counting
+from tests.tools.emulator import emulating
 
 
 def both_losses(x, y, **options):

@@ -1,0 +1,99 @@
+"""Refuse tensors that state no problem, naming the argument and the remedy."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.devices import lacks_float64
+from ..core.torch_func import is_vmapped, refuse_vmap
+from ..divergences import Divergence
+
+# Costs from here up forbid a pair as +inf does. It lies just below 1e30, however that was rounded.
+FORBIDDEN = 0.99e30
+
+
+def check_tensor(name: str, value: Any, shape: str) -> None:
+    """A dense real tensor with at least the dimensions in `shape`, such as "(..., n, d)", none of them empty."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}. Convert it with torch.as_tensor.")
+    if value.is_complex() or value.layout != torch.strided or value.is_nested:
+        raise TypeError(f"{name} must be dense and real, got {value.layout}, {value.dtype}. Convert it first.")
+    if lacks_float64(value):
+        raise TypeError(
+            f"{name} is on {value.device}, which has no float64 for the potentials. "
+            f"Pass {name}.cpu() and the other inputs likewise; gradients flow back to the device."
+        )
+    if is_vmapped(value):
+        refuse_vmap()
+    if value.dim() < shape.count(","):
+        raise ValueError(f"{name} must have shape {shape}, got {tuple(value.shape)}. Add the missing dimension.")
+    if value.numel() == 0:
+        raise ValueError(f"{name} is empty: its shape is {tuple(value.shape)}. Pass at least one point.")
+
+
+def check_side(weights: tuple[str, Any], mask: tuple[str, Any], count: int) -> None:
+    """The optional weights and mask of `count` points, each with its name."""
+    for name, value in (weights, mask):
+        if value is not None:
+            check_tensor(name, value, "(..., points)")
+            if value.shape[-1] != count:
+                raise ValueError(
+                    f"{name} has shape {tuple(value.shape)}, but there are {count} points. Give one entry per point."
+                )
+    if mask[1] is not None and mask[1].dtype != torch.bool:
+        raise TypeError(f"{mask[0]} must be bool, got {mask[1].dtype}. Pass {mask[0]}.bool(), True for real points.")
+
+
+def common_shape(tensors: dict[str, tuple[Tensor | None, int]]) -> tuple[int, ...]:
+    """The broadcast batch shape of tensors on one device, each given with its number of trailing dimensions."""
+    given = {name: (value, value.shape[:-own]) for name, (value, own) in tensors.items() if value is not None}
+    if len({value.device for value, _ in given.values()}) > 1:
+        places = ", ".join(f"{name} on {value.device}" for name, (value, _) in given.items())
+        raise ValueError(f"The inputs are on different devices: {places}. Move them to one with .to(device).")
+    shapes = [shape for _, shape in given.values()]
+    sizes = [{shape[k] for shape in shapes if len(shape) >= -k} - {1} for k in range(-max(map(len, shapes)), 0)]
+    if any(len(size) > 1 for size in sizes):
+        leading = ", ".join(f"{name} {tuple(shape)}" for name, (_, shape) in given.items())
+        raise ValueError(f"The leading dimensions do not broadcast: {leading}. Make them equal, or 1.")
+    return tuple(max(size, default=1) for size in sizes)
+
+
+def describe_item(faulty: Tensor, shape: tuple[int, ...]) -> str:
+    """ " in item 3" for the first True of `faulty` (B,), or nothing when there is no batch."""
+    if not shape:
+        return ""
+    index, place = int(faulty.nonzero()[0, 0]), list[int]()
+    for size in reversed(shape):
+        index, last = divmod(index, size)
+        place.insert(0, last)
+    return f" in item {place[0] if len(place) == 1 else tuple(place)}"
+
+
+def refuse(faulty: Tensor, shape: tuple[int, ...], fault: str, remedy: str) -> None:
+    if faulty.any():
+        raise ValueError(f"{fault}{describe_item(faulty, shape)}. {remedy}")
+
+
+def check_forbidden(
+    name: str, values: Tensor, a: Tensor, b: Tensor, phi: Divergence, rho: tuple[float, float], shape: tuple[int, ...]
+) -> None:
+    """The faults of a matrix with +inf that show without solving."""
+    weighted = (a > 0)[:, :, None] & (b > 0)[:, None]
+    if phi.at_zero == math.inf:
+        refuse(
+            (values.isposinf() & weighted).flatten(1).any(1),
+            shape,
+            f"divergence {phi!r} puts mass on every pair, since its φ(0) is infinite, but {name} has +inf",
+            "Use 'chi2', 'kl', 'hellinger', 'js' or 'triangular'.",
+        )
+    allowed = weighted & (values < FORBIDDEN)
+    for line, weights, dimension, penalty in (("row", a, 2, rho[0]), ("column", b, 1, rho[1])):
+        if penalty == math.inf:
+            refuse(
+                ((weights > 0) & ~allowed.any(dimension)).any(1),
+                shape,
+                f"{name} is infeasible: it forbids every pair of a {line} that has weight",
+                "Allow a pair there, mask the point, or set unbalanced.",
+            )

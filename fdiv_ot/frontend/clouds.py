@@ -1,0 +1,173 @@
+"""What the user passed, checked as a whole and read into a `Batch`."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.autodiff import opaque
+from ..core.ranks import ALONE
+from .batch import Batch, Frame, Side
+from .checks import check_side, check_tensor, common_shape
+from .mistakes import named_mistakes
+from .reader import Alarms, Reader
+from .settings import Settings
+
+
+class Marginals(NamedTuple):
+    """The optional arguments that describe the two sides, as the user gave them."""
+
+    a: Tensor | None = None
+    b: Tensor | None = None
+    x_mask: Tensor | None = None
+    y_mask: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Clouds:
+    """The two sides, before they are broadcast: each cloud is checked and sorted once, however many partners it has."""
+
+    frame: Frame
+    settings: Settings
+    x: Side
+    y: Side
+    # (B,): each item's cloud on that side; None if the items have one each
+    x_places: Tensor | None = None
+    y_places: Tensor | None = None
+
+    def batch(self) -> Batch:
+        x, y = (
+            side if places is None else side.selected(places)
+            for side, places in ((self.x, self.x_places), (self.y, self.y_places))
+        )
+        return Reader.after(self.frame, x, self.settings).between(x, y)
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        assert self.x.points is not None and self.y.points is not None
+        return self.x.points, self.x.weights, self.y.points, self.y.weights
+
+    def with_tensors(self, *tensors: Tensor) -> "Clouds":
+        x, a, y, b = tensors
+        return replace(self, x=replace(self.x, points=x, weights=a), y=replace(self.y, points=y, weights=b))
+
+    def places(self, items: slice) -> tuple[Tensor, ...]:
+        """Where some items are in each of the `tensors`."""
+        own = torch.arange(*items.indices(self.frame.items), device=self.x.weights.device)
+        x, y = (own if places is None else places[items] for places in (self.x_places, self.y_places))
+        return x, x, y, y
+
+    def piece(self, items: slice) -> "Clouds":
+        """Some of the items as a flat batch, without their poison."""
+        x, _, y, _ = self.places(items)
+        frame = replace(self.frame, shape=(len(x),), poison=None)
+        return Clouds(frame, self.settings, self.x.selected(x), self.y.selected(y))
+
+
+def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, fills_empty: bool = False) -> Clouds:
+    alarms = Alarms() if settings.ranks is ALONE else None
+    reader, (of_x, rows), (of_y, columns) = _sides(x, y, marginals, settings, alarms, fills_empty)
+    if alarms and alarms.ring():
+        reader, (of_x, rows), (of_y, columns) = _sides(x, y, marginals, settings, None, fills_empty)
+    rows, columns = of_x.ordered(rows), of_y.ordered(columns)
+    places = [
+        None if own.shape == reader.shape else opaque(partial(_places, own, reader.shape)) for own in (of_x, of_y)
+    ]
+    poisons = [
+        own.poison if at is None else own.poison[at]
+        for own, at in zip((of_x, of_y), places, strict=True)
+        if own.poison is not None
+    ]
+    frame = Frame(reader.shape, reader.dtype, reader.point_dtype, reduce(torch.add, poisons) if poisons else None)
+    return Clouds(frame, settings, rows, columns, *places)
+
+
+def _sides(
+    x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, alarms: Alarms | None, fills_empty: bool
+) -> tuple[Reader, tuple[Reader, Side], tuple[Reader, Side]]:
+    """The batch's reader, and each side with its own."""
+    with settings.ranks.together(x) as facts, named_mistakes(x, y, marginals.a, marginals.b):
+        check_tensor("x", x, "(..., n, d)")
+        check_tensor("y", y, "(..., m, d)")
+        if x.shape[-1] != y.shape[-1] and not callable(settings.cost):
+            raise ValueError(
+                f"x and y differ in their last dimension: {tuple(x.shape)} and {tuple(y.shape)}. "
+                "Pass points as rows, (..., n, d) and (..., m, d)."
+            )
+        reader = _reader({"x": x, "y": y}, (x.shape[-2], y.shape[-2]), marginals, settings, facts)
+        of_x, of_y = (
+            replace(reader, shape=_own_shape(reader, *side), alarms=alarms, fills_empty=fills_empty)
+            for side in zip((x, y), marginals[:2], marginals[2:], strict=True)
+        )
+        rows = of_x.with_points("x", x, of_x.side("a", marginals.a, marginals.x_mask, x.shape[-2]))
+        columns = of_y.with_points("y", y, of_y.side("b", marginals.b, marginals.y_mask, y.shape[-2]))
+        facts["the points' dimension"] = x.shape[-1], y.shape[-1]
+    rows = of_x.normalised("a", rows, marginals.a is None, settings.ranks)
+    return reader, (of_x, rows), (of_y, of_y.normalised("b", columns, marginals.b is None, settings.ranks))
+
+
+def _own_shape(reader: Reader, points: Tensor, weights: Tensor | None, mask: Tensor | None) -> tuple[int, ...]:
+    """One side's leading dimensions, as many as the batch has. Ranks exchange whole batches."""
+    if points.shape[:-2] == reader.shape or reader.settings.ranks is not ALONE:
+        return reader.shape
+    shape = common_shape({"points": (points, 2), "weights": (weights, 1), "mask": (mask, 1)})
+    return (1,) * (len(reader.shape) - len(shape)) + shape
+
+
+def _places(own: Reader, shape: tuple[int, ...]) -> Tensor:
+    return torch.arange(math.prod(own.shape), device=own.device).view(own.shape).expand(shape).flatten()
+
+
+def matrix_batch(matrix: Tensor, marginals: Marginals, settings: Settings, name: str = "C") -> Batch:
+    with settings.ranks.together(matrix) as facts, named_mistakes(matrix, marginals.a, marginals.b):
+        check_tensor(name, matrix, "(..., n, m)")
+        reader = _reader({name: matrix}, matrix.shape[-2:], marginals, settings, facts)
+        rows = reader.side("a", marginals.a, marginals.x_mask, matrix.shape[-2])
+        columns = reader.side("b", marginals.b, marginals.y_mask, matrix.shape[-1])
+        columns = reader.normalised("b", columns, marginals.b is None, ALONE)
+        cost = reader.matrix(name, matrix, rows, columns)
+        if settings.ranks is not ALONE:
+            facts["the columns or b, by their hash"] = hash(tuple(columns.weights.flatten().tolist()))
+    return reader.batch(cost, reader.normalised("a", rows, marginals.a is None, settings.ranks), columns, columns)
+
+
+def against_itself(batch: Batch, side: Side, settings: Settings) -> Batch:
+    """The problems between a side that was read before and itself."""
+    return Reader.after(batch, batch.x, settings).between(side, side)
+
+
+def source_batch(batch: Batch, points: Tensor | None, settings: Settings) -> Batch:
+    """The batch with other source points, or its own, and equal weights on them. Nothing is exchanged."""
+    if points is None:
+        return replace(batch, x=replace(batch.x, weights=torch.ones_like(batch.x.weights)))
+    check_tensor("points", points, "(..., k, d)")
+    assert batch.x.points is not None
+    source = batch.unflattened(batch.x.points)
+    if common_shape({"points": (points, 2), "x": (source, 2)}) != batch.shape or points.shape[-1] != source.shape[-1]:
+        raise ValueError(
+            f"points has shape {tuple(points.shape)}. Pass it like x, {tuple(source.shape)}, with any number of rows."
+        )
+    reader = Reader.after(batch, batch.x, replace(settings, group=None))
+    side = reader.with_points("points", points, reader.side("a", None, None, points.shape[-2]))
+    return reader.between(reader.ordered(side), batch.y)
+
+
+def _reader(
+    main: dict[str, Tensor], sizes: tuple[int, ...], marginals: Marginals, settings: Settings, facts: dict[str, Any]
+) -> Reader:
+    """For the points or the matrix in `main`. Notes in `facts` what all ranks must agree on."""
+    check_side(("a", marginals.a), ("x_mask", marginals.x_mask), sizes[0])
+    check_side(("b", marginals.b), ("y_mask", marginals.y_mask), sizes[1])
+    tensors = {name: (value, 2) for name, value in main.items()}
+    shape = common_shape(tensors | {name: (value, 1) for name, value in marginals._asdict().items()})
+    point_dtype = reduce(torch.promote_types, [value.dtype for value in main.values()])
+    point_dtype = point_dtype if point_dtype.is_floating_point else torch.float32
+    given = {name: value for name, value in (main | marginals._asdict()).items() if value is not None}
+    dtype = torch.float64 if any(value.dtype == torch.float64 for value in given.values()) else torch.float32
+    facts["the leading dimensions"] = shape
+    facts["the arguments given"] = tuple(given)
+    facts["what requires grad"] = tuple(name for name, value in given.items() if value.requires_grad)
+    return Reader(shape, dtype, point_dtype, next(iter(main.values())).device, settings, None)

@@ -1,0 +1,200 @@
+"""The loss as a registered operator, for `torch.vmap` and for graphs that may not break.
+
+The operator returns each item's value together with its gradients, so a backward pass only scales and adds them.
+It has no second derivative, so where `torch.compile` allows a break, the loss runs between two graphs instead.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.autodiff import Tensors, chosen
+from ..core.ranks import ALONE
+from ..core.torch_func import is_vmapped, layers, outside_compile, refuse_forward_mode
+from .chunks import Memory
+from .empty import reduced_without_empty
+from .loss import eager_loss
+from .settings import Unbalanced, read_options, reduced
+
+Inputs = Sequence[Any]  # x, y, a, b, x_mask and y_mask; the last four may be None
+# How many of each one's dimensions are not leading ones. The first four can have gradients.
+OWN_DIMENSIONS = 2, 2, 1, 1, 1, 1
+# The options that are passed as they are.
+PLAIN = {
+    **dict.fromkeys(("divergence", "cost", "method", "backend", "gradient", "value", "empty"), str),
+    **dict.fromkeys(("tol", "accuracy"), float),
+    "max_iter": int,
+    **dict.fromkeys(("check_finite", "progress", "debias"), bool),
+}
+# ε is a tensor, so that a schedule needs no new graph for each value.
+SCHEMA = (
+    "(Tensor x, Tensor y, Tensor? a, Tensor? b, Tensor? x_mask, Tensor? y_mask, Tensor? epsilon, bool[] wanted, "
+    f"float[] unbalanced, {', '.join(f'{kind.__name__} {name}' for name, kind in PLAIN.items())})"
+    " -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+)
+
+
+def loss(inputs: Inputs, given: Mapping[str, Any], memory: Memory | None = None) -> Tensor:
+    """Through the operator where a transform needs it and it can serve, else directly."""
+    needed = _graph_must_be_whole() if torch.compiler.is_compiling() else any(map(is_vmapped, inputs))
+    if not (needed and _can_serve(inputs, given)):
+        return _outside_compile(inputs, given, memory)
+    if not torch.compiler.is_compiling():
+        read_options(given)  # the operator's schema would convert or refuse them in its own way
+    epsilon = given["epsilon"]
+    epsilon = None if epsilon is None else torch.ones((), dtype=torch.float64, device="cpu") * epsilon
+    values = _values(inputs, epsilon, given["unbalanced"], [given[name] for name in PLAIN])
+    if given["empty"] == "ignore":
+        return reduced_without_empty(values, inputs, given["reduction"], ALONE)
+    return reduced(values, given["reduction"])
+
+
+_outside_compile = outside_compile(eager_loss)
+
+
+def _graph_must_be_whole() -> bool:
+    """The compiler calls this as it traces. Only then is it loaded, and can be told to take `_values` as one call."""
+    from torch._dynamo.symbolic_convert import tls
+
+    torch.compiler.allow_in_graph(_values)
+    tracer = getattr(tls, "current_tx", None)  # torch.export has none
+    return bool(getattr(tracer, "one_graph", True) or getattr(tracer, "error_on_graph_break", False))
+
+
+vars(_graph_must_be_whole)["_dynamo_marked_constant"] = True  # `assume_constant_result` would load the compiler
+
+
+def _values(inputs: Inputs, epsilon: Tensor | None, rho: Unbalanced, plain: list[Any]) -> Tensor:
+    penalties = [] if rho is None else list(rho) if isinstance(rho, tuple | list) else [rho, rho]
+    options = [_takes_gradient(tensor) for tensor in inputs[:4]], penalties, *plain
+    if torch._C._are_functorch_transforms_active():
+        return _Transformable.apply(_Boxed(options), *inputs, epsilon)[0]
+    return operator(*inputs, epsilon, *options)[0]
+
+
+def _can_serve(inputs: Inputs, given: Mapping[str, Any]) -> bool:
+    """What is malformed goes the direct way too, and is refused there."""
+    sound = all(
+        (tensor is None and own == 1) or (isinstance(tensor, Tensor) and tensor.dim() >= own)
+        for tensor, own in zip(inputs, OWN_DIMENSIONS, strict=True)
+    )
+    plain = all(isinstance(given[name], (int, float) if kind is float else kind) for name, kind in PLAIN.items())
+    known = given["reduction"] in ("mean", "sum", "none") and not isinstance(given["epsilon"], Tensor)
+    return sound and plain and known and given["group"] is None and not given.get("warm_start")
+
+
+def _takes_gradient(tensor: Tensor | None) -> bool:
+    return tensor is not None and torch.is_grad_enabled() and any(layer.requires_grad for layer in layers(tensor))
+
+
+def _leading(inputs: Inputs) -> list[torch.Size]:
+    return [tensor.shape[:-own] for tensor, own in zip(inputs, OWN_DIMENSIONS, strict=True) if tensor is not None]
+
+
+def _blank(*arguments: Any) -> Tensors:
+    """The outputs, unfilled. They are at least float32, or a scaled loss would not keep small gradients."""
+    inputs, wanted = arguments[:6], arguments[7]
+    shape = torch.broadcast_shapes(*_leading(inputs))
+    dtype = reduce(torch.promote_types, [tensor.dtype for tensor in inputs if tensor is not None], torch.float32)
+    sides = zip(inputs, OWN_DIMENSIONS, wanted, strict=False)
+    shapes = [(*shape, *tensor.shape[-own:]) if keep else (0,) for tensor, own, keep in sides]
+    return tuple(inputs[0].new_empty(each, dtype=dtype) for each in (shape, *shapes))
+
+
+def _compute(*arguments: Any) -> Tensors:
+    inputs, (epsilon, wanted, rho, *plain) = list(arguments[:6]), arguments[6:]
+    given = dict(zip(PLAIN, plain, strict=True), reduction="none", group=None, unbalanced=tuple(rho) or None)
+    given["epsilon"] = None if epsilon is None else epsilon.item()
+    outputs = _blank(*arguments)
+    # An operator runs below autograd, which has to be let in again.
+    autograd = torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.AutogradFunctionality, False)
+    with torch.inference_mode(False), autograd, torch.enable_grad():
+        for k, tensor in enumerate(inputs):
+            inputs[k] = None if tensor is None else tensor.detach()
+            if k < len(wanted) and wanted[k]:
+                inputs[k] = torch.empty_like(outputs[k + 1]).copy_(inputs[k]).requires_grad_()
+        values = eager_loss(inputs, given)
+        gradients = torch.autograd.grad(values.sum(), chosen(inputs, wanted)) if any(wanted) else ()
+    for output, result in zip(chosen(outputs, (True, *wanted)), (values.detach(), *gradients), strict=True):
+        output.copy_(result)
+    return outputs
+
+
+def _batched(_: Any, dimensions: Sequence[int | None], *arguments: Any) -> tuple[Tensors, tuple[int | None, ...]]:
+    """The mapped dimension becomes the first leading one."""
+    places = list(zip(arguments[:6], dimensions, OWN_DIMENSIONS, strict=False))
+    rank = max(tensor.dim() - own - (at is not None) for tensor, at, own in places if tensor is not None)
+    inputs = [
+        tensor if at is None else tensor.movedim(at, 0)[(slice(None), *[None] * (rank + own + 1 - tensor.dim()))]
+        for tensor, at, own in places
+    ]
+    return operator(*inputs, *arguments[6:]), (0, *(0 if keep else None for keep in arguments[7]))
+
+
+def _keep(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
+    ctx.save_for_backward(*output[1:])
+    ctx.forms = [None if tensor is None else (tensor.shape, tensor.dtype) for tensor in inputs[:4]]
+    ctx.set_materialize_grads(False)
+
+
+def _scaled(ctx: Any, needed: Sequence[bool], scale: Tensor | None) -> list[Tensor | None]:
+    """The gradients of x, y, a and b."""
+    return [
+        (scale[(..., *[None] * own)] * gradient).sum_to_size(form[0]).to(form[1])
+        if keep and scale is not None
+        else None
+        for gradient, form, own, keep in zip(ctx.saved_tensors, ctx.forms, OWN_DIMENSIONS, needed, strict=False)
+    ]
+
+
+def _refuse_second_derivative(transform: str) -> None:
+    raise NotImplementedError(f"Under {transform}, the loss has first derivatives only. Do without {transform}.")
+
+
+def _setup_context(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
+    _keep(ctx, inputs, output)
+    ctx.mark_non_differentiable(*output[1:])
+
+
+def _backward(ctx: Any, scale: Tensor | None, *_: Any) -> tuple[Any, ...]:
+    if torch.is_grad_enabled():
+        _refuse_second_derivative("fullgraph=True")
+    return *_scaled(ctx, ctx.needs_input_grad[:4], scale), *[None] * (len(ctx.needs_input_grad) - 4)
+
+
+operator = torch.library.custom_op("fdiv_ot::loss", _compute, mutates_args=(), schema=SCHEMA)
+operator.register_fake(_blank)
+operator.register_autograd(_backward, setup_context=_setup_context)
+if hasattr(operator, "register_vmap"):  # from torch 2.5 on
+    operator.register_vmap(_batched)
+
+
+class _Boxed:
+    """Options, hidden from the transforms, which would look into their lists."""
+
+    def __init__(self, options: Sequence[Any]) -> None:
+        self.options = options
+
+
+class _Transformable(torch.autograd.Function):
+    """The operator with its derivative in the form that `torch.func.grad` takes."""
+
+    generate_vmap_rule = True
+    jvp = staticmethod(refuse_forward_mode)
+
+    @staticmethod
+    def forward(boxed: _Boxed, *tensors: Tensor | None) -> Tensors:
+        return operator(*tensors, *boxed.options)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensors) -> None:
+        _keep(ctx, inputs[1:], output)
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor | None, *of_gradients: Tensor | None) -> Any:
+        if any(gradient is not None for gradient in of_gradients):
+            _refuse_second_derivative("torch.vmap")
+        return None, *_scaled(ctx, ctx.needs_input_grad[1:5], scale), None, None, None

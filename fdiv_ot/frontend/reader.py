@@ -1,0 +1,174 @@
+"""Check the user's tensors and turn them into flat float64 sides and costs, differentiably."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ..core.autodiff import opaque
+from ..core.indexing import along
+from ..core.ranks import ALONE, Ranks
+from ..geometry.costs import NAMED_COSTS, Cost, Matrix
+from .batch import Batch, Frame, Side
+from .checks import FORBIDDEN, check_forbidden, check_tensor, refuse
+from .settings import Settings
+
+# Clouds up to this size are not worth putting in spatial order.
+UNORDERED_POINTS = 32
+# Smaller shares of a side, other than 0, count as this one. Their powers would overflow.
+LEAST_WEIGHT = 1e-30
+MASKS = {"a": "x_mask", "b": "y_mask"}
+OR_IGNORE = "or pass empty='ignore' to a loss"
+
+
+@dataclass
+class Alarms:
+    """Checks that are put off, so that a GPU is asked only once."""
+
+    faults: list[Tensor] = field(default_factory=list)  # (B, 1) each
+    totals: list[Tensor] = field(default_factory=list)  # numbers that should be finite
+
+    def ring(self) -> bool:
+        return bool(torch.cat([*self.faults, (0 * torch.stack(self.totals)).isnan()[:, None]]).any())
+
+
+@dataclass
+class Reader:
+    """Builds checked sides and costs, and collects the poison that `check_finite=False` lets through."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    point_dtype: torch.dtype
+    device: torch.device
+    settings: Settings
+    poison: Tensor | None
+    alarms: Alarms | None = None  # given these, it trusts points and weights
+    fills_empty: bool = False  # whether a side without weight gets equal ones, for a result that will be ignored
+
+    @classmethod
+    def after(cls, frame: Frame, side: Side, settings: Settings) -> "Reader":
+        return cls(frame.shape, frame.dtype, frame.point_dtype, side.weights.device, settings, frame.poison)
+
+    def side(self, name: str, weights: Tensor | None, mask: Tensor | None, count: int) -> Side:
+        mask = None if mask is None else opaque(lambda plain: self._flat(plain, 1, torch.bool), mask)
+        if weights is None:
+            ones = torch.ones(math.prod(self.shape), count, dtype=torch.float64, device=self.device)
+            return Side(ones if mask is None else ones * mask, mask)
+        weights = self._flat(weights, 1)
+        given = weights if mask is None else weights.where(mask, 0)
+        weights = self._finite(name, given, 1 / count)
+        self._refuse(weights.amin(1, True) < 0, f"{name} has a negative weight", "Make it zero or more.")
+        return Side(weights if mask is None or weights is given else weights * mask, mask)
+
+    def normalised(self, name: str, side: Side, uniform: bool, ranks: Ranks) -> Side:
+        """With unit mass over all `ranks`, unless the user's weights count as they are."""
+        weights = side.weights
+        if self.fills_empty:
+            weights = weights.where(ranks.sum(weights.detach().sum(1, True)) != 0, 1)
+        mass = ranks.sum(weights.sum(1, True))
+        if side.mask is not None or not uniform:
+            self._refuse_empty(name, side.mask, mass, ranks)
+        if not uniform:
+            weights = weights - torch.addcmul(weights, mass, weights.sign(), value=-LEAST_WEIGHT).detach().clamp_max(0)
+        return replace(side, weights=weights / mass if uniform or self.settings.balanced else weights)
+
+    def with_points(self, name: str, points: Tensor, side: Side) -> Side:
+        points = self._flat(points, 2)
+        if side.mask is not None:
+            mask = side.mask[..., None]
+            exists, first = mask.max(1, True)
+            real = points.detach().gather(1, first.expand(-1, -1, points.shape[2]))
+            points = points.where(mask, real.where(exists, 0))
+        return replace(side, points=self._finite(name, points, 0.0))
+
+    def ordered(self, side: Side) -> Side:
+        assert side.points is not None
+        if side.points.shape[1] <= UNORDERED_POINTS or callable(self.settings.cost):
+            return side
+        ordered = replace(side, order=opaque(self.settings.backend_on(self.device).order, side.points, side.weights))
+        return replace(ordered, weights=ordered.arranged(side.weights), points=ordered.arranged(side.points))
+
+    def between(self, x: Side, y_share: Side) -> Batch:
+        y = y_share if self.settings.ranks is ALONE else self._gathered(y_share)
+        with self.settings.ranks.together(x.weights):
+            cost = self._cost(x, y)
+        return self.batch(cost, x, y, y_share)
+
+    def matrix(self, name: str, values: Tensor, x: Side, y: Side) -> Matrix:
+        values = self._flat(values, 2)
+        if x.mask is not None:
+            values = values.where(x.mask[:, :, None], 0)
+        if y.mask is not None:
+            values = values.where(y.mask[:, None], 0)
+        values = self._finite(name, values, 0.0, forbidding=True)
+        if values.detach().max() >= FORBIDDEN:
+            # A column's partners may all lie on other ranks.
+            rho = self.settings.rho if self.settings.ranks is ALONE else (self.settings.rho[0], 0.0)
+            check_forbidden(name, values, x.weights, y.weights, self.settings.phi, rho, self.shape)
+            values = values.where(values < FORBIDDEN, math.inf)
+        return Matrix(values)
+
+    def batch(self, cost: Cost, x: Side, y: Side, y_share: Side) -> Batch:
+        poison = self.poison
+        if not self.settings.check_finite and self.settings.ranks is not ALONE:
+            poison = x.weights.new_zeros(len(x.weights)) if poison is None else poison
+            poison = poison + self.settings.ranks.sum(poison.detach())
+        return Batch(self.shape, self.dtype, self.point_dtype, poison, cost, x, y, y_share)
+
+    def _gathered(self, share: Side) -> Side:
+        assert share.points is not None
+        gather, points = self.settings.ranks.gather, share.unsorted(share.points)
+        mask = None if share.mask is None else gather(share.mask.byte()).bool()
+        return self.ordered(Side(gather(share.unsorted(share.weights)), mask, gather(points)))
+
+    def _cost(self, x: Side, y: Side) -> Cost:
+        cost = self.settings.cost
+        assert x.points is not None and y.points is not None
+        if not callable(cost):
+            return NAMED_COSTS[cost](x.points, y.points)
+        clouds = (side.to(self.point_dtype).reshape(*self.shape, *side.shape[1:]) for side in (x.points, y.points))
+        values, wanted = cost(*clouds), (*self.shape, x.points.shape[1], y.points.shape[1])
+        check_tensor("cost(x, y)", values, "(..., n, m)")
+        if values.shape != wanted:
+            raise ValueError(f"cost(x, y) has shape {tuple(values.shape)}. Return one per pair, {wanted}.")
+        return self.matrix("cost(x, y)", values, x, y)
+
+    def _flat(self, value: Tensor, own: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        """A copy with one batch dimension before its `own` last ones."""
+        tail = value.shape[-own:]
+        copy = value.to(dtype, copy=True, memory_format=torch.contiguous_format)
+        copy = copy if copy.shape[:-own] == self.shape else copy.expand(*self.shape, *tail)
+        return copy if len(self.shape) == 1 else copy.reshape(-1, *tail)
+
+    def _refuse(self, faulty: Tensor, fault: str, remedy: str) -> None:
+        if self.alarms is None:
+            refuse(faulty, self.shape, fault, remedy)
+        else:
+            self.alarms.faults.append(faulty)
+
+    def _refuse_empty(self, name: str, mask: Tensor | None, mass: Tensor, ranks: Ranks) -> None:
+        if mask is not None and self.alarms is None and not self.fills_empty:
+            remedy = f"Mark at least one real point with True, {OR_IGNORE}."
+            self._refuse(ranks.sum(mask.sum(1)) == 0, f"{MASKS[name]} is all False", remedy)
+        self._refuse(mass == 0, f"{name} is all zero", f"Give some real point a weight, {OR_IGNORE}.")
+
+    def _finite(self, name: str, values: Tensor, filler: float, forbidding: bool = False) -> Tensor:
+        """`values`, with `filler` all over the items that have NaN or inf. `forbidding` allows +inf."""
+        total = values.detach().sum()
+        if self.alarms is not None:
+            self.alarms.totals.append(total)
+        if self.alarms is not None or math.isfinite(total):
+            return values
+        sound, fault = (values > -math.inf, "NaN or -inf") if forbidding else (values.isfinite(), "NaN or inf")
+        faulty = ~sound.flatten(1).all(1)
+        if not faulty.any():
+            return values
+        if self.settings.check_finite:
+            remedy = "Mask such points, or pass check_finite=False to get a NaN loss for the item."
+            refuse(faulty, self.shape, f"{name} has {fault}", remedy)
+        spoiled = along(faulty, values)
+        nans = values.new_zeros(len(values)).masked_fill(faulty, math.nan)
+        poison = values.where(spoiled, 0).flatten(1).sum(1) * nans
+        self.poison = poison if self.poison is None else self.poison + poison
+        return values.where(~spoiled, filler)

@@ -1,1 +1,0 @@
-"""The way out: from a batch to differentiable values, and to what can be done with a plan."""
