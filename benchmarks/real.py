@@ -84,7 +84,7 @@ def _run(given: Input, checked: bool = True) -> Run:
     seconds, solution = best_of(partial(_solve, given))
     checked = checked and "unbalanced" not in given.options
     error = plan_error(solution.plan, given.options.get("a"), given.options.get("b")) if checked else None
-    return Run(seconds, int(solution._transport.optimum.work[0, 0]), error, bool(solution.converged))
+    return Run(seconds, int(solution.stats["passes"]), error, bool(solution.converged))
 
 
 def _grown(options: Options, name: str) -> list[str]:

@@ -1,13 +1,13 @@
 """Optimal transport regularised by any f-divergence, as a PyTorch loss."""
 
 from .api import fdiv_sinkhorn_loss, solve, solve_cost
+from .core.errors import ConvergenceWarning
 from .divergences import Divergence, Tsallis
 from .nn.loss import FDivSinkhornLoss
 from .nn.matching import FDivMatching
 from .paper import c_transform, sinkhorn_iterates
 from .precompiling import precompile
 from .solution import Solution
-from .solver.optimum import ConvergenceWarning
 from .stored import paths as _paths
 
 __all__ = [

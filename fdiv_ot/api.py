@@ -9,10 +9,10 @@ from .divergences import Divergence
 from .frontend import custom_op as traced
 from .frontend.batch import Batch
 from .frontend.clouds import Marginals, matrix_batch, read_clouds
+from .frontend.prepared import transport
 from .frontend.settings import ACCURACY, MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
-from .frontend.transport import transport
 from .solution import Solution, solution_of, solution_of_clouds
-from .solver.warm import Start
+from .solver.warm import WarmStart
 
 
 @outside_compile
@@ -67,22 +67,7 @@ def solve(
             this share. `math.inf` keeps the first ε, which comes from the spread of the costs.
         progress: Show a bar with the level, ε and the error.
     """
-    given = {
-        "divergence": divergence,
-        "epsilon": epsilon,
-        "cost": cost,
-        "tol": tol,
-        "max_iter": max_iter,
-        "method": method,
-        "backend": backend,
-        "check_finite": check_finite,
-        "unbalanced": unbalanced,
-        "gradient": gradient,
-        "group": group,
-        "accuracy": accuracy,
-        "progress": progress,
-    }
-    settings, _ = agree_on_options(given, x)
+    settings, _ = agree_on_options(locals(), x)
     clouds = read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings)
     return solution_of_clouds(clouds) if init is None and group is None else _solve(clouds.batch(), settings, init)
 
@@ -113,21 +98,7 @@ def solve_cost(
 
     With `group`, each rank passes its own rows of C, a and x_mask, and the whole of b and y_mask.
     """
-    given = {
-        "divergence": divergence,
-        "epsilon": epsilon,
-        "tol": tol,
-        "max_iter": max_iter,
-        "method": method,
-        "backend": backend,
-        "check_finite": check_finite,
-        "unbalanced": unbalanced,
-        "gradient": gradient,
-        "group": group,
-        "accuracy": accuracy,
-        "progress": progress,
-    }
-    settings, _ = agree_on_options(given, C)
+    settings, _ = agree_on_options(locals(), C)
     return _solve(matrix_batch(C, Marginals(a, b, x_mask, y_mask), settings), settings, init)
 
 
@@ -171,7 +142,7 @@ def fdiv_sinkhorn_loss(
 
     The other arguments are those of `solve`.
     """
-    given = {
+    given = {  # `torch.compile` traces this function, and older versions cannot follow `locals()`
         "divergence": divergence,
         "epsilon": epsilon,
         "cost": cost,
@@ -200,7 +171,7 @@ def _solve(batch: Batch, settings: Settings, init: Solution | None) -> Solution:
     return solution_of(transport(batch, settings, start))
 
 
-def _start(init: Solution, batch: Batch) -> Start:
+def _start(init: Solution, batch: Batch) -> WarmStart:
     if not isinstance(init, Solution):
         raise TypeError(f"init must be a Solution, got {type(init).__name__}. Pass an earlier one, or None.")
     start = init._transport.start

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .backends import Backend, choose_backend
+from .backends import Backend
+from .core.errors import refuse
 from .divergences import Divergence
 from .frontend.batch import Batch
-from .frontend.checks import check_side, check_tensor, common_shape, refuse
+from .frontend.checks import check_side, check_tensor, common_shape
 from .frontend.clouds import Marginals, matrix_batch
+from .frontend.prepared import problem_of
 from .frontend.settings import Settings
-from .frontend.transport import problem_of
 from .solver.sinkhorn import sweeps
 
 # Transforms are solved as for this `tol`, so that the iterates are the exact algorithm's.
@@ -76,4 +77,8 @@ def _prepare(
     batch = matrix_batch(C, Marginals(a, b), settings)
     tensors = (tensor.detach() for tensor in (batch.x.weights, batch.y.weights, *batch.cost.tensors))
     problem = problem_of(batch, settings, *tensors)
-    return batch, choose_backend(backend, problem), problem.a.new_full((len(problem.a), 1), float(epsilon))
+    return (
+        batch,
+        settings.backend_on(problem.a.device)(problem),
+        problem.a.new_full((len(problem.a), 1), float(epsilon)),
+    )

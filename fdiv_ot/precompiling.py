@@ -5,9 +5,12 @@ from typing import Any
 import torch
 
 from .api import solve, solve_cost
+from .backends import Backend
+from .backends.entries import all_entries
+from .core.records import Iterate
+from .core.tuning import LOW_DIMENSION
 from .divergences import Divergence
 from .frontend.settings import OPTIONS, read_options
-from .geometry.costs import LOW_DIMENSION
 
 POINTS = 40
 
@@ -46,6 +49,22 @@ def precompile(
             solutions += [solve(draw(d), draw(d), cost=settings.cost, tol=tol, **chosen) for d in dimensions]
         for solution in solutions:
             optimum = solution._transport.optimum
-            optimum.backend.precompile(optimum.iterate)
+            _call_every_operation(optimum.backend, optimum.iterate)
             solution.permutation()
             solution.rounded()
+
+
+def _call_every_operation(backend: Backend, iterate: Iterate) -> None:
+    """Kernels are built on first use, so use each one once. The results are of no interest."""
+    from .backends.numba.elimination import factored
+
+    f, g, everyone = iterate.f, iterate.g, torch.ones_like(iterate.epsilon[:, 0], dtype=torch.bool)
+    backend.release()
+    backend.schur_matvec(iterate, g, f, f, everyone)
+    backend.links(f, g, iterate.epsilon, iterate.row_mass, iterate.column_mass)
+    factored(g.new_tensor([[[0, 1]]]), g[:1, :1], g.new_ones(1, 2))(g[:1, :2])
+    backend.apply(iterate, f[..., None], transpose=True)
+    backend.cost_gradients(iterate)
+    all_entries(backend, iterate)
+    backend.order(g[..., None], backend.problem.b)
+    backend.build_kernels(iterate)

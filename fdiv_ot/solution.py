@@ -1,6 +1,7 @@
 """The result of a solve."""
 
 import math
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -64,9 +65,29 @@ class Solution:
         If unbalanced, exact transport includes the marginals' penalties.
         """
         batch = self._transport.batch
-        bound = batch.spoiled(self._transport.optimum.lower_bound[:, 0]).detach()
+        bound = batch.float64_result(self._transport.optimum.lower_bound[:, 0]).detach()
         rounded = bound.to(batch.dtype)
         return rounded.where(rounded <= bound, rounded.nextafter(rounded.new_tensor(-math.inf)))
+
+    @property
+    def stats(self) -> Mapping[str, Any]:
+        """What the solver did. The counts are int64 tensors with one entry for each item.
+
+        - "newton_steps": The steps on all levels together. It is 0 for method="sinkhorn".
+        - "passes": The passes over the pairs. One on a coarse level counts for a quarter of one on the next finer.
+        - "cg_iterations": The iterations of conjugate gradients, counted in the same way.
+        - "levels": The multiscale levels, the problem itself included.
+        - "start": The name of the start that led to the result: "cold", "multiscale", "warm", "symmetric",
+          "transposed", "pruned", "replicated", "direct" or "sinkhorn". docs/algorithm.md describes them. If a large
+          batch was solved in chunks from different starts, their names are separated by commas.
+
+        It is empty for a solution that was stored by a release without `stats`.
+        """
+        if isinstance(self._origin, Stored):
+            return dict(self._origin.stats)
+        stats = self._origin.stats._asdict()
+        shape = self.iterations.shape
+        return {name: value if name == "start" else value.reshape(shape).clone() for name, value in stats.items()}
 
     @cached_property
     def plan(self) -> Tensor:
@@ -97,7 +118,7 @@ class Solution:
                 f"dimension last, on {self.g.device}."
             )
         flat = matrix.double().expand(*batch.shape, *matrix.shape[-2:]).reshape(-1, *matrix.shape[-2:])
-        product = batch.spoiled(times_plan(self._transport, flat, transpose))
+        product = batch.float64_result(times_plan(self._transport, flat, transpose))
         product = product.to(torch.promote_types(batch.dtype, v.dtype))
         return product[..., 0] if is_vector else product
 
@@ -164,7 +185,7 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         results = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "_origin"}
-        return packed(results, self._transport if isinstance(self._origin, Pieces) else self._origin)
+        return packed(results, self.stats, self._transport if isinstance(self._origin, Pieces) else self._origin)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         results, origin = unpacked(state)
@@ -192,8 +213,8 @@ class Solution:
         with torch.inference_mode(False), torch.enable_grad():
             item, row, column, _ = transport.entries
             mass = transport.plan_values()
-            if batch.poison is not None:  # items with non-finite input get no entries
-                item, row, column, mass = (part[batch.poison[item] == 0] for part in (item, row, column, mass))
+            if batch.nan_mask is not None:  # items with non-finite input get no entries
+                item, row, column, mass = (part[batch.nan_mask[item] == 0] for part in (item, row, column, mass))
             row, column = batch.x.user_index(item, row), batch.y.user_index(item, column)
             return Coupling.collected(item, row, column, mass, batch.cost.shape)
 
@@ -202,7 +223,7 @@ class Solution:
         return self._coupling
 
     def _refuse_group(self, method: str) -> None:
-        if self._transport.settings.ranks.count > 1:
+        if self._transport.settings.is_shared:
             raise NotImplementedError(f"{method}() needs the whole plan, but with group a rank has only its rows.")
 
     @property
@@ -234,7 +255,7 @@ def _figures(transport: Transport) -> tuple[Tensor, ...]:
     if batch.y.has_real_zeros():  # the solver leaves such columns out
         g = g + (opaque(lambda: optimum.columns.f) - optimum.iterate.g).where(b == 0, 0)
     if optimum.problem.balanced:
-        shift = ((b * g).sum(1, True) - transport.settings.ranks.sum((a * f).sum(1, True))) / 2
+        shift = ((b * g).sum(1, True) - optimum.problem.rows.total((a * f).sum(1, True))) / 2
         f, g = f + shift, g - shift
     return (
         transport.cost,
@@ -242,7 +263,7 @@ def _figures(transport: Transport) -> tuple[Tensor, ...]:
         batch.x.restored(f),
         batch.y.restored(g),
         optimum.iterate.epsilon[:, 0].clone(),
-        optimum.found.error[:, 0].clone(),
+        optimum.residuals.error[:, 0].clone(),
         duality_gap(optimum.problem, optimum.iterate),
         optimum.iterations[:, 0].double(),
         optimum.converged.double(),
@@ -251,13 +272,13 @@ def _figures(transport: Transport) -> tuple[Tensor, ...]:
 
 def _presented(frame: Frame, figures: tuple[Tensor, ...], origin: Transport | Pieces) -> Solution:
     cost, objective, f, g, epsilon, error, gap, iterations, converged = figures
-    plain = frame if frame.poison is None else replace(frame, poison=frame.poison.detach())
-    error = plain.spoiled(error)
+    plain = frame if frame.nan_mask is None else replace(frame, nan_mask=frame.nan_mask.detach())
+    error = plain.float64_result(error)
     return Solution(
         cost=frame.result(cost),
         objective=frame.result(objective),
-        f=plain.spoiled(f),
-        g=plain.spoiled(g),
+        f=plain.float64_result(f),
+        g=plain.float64_result(g),
         epsilon=frame.unflattened(epsilon),
         marginal_error=error.to(frame.dtype),
         duality_gap=plain.result(gap),

@@ -71,8 +71,7 @@ def draw(seed, most_points):
 
 
 def work_of(solution):
-    passes, products = solution._transport.optimum.work[0].tolist()
-    return passes + products / PRODUCTS_PER_PASS
+    return int(solution.stats["passes"]) + int(solution.stats["cg_iterations"]) / PRODUCTS_PER_PASS
 
 
 @cache

@@ -36,6 +36,9 @@ def test_the_public_surface_is_the_released_one():
 
 
 def test_moved_modules_keep_their_names():
-    for old, name in [("settings", "Settings"), ("inputs.settings", "Settings"), ("outputs.transport", "transport")]:
-        new = import_module("fdiv_ot.frontend." + old.rpartition(".")[2])
-        assert getattr(import_module(f"fdiv_ot.{old}"), name) is getattr(new, name)
+    for old, new, name in [
+        ("settings", "settings", "Settings"),
+        ("inputs.settings", "settings", "Settings"),
+        ("outputs.transport", "prepared", "transport"),
+    ]:
+        assert getattr(import_module(f"fdiv_ot.{old}"), name) is getattr(import_module(f"fdiv_ot.frontend.{new}"), name)

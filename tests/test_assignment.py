@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 
 from fdiv_ot import solve, solve_cost
-from fdiv_ot.assignment import pairs
+from fdiv_ot.assignment import host_cost
 from tests.support import clouds, half_squared, marginal_error, weights
 
 COSTS = {
@@ -40,7 +40,7 @@ def test_poor_potentials_give_the_same_permutation(divergence):
 
 
 def test_costs_too_many_to_store_are_computed_as_needed(monkeypatch):
-    monkeypatch.setattr(pairs, "STORED_PAIRS", 0)
+    monkeypatch.setattr(host_cost, "STORED_PAIRS", 0)
     x, y = clouds(120, 120, 20)
     assert_optimal(solve(x, y, backend="torch").permutation(), half_squared(x, y))
 

@@ -10,7 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from fdiv_ot import FDivMatching, FDivSinkhornLoss, solve
 from fdiv_ot.core import devices
-from fdiv_ot.geometry.costs import NAMED_COSTS
+from fdiv_ot.geometry.metrics import Metric
+from fdiv_ot.geometry.points import NAMED_COSTS
 from tests.support import clouds, output_of, python
 
 
@@ -49,7 +50,8 @@ def test_deterministic_mode_meets_no_operation_that_cuda_refuses():
 @pytest.mark.parametrize("name", NAMED_COSTS)
 def test_costs_by_axes_are_those_by_cdist(name):
     cost = NAMED_COSTS[name](*clouds(9, 7, batch=(2,)))
-    assert_close(cost.block_by_axes(slice(2, 8)), cost.block(slice(2, 8)))
+    by_axes = Metric.pairwise.__func__(cost.metric, cost.x[:, 2:8], cost.y)  # the default, which CUDA takes
+    assert_close(by_axes, cost.block(slice(2, 8)))
 
 
 def compare_on_another_device():

@@ -52,7 +52,7 @@ def check_values_and_gradients(rank, count, group):
 
 def check_shared_coarse_levels(rank, count, group):
     x, y, _, _ = (tensor.detach() for tensor in problem(1500, 1000))
-    with mock.patch("fdiv_ot.solver.multiscale.UNSHARED_ROWS", 0):
+    with mock.patch("fdiv_ot.solver.multiscale.REPLICATED_ROWS", 0):
         own = solve(share(x, rank, count), share(y, rank, count), epsilon=1e-5, group=group)
     assert_close(own.objective, solve(x, y, epsilon=1e-5).objective, rtol=1e-4, atol=0)
 
@@ -171,7 +171,7 @@ def check_any_order_of_additions(rank, count, group):
                 share(x, rank, count), share(y, rank, count), None, share(b, rank, count), group=group, **options
             )
         results = [torch.empty_like(own.g) for _ in range(count)]
-        distributed.all_gather(results, own._transport.optimum.iterate.g.contiguous())
+        distributed.all_gather(results, own.__getstate__()["problem"]["g"])  # as it is stored: before centring
         assert shuffled.calls and own.converged.all() and all(g.equal(results[0]) for g in results)
         assert_close(own.cost, solve(x, y, None, b, **options).cost, rtol=0.01, atol=0)
 
@@ -224,7 +224,7 @@ def run(rank, count, store, checks):
     distributed.init_process_group("gloo", f"file://{store}", timeout=patience, world_size=count, rank=rank)
     for check in checks:
         if check is not check_sparse_plans_take_few_exchanges:
-            with mock.patch("fdiv_ot.solver.replication.ROWS_PER_COLUMN", 0):  # so that every step is shared
+            with mock.patch("fdiv_ot.solver.replication.SHARED_ROWS_PER_COLUMN", 0):  # so that every step is shared
                 check(rank, count, distributed.group.WORLD)
         if check in AT_THE_DEFAULTS:
             check(rank, count, distributed.group.WORLD)

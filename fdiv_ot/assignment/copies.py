@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..geometry.costs import Cost
+from ..geometry.cost import Cost
 
 
 class Groups(NamedTuple):

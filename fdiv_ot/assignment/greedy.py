@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
+from torch import Tensor
 
+from ..geometry.cost import Cost
 from .cheapest import Finder, find, finder_of, scrambled
-from .compiler import kernel
-from .pairs import Pairs
+from .host_cost import host_cost, kernel_for
 from .shipments import Shipments, add, no_shipments
 
 # Columns that a row looks at first. It looks at twice as many each time that they do not suffice.
@@ -15,16 +16,15 @@ FIRST_WIDTH = 4
 ROWS_PER_CALL = 1024
 
 
-def greedy_plan(pairs: Pairs, supply: np.ndarray, demand: np.ndarray) -> Shipments:
+def greedy_plan(cost: Cost, g: Tensor, supply: np.ndarray, demand: np.ndarray) -> Shipments:
     """Every entry uses up a row or a column, so there are fewer than n + m. Forbidden pairs may leave supply unsent."""
-    finder, order = finder_of(pairs), scrambled(len(supply))
+    finder, order = finder_of(host_cost(cost, g)), scrambled(len(supply))
     plan = no_shipments(supply, demand, len(supply) + len(demand))
     for start in range(0, len(order), ROWS_PER_CALL):
-        _send(finder, plan, order[start : start + ROWS_PER_CALL])
+        kernel_for(cost, _send)(finder, plan, order[start : start + ROWS_PER_CALL])
     return plan
 
 
-@kernel
 def _send(finder: Finder, plan: Shipments, rows: np.ndarray) -> None:
     for row in rows:
         width, floor = FIRST_WIDTH, 0.0
@@ -38,4 +38,4 @@ def _send(finder: Finder, plan: Shipments, rows: np.ndarray) -> None:
                     plan.supply[row] -= mass
                     plan.demand[column] -= mass
                 if plan.demand[column] == 0:
-                    finder.pairs.g[column] = -math.inf
+                    finder.costs.g[column] = -math.inf

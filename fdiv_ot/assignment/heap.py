@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import inlined
-
 
 class Heap(NamedTuple):
     keys: np.ndarray  # by place
@@ -18,18 +16,15 @@ def empty_heap(members: int) -> Heap:
     return Heap(np.empty(members), np.empty(members, np.int64), np.empty(members, np.int64), np.zeros(1, np.int64))
 
 
-@inlined
 def push(heap: Heap, member: int, key: float) -> None:
     heap.size[0] += 1
     _rise(heap, heap.size[0] - 1, member, key)
 
 
-@inlined
 def lower(heap: Heap, member: int, key: float) -> None:
     _rise(heap, heap.places[member], member, key)
 
 
-@inlined
 def pop(heap: Heap) -> int:
     first = heap.members[0]
     heap.size[0] -= 1
@@ -37,7 +32,6 @@ def pop(heap: Heap) -> int:
     return first
 
 
-@inlined
 def replace_first(heap: Heap, member: int, key: float) -> None:
     place, child, size = 0, 1, heap.size[0]
     while child < size:
@@ -49,7 +43,6 @@ def replace_first(heap: Heap, member: int, key: float) -> None:
     _put(heap, place, member, key)
 
 
-@inlined
 def _rise(heap: Heap, start: int, member: int, key: float) -> None:
     place = start
     while place > 0:
@@ -61,6 +54,5 @@ def _rise(heap: Heap, start: int, member: int, key: float) -> None:
     _put(heap, place, member, key)
 
 
-@inlined
 def _put(heap: Heap, place: int, member: int, key: float) -> None:
     heap.keys[place], heap.members[place], heap.places[member] = key, member, place

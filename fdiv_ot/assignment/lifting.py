@@ -7,17 +7,17 @@ import math
 
 import numpy as np
 
+from ..backends.numba.compiler import built_with
 from .cheapest import Finder
-from .compiler import helper
-from .pairs import cost_at
+from .host_cost import cost_at
 from .shipments import Shipments
 
 
-@helper
+@built_with(forceinline=False)
 def lift(finder: Finder, plan: Shipments, floors: np.ndarray, most: int) -> bool:
     """Unless there are more than `most` such columns. The rows' `floors` and the tree are kept true."""
-    pairs, free, count = finder.pairs, finder.found, 0
-    for column in range(len(pairs.g)):
+    costs, free, count = finder.costs, finder.found, 0
+    for column in range(len(costs.g)):
         if plan.first[column] < 0:
             free[count] = column
             count += 1
@@ -27,12 +27,12 @@ def lift(finder: Finder, plan: Shipments, floors: np.ndarray, most: int) -> bool
         highest = math.inf
         for entry in range(len(plan.mass)):
             if plan.mass[entry] > 0:
-                paid = plan.cost[entry] - pairs.g[plan.column[entry]]
-                highest = min(highest, cost_at(pairs, plan.row[entry], column) - paid)
+                paid = plan.cost[entry] - costs.g[plan.column[entry]]
+                highest = min(highest, cost_at(costs, plan.row[entry], column) - paid)
         if highest < math.inf:
-            pairs.g[column] = highest
+            costs.g[column] = highest
     for row in range(len(floors)):
         for column in free[:count]:
-            floors[row] = min(floors[row], cost_at(pairs, row, column) - pairs.g[column])
+            floors[row] = min(floors[row], cost_at(costs, row, column) - costs.g[column])
     finder.credit[0] = 0
     return True

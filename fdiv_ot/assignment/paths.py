@@ -9,12 +9,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
+from ..geometry.cost import Cost
 from .cheapest import Finder, find, finder_of, scrambled
-from .compiler import inlined, kernel
 from .heap import Heap, empty_heap, lower, pop, push
+from .host_cost import HostCost, cost_at, host_cost, kernel_for
 from .lifting import lift
-from .pairs import Pairs, cost_at
 from .shipments import Shipments, add, no_shipments, take
 
 # Columns on a row's list.
@@ -58,7 +59,7 @@ class Search(NamedTuple):
     looks: np.ndarray  # (1,): at all columns, in all searches since the last lift
 
 
-def cheapest_plan(pairs: Pairs, supply: np.ndarray, demand: np.ndarray, room: int) -> Shipments:
+def cheapest_plan(cost: Cost, g: Tensor, supply: np.ndarray, demand: np.ndarray, room: int) -> Shipments:
     """The optimal plan, which may have `room` entries at any time. Supply that no allowed pair can take is left."""
     n, m = len(supply), len(demand)
     lists = Lists(np.empty((n, LISTED), np.int32), np.empty((n, LISTED)), np.zeros(n, np.int64), np.full(n, -math.inf))
@@ -66,23 +67,22 @@ def cheapest_plan(pairs: Pairs, supply: np.ndarray, demand: np.ndarray, room: in
     by_row = np.empty(n), np.empty(n, np.int64), np.zeros(n, np.int64), np.empty(n, np.int64)
     whole = np.zeros(2, np.int64), np.empty(1, np.int64), np.empty(1), np.zeros(1, np.int64)
     search = Search(empty_heap(m + n), *by_column, *by_row, *whole)
-    finder, plan, order = finder_of(pairs), no_shipments(supply, demand, room), scrambled(n)
+    finder, plan, order = finder_of(host_cost(cost, g)), no_shipments(supply, demand, room), scrambled(n)
     for start in range(0, n, ROWS_PER_CALL):
-        _send(finder, lists, search, plan, order[start : start + ROWS_PER_CALL])
+        kernel_for(cost, _send)(finder, lists, search, plan, order[start : start + ROWS_PER_CALL])
     return plan
 
 
-@kernel
 def _send(finder: Finder, lists: Lists, search: Search, plan: Shipments, rows: np.ndarray) -> None:
     for root in rows:
         while plan.supply[root] > 0:
             looks = search.looks[0]
             _explore(finder, lists, search, plan, root)
             if search.end[0] >= 0:
-                _augment(finder.pairs, search, plan, root)
+                _augment(finder.costs, search, plan, root)
             for column in search.reached[: search.lengths[0]]:
                 if search.end[0] >= 0:
-                    finder.pairs.g[column] -= max(search.limit[0] - search.distance[column], 0.0)
+                    finder.costs.g[column] -= max(search.limit[0] - search.distance[column], 0.0)
                 search.distance[column] = math.inf
             for row in search.visited[: search.lengths[1]]:
                 search.width[row] = 0
@@ -92,10 +92,9 @@ def _send(finder: Finder, lists: Lists, search: Search, plan: Shipments, rows: n
                 search.looks[0] = 0
 
 
-@inlined
 def _explore(finder: Finder, lists: Lists, search: Search, plan: Shipments, root: int) -> None:
     """Find the nearest column with demand: forward along any pair, and back along those of the plan."""
-    queue, g = search.queue, finder.pairs.g
+    queue, g = search.queue, finder.costs.g
     queue.size[0] = search.lengths[0] = search.lengths[1] = 0
     search.end[0], search.limit[0] = -1, math.inf
     _visit(lists, search, plan, g, root, 0.0, -math.inf)
@@ -116,7 +115,6 @@ def _explore(finder: Finder, lists: Lists, search: Search, plan: Shipments, root
             entry = plan.following[entry]
 
 
-@inlined
 def _visit(lists: Lists, search: Search, plan: Shipments, g: np.ndarray, row: int, base: float, now: float) -> None:
     search.base[row], search.width[row], search.visited[search.lengths[1]] = base, LISTED, row
     search.lengths[1] += 1
@@ -127,19 +125,18 @@ def _visit(lists: Lists, search: Search, plan: Shipments, g: np.ndarray, row: in
         push(search.queue, len(g) + row, max(base + lists.floors[row], now))
 
 
-@inlined
 def _widen(finder: Finder, lists: Lists, search: Search, plan: Shipments, row: int, now: float) -> None:
     """Look past a row's list. The first look in a search becomes its new list."""
-    g, base, width = finder.pairs.g, search.base[row], search.width[row]
+    g, base, width = finder.costs.g, search.base[row], search.width[row]
     if width > LISTED and (width * RANKING_WORK > len(g) or not len(finder.tree.least)):
         search.looks[0] += 1
         for column in range(len(g)):
-            _reach(search, plan, row, column, max(base + (cost_at(finder.pairs, row, column) - g[column]), now))
+            _reach(search, plan, row, column, max(base + (cost_at(finder.costs, row, column) - g[column]), now))
         return
     count, floor = find(finder, row, width)
     for place in range(count):
         column = finder.found[place]
-        cost = cost_at(finder.pairs, row, column)
+        cost = cost_at(finder.costs, row, column)
         _reach(search, plan, row, column, max(base + (cost - g[column]), now))
         if width == LISTED:
             lists.columns[row, place], lists.costs[row, place] = column, cost
@@ -150,7 +147,6 @@ def _widen(finder: Finder, lists: Lists, search: Search, plan: Shipments, row: i
         push(search.queue, len(g) + row, max(base + floor, now))
 
 
-@inlined
 def _reach(search: Search, plan: Shipments, row: int, column: int, distance: float) -> None:
     """`distance` is never below the last one popped, so rounding cannot reopen a column."""
     if distance >= min(search.distance[column], search.limit[0]):
@@ -168,8 +164,7 @@ def _reach(search: Search, plan: Shipments, row: int, column: int, distance: flo
     search.distance[column] = distance
 
 
-@inlined
-def _augment(pairs: Pairs, search: Search, plan: Shipments, root: int) -> None:
+def _augment(costs: HostCost, search: Search, plan: Shipments, root: int) -> None:
     """Send as much as the path can carry."""
     column = search.end[0]
     mass, row = min(plan.supply[root], plan.demand[column]), search.sender[column]
@@ -183,5 +178,5 @@ def _augment(pairs: Pairs, search: Search, plan: Shipments, root: int) -> None:
         if row != root:
             previous = plan.column[search.entry[row]]
             take(plan, search.entry[row], mass)
-        add(plan, row, column, cost_at(pairs, row, column), mass)
+        add(plan, row, column, cost_at(costs, row, column), mass)
         column = previous

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import inlined
-
 
 class Shipments(NamedTuple):
     supply: np.ndarray  # (n,): what each row has yet to send
@@ -33,7 +31,6 @@ def no_shipments(supply: np.ndarray, demand: np.ndarray, room: int) -> Shipments
     return Shipments(supply.astype(np.float64), demand.astype(np.float64), first, following, row, column, cost, mass)
 
 
-@inlined
 def add(plan: Shipments, row: int, column: int, cost: float, mass: float) -> None:
     entry = plan.first[column]
     while entry >= 0 and plan.row[entry] != row:
@@ -48,7 +45,6 @@ def add(plan: Shipments, row: int, column: int, cost: float, mass: float) -> Non
     plan.mass[entry] += mass
 
 
-@inlined
 def take(plan: Shipments, entry: int, mass: float) -> None:
     plan.mass[entry] -= mass
     if plan.mass[entry] > 0:

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..frontend.checks import refuse
-from ..geometry.costs import Cost
+from ..core.errors import refuse
+from ..geometry.cost import Cost
 from .copies import row_groups
-from .pairs import host, pairs_of, part_of
+from .host_cost import host, part_of
 from .paths import cheapest_plan
 
 
@@ -33,8 +33,8 @@ def cheapest_units(
 def _units(cost: Cost, g: Tensor, supply: Tensor, demand: Tensor) -> list[Tensor] | None:
     """Each unit's row and column, or None if infeasible. Copies are transported as one point, and then dealt out."""
     rows, columns = row_groups(cost).repeated(supply), row_groups(cost.transposed()).repeated(demand)
-    pairs = pairs_of(part_of(cost, 0, rows.leaders, columns.leaders), g[columns.leaders])
-    plan = cheapest_plan(pairs, host(rows.sizes), host(columns.sizes), room=len(rows.order))
+    distinct = part_of(cost, 0, rows.leaders, columns.leaders)
+    plan = cheapest_plan(distinct, g[columns.leaders], host(rows.sizes), host(columns.sizes), room=len(rows.order))
     if plan.supply.any():
         return None
     row, column, mass = plan.entries()

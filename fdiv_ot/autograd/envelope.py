@@ -2,11 +2,12 @@
 
 from torch import Tensor
 
-from ..core.autodiff import Smooth, Tensors, chosen, gradients_of
-from ..geometry.problem import Iterate
+from ..core.autodiff import Tensors
+from ..core.penalty import MarginalPenalty
+from ..core.records import Iterate
 from ..solver.optimum import Optimum
-from ..solver.residuals import payoff
 from .model import Model
+from .smooth import Smooth, chosen, gradients_of
 
 
 class OfOptimum(Smooth):
@@ -16,7 +17,7 @@ class OfOptimum(Smooth):
         self.optimum, self.zeros, self.wanted = optimum, zeros, wanted
 
     def refuse_unsupported(self) -> None:
-        if self.optimum.problem.ranks.count > 1:
+        if self.optimum.problem.is_shared:
             raise NotImplementedError("With group, only first derivatives are supported. Leave group out.")
         if self.zeros:
             raise NotImplementedError(
@@ -27,7 +28,7 @@ class OfOptimum(Smooth):
 
 class Objective(OfOptimum):
     def value(self, *inputs: Tensor) -> Tensors:
-        return (self.optimum.found.dual[:, 0].clone(),)
+        return (self.optimum.residuals.dual[:, 0].clone(),)
 
     def pullback(self, wanted: tuple[bool, ...]) -> Smooth:
         return ObjectiveGradient(self.optimum, self.zeros, wanted)
@@ -36,11 +37,11 @@ class Objective(OfOptimum):
 class ObjectiveGradient(OfOptimum):
     def value(self, *inputs: Tensor) -> Tensors:
         optimum, scale = self.optimum, inputs[-1][:, None]
-        rho, gradients = optimum.problem.rho, []
+        problem, gradients = optimum.problem, []
         if self.wanted[0]:
-            gradients.append(scale * _worth(optimum.iterate, rho[0]))
+            gradients.append(scale * _weight_gradient(optimum.iterate, problem.rows.penalty))
         if self.wanted[1]:  # every rank has all the columns, and so a share in their gradient
-            gradients.append(scale * _worth(optimum.columns, rho[1]) / optimum.problem.ranks.count)
+            gradients.append(scale * _weight_gradient(optimum.columns, problem.columns.penalty) / problem.process_count)
         if any(self.wanted[2:]):
             of_cost = optimum.cost_gradients(2 if self.wanted[-1] else 1)
             gradients += [scale[..., None] * gradient for gradient in chosen(of_cost, self.wanted[2:])]
@@ -55,6 +56,6 @@ class ObjectiveGradient(OfOptimum):
         return gradients_of((dual,), inputs[-1:], chosen(views, self.wanted))
 
 
-def _worth(rows: Iterate, rho: float) -> Tensor:
+def _weight_gradient(rows: Iterate, penalty: MarginalPenalty) -> Tensor:
     """The objective's derivative in the rows' weights."""
-    return payoff(rows.f, rho) - rows.epsilon * rows.row_conjugate
+    return penalty.dual(rows.f) - rows.epsilon * rows.row_conjugate

@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
-from ..core.autodiff import Pullback, Smooth, Tensors, chosen
+from ..core.autodiff import Tensors
 from ..core.devices import picked
-from ..geometry.problem import Entries, Field, Iterate, Problem, scatter
-from ..solver.residuals import target
+from ..core.indexing import scatter
+from ..core.marginal import Marginal
+from ..core.records import Cotangent, Entries, Iterate
+from ..geometry.problem import Problem
 from .envelope import OfOptimum
 from .model import Model, change
+from .smooth import Pullback, Smooth, chosen
 
 
 class Implicit(OfOptimum):
@@ -42,20 +45,21 @@ class ImplicitGradient(Pullback):
             return super().value(*inputs)
         # In Σ C dπ, write C = f + g - εt. The potentials' part sees only the marginals, which move if soft.
         scale = of_cost[:, None]
-        rows = of_f - scale * _drift(problem.a, iterate.f, iterate.epsilon * problem.divergence.origin, problem.rho[0])
-        columns = of_g - scale * _drift(problem.b, iterate.g, 0.0, problem.rho[1])
+        rows = of_f - scale * _marginal_term(problem.rows, iterate.f, iterate.epsilon * problem.divergence.origin)
+        columns = of_g - scale * _marginal_term(problem.columns, iterate.g, 0.0)
         if scale.any():
-            tilted = Field(torch.zeros_like(scale), scale, torch.zeros_like(rows), torch.zeros_like(columns))
-            sums = backend.pull(iterate, tilted, gradients=0)
+            tilted = Cotangent(torch.zeros_like(scale), scale, torch.zeros_like(rows), torch.zeros_like(columns))
+            sums = backend.vjp(iterate, tilted, gradients=0)
             rows, columns = rows - sums.rows, columns - sums.columns
-        field = Field(scale, scale, *optimum.respond(rows, columns))
-        gradients = backend.pull(iterate, field).gradients
+        field = Cotangent(scale, scale, *optimum.solve_newton_system(rows, columns))
+        gradients = backend.vjp(iterate, field).gradients
         backend.release()
         return chosen(gradients, self.wanted[2:])
 
 
-def _drift(weights: Tensor, potential: Tensor, origin: Tensor | float, rho: float) -> Tensor:
-    return weights * target(potential, rho) * (potential - origin) / rho
+def _marginal_term(side: Marginal, potential: Tensor, origin: Tensor | float) -> Tensor:
+    """Return (potential - origin) times the rate at which the side's marginal falls as the potential rises, (B, n)."""
+    return side.penalty.log_rate(side.weights * side.penalty.target(potential) * (potential - origin))
 
 
 class RowShares(Smooth):
@@ -68,7 +72,8 @@ class RowShares(Smooth):
         problem, iterate = self.problem, self.iterate
         model = Model(problem, iterate, self.entries, problem.a, *inputs[1:])
         df, dg = 0 * iterate.f, change(inputs[0])
-        pivot = problem.a * (iterate.row_slope / iterate.epsilon + target(iterate.f, problem.rho[0]) / problem.rho[0])
+        penalty = problem.rows.penalty
+        pivot = problem.a * (iterate.row_slope / iterate.epsilon + penalty.log_rate(penalty.target(iterate.f)))
         for _ in range(order):
             df = df + model.residuals(df, dg)[0] / pivot.where(pivot > 0, 1)
         plan = model.plan(df, dg)

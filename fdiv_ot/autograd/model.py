@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..core.autodiff import linear
 from ..core.devices import picked
-from ..geometry.problem import Entries, Iterate, Problem, scatter
+from ..core.indexing import scatter
+from ..core.records import Entries, Iterate
+from ..geometry.problem import Problem
 from ..solver.optimum import Optimum
-from ..solver.residuals import payoff, target
 
 
 def change(value: Tensor) -> Tensor:
@@ -50,17 +51,17 @@ class Model:
         return self.weights * self.problem.divergence.density(self.exponents(df, dg))
 
     def residuals(self, df: Tensor, dg: Tensor) -> tuple[Tensor, Tensor]:
-        plan, rho = self.plan(df, dg), self.problem.rho
+        plan, rows, columns = self.plan(df, dg), self.problem.rows, self.problem.columns
         return (
-            change(self.a * target(self.iterate.f + df, rho[0]) - scatter(plan, self.row, df)),
-            change(self.b * target(self.iterate.g + dg, rho[1]) - scatter(plan, self.column, dg)),
+            change(self.a * rows.penalty.target(self.iterate.f + df) - scatter(plan, self.row, df)),
+            change(self.b * columns.penalty.target(self.iterate.g + dg) - scatter(plan, self.column, dg)),
         )
 
     def shifts(self, optimum: Optimum, order: int) -> tuple[Tensor, Tensor]:
         """How f and g follow. Each Newton step with the solution's own Hessian makes one more order right."""
         df, dg = torch.zeros_like(self.iterate.f), torch.zeros_like(self.iterate.g)
         for _ in range(order):
-            u, v = linear(optimum.respond, optimum.respond, *self.residuals(df, dg))
+            u, v = linear(optimum.solve_newton_system, optimum.solve_newton_system, *self.residuals(df, dg))
             df, dg = df + self.iterate.epsilon * u, dg + self.iterate.epsilon * v
         return df, dg
 
@@ -69,8 +70,8 @@ class Model:
 
     def dual(self, df: Tensor, dg: Tensor) -> Tensor:
         problem, phi, t = self.problem, self.problem.divergence, self.exponents(df, dg)
-        conjugates = self.per_item(self.weights * (phi.conjugate(t, phi.density(t)) + problem.empty_price))
-        conjugates = conjugates - problem.empty_price * self.a.sum(1) * self.b.sum(1)
-        rows = (self.a * payoff(self.iterate.f + df, problem.rho[0])).sum(1)
-        columns = (self.b * payoff(self.iterate.g + dg, problem.rho[1])).sum(1)
+        conjugates = self.per_item(self.weights * (phi.conjugate(t, phi.density(t)) + problem.phi_at_zero))
+        conjugates = conjugates - problem.phi_at_zero * self.a.sum(1) * self.b.sum(1)
+        rows = (self.a * problem.rows.penalty.dual(self.iterate.f + df)).sum(1)
+        columns = (self.b * problem.columns.penalty.dual(self.iterate.g + dg)).sum(1)
         return rows + columns - self.iterate.epsilon[:, 0] * conjugates

@@ -1,200 +1,164 @@
-"""What an item does next: cut its step, take another, cool, change its manner, or stop.
+"""The control of a descent: the line search, ε-scaling, the damping factor, the step type, and when to give up.
 
-Whoever runs a descent repeats: transform, measure, cut the step while it has `overshot`, and go `onward`.
-All numbers here are floats, one for each item.
+Each backend's descent repeats the same cycle. It finds a direction, tries a step, calls `backtrack` while
+`is_rejected`, and then calls `next_state`. All values are floats, one for each item, so that a kernel can keep them in
+one array. `derivative` is the directional derivative of the dual along the full step, and a step's *gain ratio* is the
+rise in the dual over length · derivative.
 """
 
 import math
 from typing import NamedTuple
 
-from ..formulas import Values, maximum, minimum, sqrt, where
-from .residuals import Findings
+from ..formulas import Values, maximum, sqrt, where
+from .residuals import Residuals
+from .stopping import StopCriteria, gap_ratio, has_converged, residual_ratio
+from .tuning import (
+    AVERAGING_RATE,
+    DAMPING_DECREASE,
+    DAMPING_INCREASE,
+    EPSILON_FACTOR,
+    EPSILON_GRID,
+    ERROR_GROWTH_SLACK,
+    FIRST_DAMPING,
+    GOOD_GAIN,
+    HIGH_GAIN,
+    LINEAR_GAIN,
+    MAX_BACKTRACK,
+    MAX_DAMPING,
+    MAX_ERROR_GROWTH,
+    MAX_STALLED_STEPS,
+    MAX_STALLED_STEPS_AT_ROUNDING,
+    MILD_SECANT_DECREASE,
+    MIN_BACKTRACK,
+    MIN_EPSILON,
+    MIN_NEWTON_DAMPING,
+    MIN_SECANT_DAMPING,
+    MIN_SECANT_SCALE,
+    MIN_STEP_LENGTH,
+    NEWTON_RATE,
+    NEWTON_STEPS,
+    PROGRESS,
+    SECANT_INCREASE,
+    STAGE_TOL,
+    STRONG_SECANT_DECREASE,
+)
 
-# The manners of a step, in the order in which an item falls back on them; `step` explains them.
-AVERAGING, PLAIN, CAREFUL = 0.0, 1.0, 2.0
-# Averaging goes on while each step leaves at most this share of the error.
-AVERAGING_GAIN = 0.8
-# A plain step is slow if it leaves more than this share. A slow one is the last if its system was not solved, or
-# the item is late: the kth step at one ε should leave a shortfall of (PLAIN_STEPS / k)⁴ at most.
-PLAIN_GAIN = 0.6
-PLAIN_STEPS = 14
-FIRST_CAUTION = 0.1
-# A step is dropped once it has been cut to less than this.
-SHORTEST = 1e-7
-# A few far points can gain more in the dual than all the rest lose. So a step may only multiply the error by this.
-MOST_GROWTH = 2.0
-
-# A step from an error below STAGE_TOL also divides ε, by up to COOLING. Below the ε of its aim, an item
-# moves by whole NOTCHes, so that where it ends hardly depends on how it got there.
-STAGE_TOL = 0.45
-COOLING = 6.0
-NOTCH = 3.0
-# Stages go no lower than this share of the costs' spread, which is far past what float64 resolves.
-LEAST_EPSILON = 1e-30
-
-# The relative error allowed to a far column, for its gradient's sake.
-FAR_TOL = 0.03
-# And to the mass that moves, however little that is.
-MOST_DISORDER = 0.05
-
-# A step is idle unless it gains a tenth on the best at this ε. An item stalls after so many in a row, and
-# sooner if rounding explains its error.
-MOST_IDLE = 150
-MOST_IDLE_AT_ROUNDING = 12
-
-
-class Aim(NamedTuple):
-    """Where a descent is to end."""
-
-    epsilon: Values
-    tol: Values
-    value_tol: Values  # the share of the cost that the columns' errors may leave in doubt
-    steps: Values  # the most that it may take
-    spread: Values  # of the costs
-    negligible: Values  # a difference in cost that counts as none
-    reach: Values  # how far in cost a potential may have to move
-    unit: Values  # of mass
-    imbalance: Values = 1.0  # the heavier side's weight over the lighter's
-    accuracy: Values = math.inf  # it cools past `epsilon` until the cost is within this share of exact
-    most_entries: Values = math.inf  # and until the plan has no more than these
-    bound: Values = -math.inf  # on exact transport from below, if one is known already
-    most_density: Values = math.inf  # it is cool enough, short of `epsilon`, once the top density is this
-    most_error: Values = math.inf  # it gives up above this error
-    rough: Values = 0.0  # 1 if its end is only a start for another, so that it need not be checked
+# These are the step types, in the order in which a descent falls back on them. `core.newton` explains them.
+AVERAGING, NEWTON, SECANT = 0.0, 1.0, 2.0
+# This is a generous bound on the relative rounding error of a long sum in float64.
+SUM_ROUNDING = 1e-14
 
 
-# A descent that takes no step.
-JUST_TRANSFORM = Aim(epsilon=1.0, tol=1.0, value_tol=1.0, steps=0.0, spread=1.0, negligible=1.0, reach=1.0, unit=1.0)
+class SolverState(NamedTuple):
+    """Where a descent stands, and what its next step is to be. The defaults are those of a descent about to begin."""
 
-
-class Course(NamedTuple):
-    """Where a descent stands, and its next step. The defaults are those of one that is about to begin."""
-
-    epsilon: Values  # at which the step will be tried
-    manner: Values = PLAIN
-    going: Values = 1.0  # 0 once it has ended
-    arrived: Values = 0.0  # 1 if it then met its aim
+    epsilon: Values  # the ε at which the next step is tried
+    step_type: Values = NEWTON
+    running: Values = 1.0  # 0 once the descent has ended
+    converged: Values = 0.0  # 1 if it has met the stopping test
     steps: Values = 0.0
-    caution: Values = FIRST_CAUTION  # a factor on the damping
-    restraint: Values = 1.0  # and one on what links expect
-    bar: Values = -math.inf  # the dual that the step must reach
-    most_error: Values = math.inf  # and the error that it must not pass
-    # counts of steps: those at this ε, and the idle ones in a row
-    strain: Values = 0.0
-    idle: Values = 0.0
-    shortfall: Values = math.inf
-    best: Values = math.inf  # the least shortfall at this ε
+    damping_factor: Values = FIRST_DAMPING  # the Levenberg-Marquardt parameter
+    secant_scale: Values = 1.0  # a factor on the mass that the links are expected to take
+    min_dual: Values = -math.inf  # the line search accepts a step that reaches this dual,
+    max_error: Values = math.inf  # and leaves at most this marginal error
+    stage_steps: Values = 0.0  # the steps at this ε
+    stalled_steps: Values = 0.0  # the steps in a row that made no progress
+    last_ratio: Values = math.inf  # the present iterate's `residual_ratio`
+    best_ratio: Values = math.inf  # that ratio when progress was last made at this ε
 
 
-def shortfall(found: Findings, aim: Aim) -> Values:
-    """The factor by which the marginals are still too wrong: in mass, in value, or at a far point."""
-    allowed = aim.value_tol * abs(found.cost) + aim.negligible
-    in_mass = maximum(found.error / aim.tol, found.disorder / (aim.tol + MOST_DISORDER))
-    return maximum(maximum(in_mass, found.doubt / allowed), found.far_error / FAR_TOL)
+def is_rejected(state: SolverState, trial: Residuals, criteria: StopCriteria, length: Values, noise: Values) -> Values:
+    """Return whether a trial step lowered the dual by more than rounding and `noise`, or raised the error too far."""
+    rounding = noise + SUM_ROUNDING * (abs(state.min_dual) + (state.epsilon + criteria.spread) * criteria.unit_mass)
+    acceptable = (trial.dual >= state.min_dual - rounding) & (trial.error <= state.max_error)
+    return (length > 0) & ~acceptable & (state.min_dual > -math.inf)
 
 
-def excess_blur(found: Findings, aim: Aim, solved: Values) -> Values:
-    """The factor by which the cost may still be too far above exact transport.
-
-    For a `solved` item that is proven. For another it is an estimate, which errs on the low side.
-    """
-    bound = maximum(found.bound, aim.bound)
-    gap = where(solved, maximum(found.primal, found.cost) - bound, found.blur / (1 + 2 * found.error))
-    exact = minimum(abs(where(solved, bound, found.cost - found.blur)), abs(found.cost))
-    return gap / (aim.accuracy * (exact + 1e-300) + aim.negligible)
+def backtrack(state: SolverState, trial: Residuals, length: Values, derivative: Values) -> Values:
+    """Return the next length to try, by safeguarded quadratic interpolation of the dual. 0 drops the step."""
+    vertex = 0.5 * derivative * length / (derivative * length - (trial.dual - state.min_dual))
+    return where(length > MIN_STEP_LENGTH, length * _clamped(vertex, MIN_BACKTRACK, MAX_BACKTRACK), 0.0)
 
 
-def has_arrived(found: Findings, aim: Aim) -> Values:
-    solved = shortfall(found, aim) <= 1
-    return solved & (excess_blur(found, aim, solved) <= 1)
+def next_state(
+    state: SolverState, residuals: Residuals, criteria: StopCriteria, length: Values, derivative: Values, solved: Values
+) -> SolverState:
+    """Judge an accepted step of this `length`, and plan the next one. `solved` says whether CG met its tolerance."""
+    ratio = residual_ratio(residuals, criteria)
+    feasible = ratio <= 1
+    step_type, damping_factor = _step_type_and_damping(state, residuals, ratio, length, derivative, solved)
 
+    progressed = ~(state.stage_steps > 0) | (ratio < PROGRESS * state.best_ratio)
+    stalled_steps = where(progressed, 0.0, state.stalled_steps + 1)
+    patience = where(residuals.error < residuals.rounding_error, MAX_STALLED_STEPS_AT_ROUNDING, MAX_STALLED_STEPS)
+    within_limits = (state.steps < criteria.max_steps) & (residuals.error <= criteria.max_error)
 
-def overshot(course: Course, found: Findings, aim: Aim, length: Values, noise: Values) -> Values:
-    """Whether the dual fell short of the bar, by more than float64's rounding and any further `noise`."""
-    rounding = noise + 1e-14 * (abs(course.bar) + (course.epsilon + aim.spread) * aim.unit)
-    sound = (found.dual >= course.bar - rounding) & (found.error <= course.most_error)
-    return (length > 0) & ~sound & (course.bar > -math.inf)
-
-
-def shorter(course: Course, found: Findings, length: Values, promise: Values) -> Values:
-    """The top of the parabola through what is known, within bounds. `promise` is the dual's first slope."""
-    top = 0.5 * promise * length / (promise * length - (found.dual - course.bar))
-    return where(length > SHORTEST, length * _between(top, 0.1, 0.45), 0.0)
-
-
-def onward(course: Course, found: Findings, aim: Aim, length: Values, promise: Values, exact: Values) -> Course:
-    """Take stock after a step of `length`, whose linear system was solved if `exact`, and plan the next."""
-    short, same_stage = shortfall(found, aim), course.strain > 0
-    manner, caution = _temper(course, found, short, length, promise, exact)
-    improved = ~same_stage | (short < 0.9 * course.best)
-    idle = where(improved, 0.0, course.idle + 1)
-    stalled = idle >= where(found.error < found.resolution, MOST_IDLE_AT_ROUNDING, MOST_IDLE)
-
-    cooler = _cooler(course.epsilon, found, aim, short <= 1)
-    unfinished = (cooler < course.epsilon) | ~(short <= 1)
-    going = unfinished & ~stalled & (course.steps < aim.steps) & (found.error <= aim.most_error)
-    cooling = going & (cooler < course.epsilon) & (found.disorder <= maximum(aim.tol, STAGE_TOL))
-    epsilon = where(cooling, cooler, course.epsilon)
-    # The dual is concave in ε, so at a lower one the present g would reach at least this.
-    bar = found.dual + (1 - epsilon / course.epsilon) * (found.bound - found.dual)
-    return Course(
-        epsilon,
-        manner,
-        where(going, course.going, 0.0),
-        where(has_arrived(found, aim), course.going, 0.0),
-        where(going, course.steps + 1, course.steps),
-        caution,
-        _restraint(course, found, length, promise),
-        where(manner == AVERAGING, -math.inf, bar),
-        where(cooling, math.inf, MOST_GROWTH * found.error + 0.01),
-        where(cooling, 0.0, course.strain + 1),
-        idle,
-        short,
-        where(improved, short, course.best),
+    lower = _next_epsilon(state.epsilon, residuals, criteria, feasible)
+    goes_on = ((lower < state.epsilon) | ~feasible) & (stalled_steps < patience) & within_limits
+    new_stage = goes_on & (lower < state.epsilon) & (residuals.relative_error <= maximum(criteria.tol, STAGE_TOL))
+    epsilon = where(new_stage, lower, state.epsilon)
+    # The dual is concave in ε, and `lower_bound` is its value at 0. So the present g would reach this at the new ε.
+    reachable = residuals.dual + (1 - epsilon / state.epsilon) * (residuals.lower_bound - residuals.dual)
+    return SolverState(
+        epsilon=epsilon,
+        step_type=step_type,
+        running=where(goes_on, state.running, 0.0),
+        converged=where(has_converged(residuals, criteria), state.running, 0.0),
+        steps=where(goes_on, state.steps + 1, state.steps),
+        damping_factor=damping_factor,
+        secant_scale=_secant_scale(state, residuals, length, derivative),
+        min_dual=where(step_type == AVERAGING, -math.inf, reachable),
+        max_error=where(new_stage, math.inf, MAX_ERROR_GROWTH * residuals.error + ERROR_GROWTH_SLACK),
+        stage_steps=where(new_stage, 0.0, state.stage_steps + 1),
+        stalled_steps=stalled_steps,
+        last_ratio=ratio,
+        best_ratio=where(progressed, ratio, state.best_ratio),
     )
 
 
-def _temper(
-    course: Course, found: Findings, short: Values, length: Values, promise: Values, exact: Values
+def _step_type_and_damping(
+    state: SolverState, residuals: Residuals, ratio: Values, length: Values, derivative: Values, solved: Values
 ) -> tuple[Values, Values]:
-    """The manner and caution that follow from how the last step went."""
-    same_stage, averaging = course.strain > 0, course.manner == AVERAGING
-    newton = (course.bar > -math.inf) & same_stage
-    spent = course.strain * course.strain / (PLAIN_STEPS * PLAIN_STEPS)
-    late = short * spent * spent > 1
-    slow = newton & (short > PLAIN_GAIN * course.shortfall) & (late | ~exact)
-    keeps_averaging = averaging & (~same_stage | (short <= AVERAGING_GAIN * course.shortfall))
-    manner = where(keeps_averaging, course.manner, maximum(course.manner, where(slow, CAREFUL, PLAIN)))
-    # On a parabola, a full step gains half of what its slope promised. A careful one promises nothing.
-    as_promised = (found.dual - course.bar > 0.45 * length * promise) | (course.manner == CAREFUL)
-    caution = where(as_promised, 0.45, 2.5) * course.caution / (length + SHORTEST)
-    caution = _between(caution, where(manner == CAREFUL, 1e-12, 1e-3), 1e4)
-    caution = where(manner > course.manner, FIRST_CAUTION, where(newton, caution, course.caution))
-    return manner, caution
+    """Choose the step type, and update the Levenberg-Marquardt damping from the gain ratio."""
+    same_stage = state.stage_steps > 0
+    searched = (state.min_dual > -math.inf) & same_stage
+    spent = state.stage_steps * state.stage_steps / (NEWTON_STEPS * NEWTON_STEPS)
+    late = ratio * spent * spent > 1
+    slow = searched & (ratio > NEWTON_RATE * state.last_ratio) & (late | ~solved)
+    keeps_averaging = (state.step_type == AVERAGING) & (~same_stage | (ratio <= AVERAGING_RATE * state.last_ratio))
+    step_type = where(keeps_averaging, state.step_type, maximum(state.step_type, where(slow, SECANT, NEWTON)))
+    # A secant step's gain ratio controls `secant_scale` instead, so only a cut in its length raises its damping.
+    good = (residuals.dual - state.min_dual > GOOD_GAIN * length * derivative) | (state.step_type == SECANT)
+    factor = where(good, DAMPING_DECREASE, DAMPING_INCREASE) * state.damping_factor / (length + MIN_STEP_LENGTH)
+    factor = _clamped(factor, where(step_type == SECANT, MIN_SECANT_DAMPING, MIN_NEWTON_DAMPING), MAX_DAMPING)
+    return step_type, where(step_type > state.step_type, FIRST_DAMPING, where(searched, factor, state.damping_factor))
 
 
-def _restraint(course: Course, found: Findings, length: Values, promise: Values) -> Values:
-    """Less after a careful step that met little of the curvature that its links foresaw, as when many rows tie."""
-    gain = where(length == 1, (found.dual - course.bar) / promise, 0.0)
-    factor = where(gain > 0.85, 0.25, where(gain > 0.65, 0.6, where(gain > 0.45, 1.0, 4.0)))
-    judged = (course.manner == CAREFUL) & (course.strain > 0)
-    return where(judged, _between(factor * course.restraint, 1e-6, 1.0), 1.0)
+def _secant_scale(state: SolverState, residuals: Residuals, length: Values, derivative: Values) -> Values:
+    """Lower the scale after a secant step with a high gain ratio, and raise it after one that gained little."""
+    gain = where(length == 1, (residuals.dual - state.min_dual) / derivative, 0.0)
+    factor = where(gain > HIGH_GAIN, MILD_SECANT_DECREASE, where(gain > GOOD_GAIN, 1.0, SECANT_INCREASE))
+    factor = where(gain > LINEAR_GAIN, STRONG_SECANT_DECREASE, factor)
+    judged = (state.step_type == SECANT) & (state.stage_steps > 0)
+    return where(judged, _clamped(factor * state.secant_scale, MIN_SECANT_SCALE, 1.0), 1.0)
 
 
-def _cooler(epsilon: Values, found: Findings, aim: Aim, solved: Values) -> Values:
-    """The ε of the next stage, or `epsilon` if this is the last."""
-    blurred = excess_blur(found, aim, solved)
-    sharp = found.top_density > aim.most_density
-    crowded = (found.entries > aim.most_entries) & (found.blur > aim.negligible)
-    # The last two stages above the aim's ε share what is left evenly.
-    nearer = where(epsilon > COOLING * aim.epsilon, sqrt(epsilon * aim.epsilon), aim.epsilon)
-    nearer = where(epsilon > COOLING * COOLING * aim.epsilon, epsilon / COOLING, nearer)
-    lower = epsilon / where((blurred > NOTCH * NOTCH) & ~solved, NOTCH * NOTCH, NOTCH)
-    may_go_lower = (NOTCH * found.resolution < aim.tol) & (epsilon > LEAST_EPSILON * aim.spread)
-    lower = where((((blurred > 1) & ~sharp) | crowded) & may_go_lower, lower, epsilon)
-    return where(epsilon > aim.epsilon, where(sharp & ~crowded, epsilon, nearer), lower)
+def _next_epsilon(epsilon: Values, residuals: Residuals, criteria: StopCriteria, feasible: Values) -> Values:
+    """Return the ε of the next stage of ε-scaling, or `epsilon` if this stage is the last."""
+    gap = gap_ratio(residuals, criteria, feasible)
+    sharp = residuals.peak_density > criteria.max_density
+    crowded = (residuals.entries > criteria.max_entries) & (residuals.slackness > criteria.cost_atol)
+    # Above the target, ε falls by EPSILON_FACTOR, and the last two stages share what is left evenly.
+    nearer = where(epsilon > EPSILON_FACTOR * criteria.epsilon, sqrt(epsilon * criteria.epsilon), criteria.epsilon)
+    nearer = where(epsilon > EPSILON_FACTOR * EPSILON_FACTOR * criteria.epsilon, epsilon / EPSILON_FACTOR, nearer)
+    # From the target down, it falls along a grid while the gap is too wide and float64 can resolve the next stage.
+    two_steps = EPSILON_GRID * EPSILON_GRID
+    lower = epsilon / where((gap > two_steps) & ~feasible, two_steps, EPSILON_GRID)
+    resolvable = (EPSILON_GRID * residuals.rounding_error < criteria.tol) & (epsilon > MIN_EPSILON * criteria.spread)
+    lower = where((((gap > 1) & ~sharp) | crowded) & resolvable, lower, epsilon)
+    return where(epsilon > criteria.epsilon, where(sharp & ~crowded, epsilon, nearer), lower)
 
 
-def _between(value: Values, low: Values, high: Values) -> Values:
-    """`low` for NaN."""
+def _clamped(value: Values, low: Values, high: Values) -> Values:
+    """Clamp the value. NaN becomes `low`."""
     return where(value > low, where(value < high, value, high), low)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry.problem import scatter
 from .autodiff import sparse
 from .devices import running_sum
+from .indexing import scatter
 
 
 class Coupling(NamedTuple):

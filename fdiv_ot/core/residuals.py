@@ -1,148 +1,153 @@
-"""How good an iterate is: each point's terms, and the findings that their sums give for an item."""
+"""How good an iterate is: the terms of each row and column, and the `Residuals` that their sums give for an item.
+
+A backend adds up `row_terms` over the rows, then `column_terms` over the columns, and calls `assemble_residuals`.
+A point's *deficit* is its target mass less its actual mass, both divided by its weight.
+"""
 
 from typing import NamedTuple
 
-from ..formulas import Several, Values, expm1, maximum, minimum, sqrt
-from .root_finding import LOG_TARGET_LIMIT, row_target
+from ..formulas import Several, Values, maximum, minimum, sqrt
+from .penalty import dual_term, target_mass
+from .tuning import MAX_ROUNDING, MIN_PLAN_MASS, ROUNDING_ALLOWANCE, SOFT_COST_CAP
 
-LAST_PLACE = 2.0**-52
-# Less than this share of the unit of mass need not be in order.
-LEAST_MASS = 1e-6
+MACHINE_EPSILON = 2.0**-52
 # Slopes may be stored in float32, so this share of a column's sum of them may be rounding.
 SLOPE_ROUNDING = 1e-6
-# On a soft side, mass is made or destroyed rather than moved at a price of more than so many times ρ.
-SOFT_PRICE = 3.0
+# No marginal error can be resolved below a few roundings of 1.
+MIN_ROUNDING_ERROR = 1e-15
 
 
-class Findings(NamedTuple):
-    error: Values  # the L1 error of both marginals, over the unit of mass
-    disorder: Values  # the same over the mass that moves, if that is less
-    clumping: Values  # the mean square of the columns' errors, which is far larger if a few have them all
-    dual: Values
+class Residuals(NamedTuple):
+    """What the stopping test and the step rules know of an iterate. Each field has one number for each item."""
+
+    error: Values  # the L1 error of both marginals, over the unit mass
+    relative_error: Values  # the same over the plan's mass, if that is less
+    squared_error: Values  # the mean square of the columns' deficits, which is far larger if a few have all the error
+    dual: Values  # the dual objective
     cost: Values  # <C, π>
-    primal: Values  # that and the marginals' penalties, to first order in their errors
-    bound: Values  # the dual at ε = 0, which exact transport cannot undercut
-    blur: Values  # what the rows pay for not taking only their best columns
-    doubt: Values  # about the most that mending the columns' errors could change the cost
-    far_error: Values  # the largest relative error of a far column, or a little more
-    resolution: Values  # how far `error` moves when g and the costs move by one unit in their last place
-    slope: Values  # the mean of φ*''
-    top_density: Values  # the mean density of the rows' heaviest pairs
-    entries: Values  # how many pairs the plan has
+    primal: Values  # the cost plus the marginal penalties, to first order in the marginals' errors
+    lower_bound: Values  # the dual of exact transport at g and its hard c-transform
+    slackness: Values  # Σ π_ij (best_profit_i - profit_ij), which complementary slackness makes 0 for an exact plan
+    cost_error: Values  # an estimate of the most that correcting the columns' masses could change the cost
+    outlier_error: Values  # the 4-norm of the outlying columns' deficits, which is a little more than the largest
+    rounding_error: Values  # how far `error` moves when g and the costs move by one unit in their last place
+    mean_slope: Values  # the mean of φ*'' over all pairs
+    peak_density: Values  # the mean density of the rows' heaviest pairs
+    entries: Values  # the number of pairs in the plan
 
 
 class RowSums(NamedTuple):
+    """One row's terms, or their sums over all rows."""
+
     error: Values
     dual: Values
     cost: Values
     penalty: Values
-    bound: Values
-    top: Values
-    size: Values  # of the costs
+    lower_bound: Values
+    best_profit: Values  # weighted by the rows' masses
+    absolute_cost: Values
     mass: Values
     slope: Values
-    top_density: Values
+    peak_density: Values
 
 
 class ColumnSums(NamedTuple):
+    """One column's terms, or their sums over all columns."""
+
     error: Values
-    squares: Values
+    squared_error: Values
     dual: Values
-    paid: Values  # Σ g times the column's mass
-    borrowed: Values  # the cost of the mass that leashes lend
-    doubt: Values
-    passing: Values  # the price of passing the errors on from column to column
-    drift: Values  # how far they move the cost, to first order
-    far_error: Values  # a sum of fourth powers
-    resolution: Values
-
-
-def target(potential: Values, inverse_rho: float) -> Values:
-    """The mass that a point should carry, over its weight."""
-    return row_target(potential, 0.0, inverse_rho) if inverse_rho else 0 * potential + 1
-
-
-def payoff(potential: Values, inverse_rho: float) -> Values:
-    """A point's term in the dual, over its weight. Its derivative is `target`."""
-    return -expm1(minimum(-potential * inverse_rho, LOG_TARGET_LIMIT)) / inverse_rho if inverse_rho else potential
+    potential: Values  # g, weighted by the columns' masses
+    proximal_cost: Values  # the cost of the mass that the proximal term stands for
+    direct_repair: Values  # the cost of moving each deficit to or from a typical column
+    chained_repair: Values  # the cost of passing the deficits on from each column to the next
+    first_order: Values  # Σ b g · deficit, the change in the cost to first order
+    outlier_error: Values  # a sum of fourth powers
+    rounding_error: Values
 
 
 def row_terms(a: Values, fields: Several, epsilon: Values, inverse_rho: float) -> RowSums:
-    """`fields` are those of an `Iterate`, with the density at z in the place of z."""
-    f, top, top_density, mass, slope, conjugate, cost = fields
-    gained = payoff(f, inverse_rho)
+    """Return the terms of rows with weights a. `fields` are the row fields of an `Iterate`, with φ*'(z) for z."""
+    f, best_profit, peak_density, mass, slope, conjugate, cost = fields
+    own_dual = dual_term(f, inverse_rho)
     return RowSums(
-        a * abs(target(f, inverse_rho) - mass),
-        a * (gained - epsilon * conjugate),
-        a * cost,
-        a * (gained - f * mass),
-        a * payoff(-top, inverse_rho),
-        a * mass * top,
-        a * abs(cost),
-        a * mass + 1e-300,  # it is divided by
-        a * slope,
-        a * maximum(top_density, 0.0),
+        error=a * abs(target_mass(f, inverse_rho) - mass),
+        dual=a * (own_dual - epsilon * conjugate),
+        cost=a * cost,
+        penalty=a * (own_dual - f * mass),
+        lower_bound=a * dual_term(-best_profit, inverse_rho),
+        best_profit=a * mass * best_profit,
+        absolute_cost=a * abs(cost),
+        mass=a * mass + 1e-300,  # the sum is a divisor
+        slope=a * slope,
+        peak_density=a * maximum(peak_density, 0.0),
     )
 
 
 def column_terms(
     b: Values,
     fields: Several,
-    stakes: Several,
+    sensitivity: Several,
     rows: RowSums,
     epsilon: Values,
     inverse_rho: float,
-    softness: float,
-    accuracy: float,
+    both_inverse_rho: float,
+    transform_tol: float,
 ) -> ColumnSums:
-    """`fields` are g, the column sums of an `Iterate`, the mass that the columns up to this one lack in all, and
-    how far g has risen in this descent. `softness` is the sum of both sides' 1 / ρ.
+    """Return the terms of columns with weights b, given the sums over all `rows`.
 
-    What the rows' own error or rounding could explain of a column's error is not held against the value.
+    `fields` are g, the three column sums of an `Iterate`, the running sum of b · deficit up to this column, and how
+    far g has risen in this descent. `both_inverse_rho` is the sum of the two sides' 1 / ρ.
+
+    The part of a deficit that the rows' own error or rounding could explain is not held against the cost.
     """
-    g, mass, slope, echo, lacking, rise = fields
-    price, stride, far, leash = stakes
-    price = minimum(abs(g) + SOFT_PRICE / (softness + 1e-300), price)
-    lack = target(g, inverse_rho) - mass - leash * rise
-    stiffness = maximum((1 - SLOPE_ROUNDING) * slope - b * echo, 0.0)
-    grain = LAST_PLACE * (abs(g) + rows.size / rows.mass) * stiffness / epsilon
-    grain = minimum(grain, 10.0)  # a column that is lost in rounding counts for no more than its weight
-    excess = maximum(abs(lack) - (accuracy + rows.error / rows.mass) * mass - 4 * grain, 0.0)
-    square = far * excess * excess
+    g, mass, slope, schur, running_deficit, rise = fields
+    move_cost, neighbour_cost, is_outlier, proximal_weight = sensitivity
+    move_cost = minimum(abs(g) + SOFT_COST_CAP / (both_inverse_rho + 1e-300), move_cost)
+    deficit = target_mass(g, inverse_rho) - mass - proximal_weight * rise
+    diagonal = maximum((1 - SLOPE_ROUNDING) * slope - b * schur, 0.0)
+    rounding = MACHINE_EPSILON * (abs(g) + rows.absolute_cost / rows.mass) * diagonal / epsilon
+    rounding = minimum(rounding, MAX_ROUNDING)
+    inherited = (transform_tol + rows.error / rows.mass) * mass
+    excess = maximum(abs(deficit) - inherited - ROUNDING_ALLOWANCE * rounding, 0.0)
+    outlier_square = is_outlier * excess * excess
     return ColumnSums(
-        b * abs(lack),
-        b * lack * lack / maximum(lack + mass, 1.0),
-        b * (payoff(g, inverse_rho) - 0.5 * leash * rise * rise),
-        b * g * mass,
-        b * leash * rise * (g - 0.5 * rise),
-        b * excess * price,
-        abs(lacking) * stride + far * b * excess * price,
-        b * lack * g,
-        square * square,
-        b * grain,
+        error=b * abs(deficit),
+        squared_error=b * deficit * deficit / maximum(deficit + mass, 1.0),
+        dual=b * (dual_term(g, inverse_rho) - 0.5 * proximal_weight * rise * rise),
+        potential=b * g * mass,
+        proximal_cost=b * proximal_weight * rise * (g - 0.5 * rise),
+        direct_repair=b * excess * move_cost,
+        chained_repair=abs(running_deficit) * neighbour_cost + is_outlier * b * excess * move_cost,
+        first_order=b * deficit * g,
+        outlier_error=outlier_square * outlier_square,
+        rounding_error=b * rounding,
     )
 
 
-def findings(rows: RowSums, columns: ColumnSums, entries: Values, unit: Values, dropped_share: float) -> Findings:
-    """The doubt is the price of the cheaper of two ways to mend the columns.
+def assemble_residuals(
+    rows: RowSums, columns: ColumnSums, entries: Values, unit_mass: Values, dropped_mass: float
+) -> Residuals:
+    """Combine the sums over all rows and columns. `dropped_mass` bounds what a truncated tail hides on each side.
 
-    One moves each misplaced unit of mass, which counts in two columns, across the whole cloud. The other passes
-    it from each column to the next, and is far cheaper if errors cancel among neighbours.
+    The error in the cost is estimated by the cheaper of two ways to correct the columns. The direct one moves each
+    misplaced unit of mass, which counts in two columns, across the whole cloud. The chained one passes it from each
+    column to the next, and is far cheaper if the errors of neighbours cancel.
     """
-    moving = minimum(rows.mass + LEAST_MASS * unit, unit)
-    return Findings(
-        (rows.error + columns.error) / unit + 2 * dropped_share,  # the most that a dropped tail hides on both sides
-        (rows.error + columns.error) / moving,
-        columns.squares / moving,
-        rows.dual + columns.dual,
-        rows.cost + columns.borrowed,
-        rows.cost + rows.penalty + columns.dual - columns.paid,
-        rows.bound + columns.dual,
-        rows.cost + rows.top - columns.paid,
-        minimum(0.5 * columns.doubt, columns.passing + abs(columns.drift)),
-        sqrt(sqrt(columns.far_error)),
-        columns.resolution / unit + 1e-15,
-        rows.slope / unit,
-        rows.top_density / rows.mass,
-        entries,
+    plan_mass = minimum(rows.mass + MIN_PLAN_MASS * unit_mass, unit_mass)
+    return Residuals(
+        error=(rows.error + columns.error) / unit_mass + 2 * dropped_mass,
+        relative_error=(rows.error + columns.error) / plan_mass,
+        squared_error=columns.squared_error / plan_mass,
+        dual=rows.dual + columns.dual,
+        cost=rows.cost + columns.proximal_cost,
+        primal=rows.cost + rows.penalty + columns.dual - columns.potential,
+        lower_bound=rows.lower_bound + columns.dual,
+        slackness=rows.cost + rows.best_profit - columns.potential,
+        cost_error=minimum(0.5 * columns.direct_repair, columns.chained_repair + abs(columns.first_order)),
+        outlier_error=sqrt(sqrt(columns.outlier_error)),
+        rounding_error=columns.rounding_error / unit_mass + MIN_ROUNDING_ERROR,
+        mean_slope=rows.slope / unit_mass,
+        peak_density=rows.peak_density / rows.mass,
+        entries=entries,
     )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.indexing import along, unsorted
-from ..geometry.costs import Cost
+from ..geometry.cost import Cost
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Frame:
     shape: tuple[int, ...]  # the user's leading dimensions, whose product is B
     dtype: torch.dtype  # of the results
     point_dtype: torch.dtype  # what a callable cost is given
-    poison: Tensor | None  # (B,): NaN for items with non-finite input, else 0; spreads to their gradients too
+    nan_mask: Tensor | None  # (B,): NaN for items with non-finite input, else 0; spreads to their gradients too
 
     @property
     def items(self) -> int:
@@ -58,17 +58,17 @@ class Frame:
     def unflattened(self, values: Tensor) -> Tensor:
         return values.reshape((*self.shape, *values.shape[1:]))
 
-    def poisoned(self, values: Tensor) -> Tensor:
+    def nan_masked(self, values: Tensor) -> Tensor:
         """NaN for the items with non-finite input. The factor spoils every gradient, and the term the faulty one's."""
-        if self.poison is None:
+        if self.nan_mask is None:
             return values
-        return values * along(1 + self.poison.detach(), values) + along(self.poison, values)
+        return values * along(1 + self.nan_mask.detach(), values) + along(self.nan_mask, values)
 
-    def spoiled(self, values: Tensor) -> Tensor:
-        return self.unflattened(self.poisoned(values))
+    def float64_result(self, values: Tensor) -> Tensor:
+        return self.unflattened(self.nan_masked(values))
 
     def result(self, values: Tensor) -> Tensor:
-        return self.spoiled(values).to(self.dtype)
+        return self.float64_result(values).to(self.dtype)
 
 
 @dataclass(frozen=True)

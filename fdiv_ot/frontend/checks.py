@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.devices import lacks_float64
+from ..core.errors import refuse
 from ..core.torch_func import is_vmapped, refuse_vmap
 from ..divergences import Divergence
 
@@ -58,22 +59,6 @@ def common_shape(tensors: dict[str, tuple[Tensor | None, int]]) -> tuple[int, ..
         leading = ", ".join(f"{name} {tuple(shape)}" for name, (_, shape) in given.items())
         raise ValueError(f"The leading dimensions do not broadcast: {leading}. Make them equal, or 1.")
     return tuple(max(size, default=1) for size in sizes)
-
-
-def describe_item(faulty: Tensor, shape: tuple[int, ...]) -> str:
-    """ " in item 3" for the first True of `faulty` (B,), or nothing when there is no batch."""
-    if not shape:
-        return ""
-    index, place = int(faulty.nonzero()[0, 0]), list[int]()
-    for size in reversed(shape):
-        index, last = divmod(index, size)
-        place.insert(0, last)
-    return f" in item {place[0] if len(place) == 1 else tuple(place)}"
-
-
-def refuse(faulty: Tensor, shape: tuple[int, ...], fault: str, remedy: str) -> None:
-    if faulty.any():
-        raise ValueError(f"{fault}{describe_item(faulty, shape)}. {remedy}")
 
 
 def check_forbidden(

@@ -11,14 +11,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..autograd.smooth import Pullback, Smooth, chosen
 from ..core import progress
-from ..core.autodiff import Pullback, Smooth, Tensors, chosen
-from ..geometry.costs import LOW_DIMENSION
-from ..solver.warm import Guess, Start
+from ..core.autodiff import Tensors
+from ..core.tuning import LOW_DIMENSION
+from ..solver.stats import Stats, joined
+from ..solver.task import Guess
+from ..solver.warm import WarmStart
 from .batch import Batch
 from .clouds import Clouds
+from .prepared import PreparedProblem
 from .settings import Settings
-from .transport import Transport, complain, resumed, solved, transport
+from .transport import Transport, complain
 
 # A piece has about this many points in few dimensions; with the kernels for a GPU, DEVICE_FACTOR times more.
 PIECE_POINTS = 2**17
@@ -28,19 +32,19 @@ COORDINATES_PER_POINT = 32
 COSTS_PER_POINT = 120
 SLOPES_PER_POINT = 600
 
-Memory = dict[tuple[str, int], Start]  # the last solution of each term, "xy", "xx" or "yy", by its first item
+Memory = dict[tuple[str, int], WarmStart]  # the last solution of each term, "xy", "xx" or "yy", by its first item
 Solver = Callable[[Batch, str, Tensor | None], Transport]  # given the term, and an ε that overrides the settings
 Evaluate = Callable[[Batch, Solver], Tensors]  # flat values for each item
 
 
-def remembering(
-    settings: Settings, memory: Memory | None, first: int = 0, solve: Callable[..., Transport] = transport
-) -> Solver:
+def remembering(settings: Settings, memory: Memory | None, first: int = 0, silent: bool = False) -> Solver:
     """Solves from each term's last solution, if there is a memory, and updates it."""
 
     def solver(batch: Batch, term: str, epsilon: Tensor | None) -> Transport:
         start = None if memory is None else memory.get((term, first))
-        result = solve(batch, settings, start if start and start.suits(batch.cost) else None, epsilon)
+        problem = PreparedProblem(batch, settings)
+        solve = problem.solve_silently if silent else problem.solve
+        result = solve(start if start and start.suits(batch.cost) else None, epsilon)
         if memory is not None:
             memory[term, first] = result.start
         return result
@@ -51,7 +55,7 @@ def remembering(
 def cuts(clouds: Clouds) -> list[slice]:
     """A callable cost may know the batch's shape, and ranks have other sizes; so those stay whole."""
     settings, items = clouds.settings, clouds.frame.items
-    if items == 1 or callable(settings.cost) or settings.ranks.count > 1:
+    if items == 1 or callable(settings.cost) or settings.is_shared:
         return [slice(0, items)]
     x, _, y, _ = clouds.tensors
     n, m, d = x.shape[1], *y.shape[1:]
@@ -72,11 +76,16 @@ class Pieces(Smooth):
         self.clouds, self.settings, self.evaluate, self.memory = clouds, settings, evaluate, memory
         self.cuts, self.keeps = cuts(clouds), False
         self.ends: dict[str, Tensors] = {}  # each term's g and ε
+        self._stats: list[Stats] = []  # of the term "xy", for each piece
 
     def values(self, keep: bool = False) -> Tensors:
         """`keep`: whether `rebuilt` may follow."""
         self.keeps = keep or (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.clouds.tensors))
         return self(*self.clouds.tensors)
+
+    @property
+    def stats(self) -> Stats:
+        return joined(self._stats)
 
     def rebuilt(self) -> Transport:
         """The whole batch's term "xy", in one piece."""
@@ -89,11 +98,13 @@ class Pieces(Smooth):
         complaints = defaultdict(list)
 
         def solve(cut: slice, batch: Batch, term: str, epsilon: Tensor | None) -> Transport:
-            result = remembering(self.settings, self.memory, cut.start, solved)(batch, term, epsilon)
+            result = remembering(self.settings, self.memory, cut.start, silent=True)(batch, term, epsilon)
             complaints[term].append(result.complaint(cut.start))
             if self.keeps:
                 ends = result.optimum.iterate.g, result.optimum.iterate.epsilon
                 self.ends[term] = _filled(self.ends.get(term, ()), ends, cut, items)
+            if self.keeps and term == "xy":
+                self._stats.append(result.stats)
             return result
 
         with progress.showing(self.settings.progress):
@@ -106,7 +117,7 @@ class Pieces(Smooth):
 
     def resume(self, cut: slice, batch: Batch, term: str, _: Tensor | None) -> Transport:
         g, epsilon = (values[cut].clone() for values in self.ends[term])
-        return resumed(batch, replace(self.settings, progress=False), Guess(g, epsilon))
+        return PreparedProblem(batch, replace(self.settings, progress=False)).revisit(Guess(g, epsilon))
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:
         whole = self.clouds.with_tensors(*inputs).piece(slice(None))

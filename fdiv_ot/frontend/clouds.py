@@ -63,7 +63,7 @@ class Clouds:
     def piece(self, items: slice) -> "Clouds":
         """Some of the items as a flat batch, without their poison."""
         x, _, y, _ = self.places(items)
-        frame = replace(self.frame, shape=(len(x),), poison=None)
+        frame = replace(self.frame, shape=(len(x),), nan_mask=None)
         return Clouds(frame, self.settings, self.x.selected(x), self.y.selected(y))
 
 
@@ -76,12 +76,12 @@ def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, 
     places = [
         None if own.shape == reader.shape else opaque(partial(_places, own, reader.shape)) for own in (of_x, of_y)
     ]
-    poisons = [
-        own.poison if at is None else own.poison[at]
+    nan_masks = [
+        own.nan_mask if at is None else own.nan_mask[at]
         for own, at in zip((of_x, of_y), places, strict=True)
-        if own.poison is not None
+        if own.nan_mask is not None
     ]
-    frame = Frame(reader.shape, reader.dtype, reader.point_dtype, reduce(torch.add, poisons) if poisons else None)
+    frame = Frame(reader.shape, reader.dtype, reader.point_dtype, reduce(torch.add, nan_masks) if nan_masks else None)
     return Clouds(frame, settings, rows, columns, *places)
 
 

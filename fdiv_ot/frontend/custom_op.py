@@ -6,35 +6,50 @@ It has no second derivative, so where `torch.compile` allows a break, the loss r
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.autodiff import Tensors, chosen
+from ..autograd.smooth import chosen
+from ..core.autodiff import Tensors
 from ..core.ranks import ALONE
 from ..core.torch_func import is_vmapped, layers, outside_compile, refuse_forward_mode
 from .chunks import Memory
 from .empty import reduced_without_empty
 from .loss import eager_loss
-from .settings import Unbalanced, read_options, reduced
+from .settings import OPTIONS, Unbalanced, read_options, reduced
 
 Inputs = Sequence[Any]  # x, y, a, b, x_mask and y_mask; the last four may be None
 # How many of each one's dimensions are not leading ones. The first four can have gradients.
 OWN_DIMENSIONS = 2, 2, 1, 1, 1, 1
-# The options that are passed as they are.
-PLAIN = {
-    **dict.fromkeys(("divergence", "cost", "method", "backend", "gradient", "value", "empty"), str),
-    **dict.fromkeys(("tol", "accuracy"), float),
-    "max_iter": int,
-    **dict.fromkeys(("check_finite", "progress", "debias"), bool),
-}
+# These options have a form of their own in the schema, or are applied outside the operator.
+SPECIAL = "epsilon", "unbalanced", "group", "reduction", "warm_start"
+# Exported programs pass the others by position, so this order stays. A new option comes after them by itself.
+RELEASED = "divergence cost method backend gradient value empty tol accuracy max_iter check_finite progress debias"
+TYPES = {option.name: type(option.default) for option in OPTIONS if option.name not in SPECIAL}
+PLAIN = {name: TYPES[name] for name in (*RELEASED.split(), *TYPES)}
 # ε is a tensor, so that a schedule needs no new graph for each value.
 SCHEMA = (
     "(Tensor x, Tensor y, Tensor? a, Tensor? b, Tensor? x_mask, Tensor? y_mask, Tensor? epsilon, bool[] wanted, "
     f"float[] unbalanced, {', '.join(f'{kind.__name__} {name}' for name, kind in PLAIN.items())})"
     " -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
 )
+
+
+class Call(NamedTuple):
+    """The operator's arguments, by name."""
+
+    inputs: Inputs
+    epsilon: Tensor | None
+    wanted: Sequence[bool]  # which of x, y, a and b take a gradient
+    rho: Sequence[float]
+    plain: Sequence[Any]  # the options in PLAIN
+
+    @staticmethod
+    def of(arguments: Sequence[Any]) -> "Call":
+        epsilon, wanted, rho, *plain = arguments[len(OWN_DIMENSIONS) :]
+        return Call(arguments[: len(OWN_DIMENSIONS)], epsilon, wanted, rho, plain)
 
 
 def loss(inputs: Inputs, given: Mapping[str, Any], memory: Memory | None = None) -> Tensor:
@@ -96,7 +111,7 @@ def _leading(inputs: Inputs) -> list[torch.Size]:
 
 def _blank(*arguments: Any) -> Tensors:
     """The outputs, unfilled. They are at least float32, or a scaled loss would not keep small gradients."""
-    inputs, wanted = arguments[:6], arguments[7]
+    inputs, _, wanted, *_ = Call.of(arguments)
     shape = torch.broadcast_shapes(*_leading(inputs))
     dtype = reduce(torch.promote_types, [tensor.dtype for tensor in inputs if tensor is not None], torch.float32)
     sides = zip(inputs, OWN_DIMENSIONS, wanted, strict=False)
@@ -105,7 +120,8 @@ def _blank(*arguments: Any) -> Tensors:
 
 
 def _compute(*arguments: Any) -> Tensors:
-    inputs, (epsilon, wanted, rho, *plain) = list(arguments[:6]), arguments[6:]
+    tensors, epsilon, wanted, rho, plain = Call.of(arguments)
+    inputs = list(tensors)
     given = dict(zip(PLAIN, plain, strict=True), reduction="none", group=None, unbalanced=tuple(rho) or None)
     given["epsilon"] = None if epsilon is None else epsilon.item()
     outputs = _blank(*arguments)
@@ -125,13 +141,15 @@ def _compute(*arguments: Any) -> Tensors:
 
 def _batched(_: Any, dimensions: Sequence[int | None], *arguments: Any) -> tuple[Tensors, tuple[int | None, ...]]:
     """The mapped dimension becomes the first leading one."""
-    places = list(zip(arguments[:6], dimensions, OWN_DIMENSIONS, strict=False))
+    call = Call.of(arguments)
+    places = list(zip(call.inputs, dimensions, OWN_DIMENSIONS, strict=False))
     rank = max(tensor.dim() - own - (at is not None) for tensor, at, own in places if tensor is not None)
     inputs = [
         tensor if at is None else tensor.movedim(at, 0)[(slice(None), *[None] * (rank + own + 1 - tensor.dim()))]
         for tensor, at, own in places
     ]
-    return operator(*inputs, *arguments[6:]), (0, *(0 if keep else None for keep in arguments[7]))
+    outputs = operator(*inputs, call.epsilon, call.wanted, call.rho, *call.plain)
+    return outputs, (0, *(0 if keep else None for keep in call.wanted))
 
 
 def _keep(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:

@@ -57,5 +57,5 @@ def _values(settings: Settings, options: LossSettings, batch: Batch, solver: Sol
             alone = against_itself(batch, side, settings)
             own = solver(alone, term, solved.optimum.iterate.epsilon)
             values = values - getattr(own, options.value) / 2
-            batch = replace(batch, poison=alone.poison)
-    return (batch.poisoned(values),)
+            batch = replace(batch, nan_mask=alone.nan_mask)
+    return (batch.nan_masked(values),)

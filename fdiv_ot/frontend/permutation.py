@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..assignment.units import cheapest_units
+from ..core.errors import refuse
 from ..solver.optimum import Optimum
 from .batch import Batch
-from .checks import refuse
 
 # Weights that differ by less than this share count as equal: a few roundings in float32.
 WEIGHT_SLACK = 1e-6
@@ -15,7 +15,7 @@ WEIGHT_SLACK = 1e-6
 def optimal_permutation(batch: Batch, optimum: Optimum) -> Tensor:
     """(B, n), in the user's order: each row's column, or -1 on padding and in items with non-finite input."""
     problem = optimum.problem
-    sound = torch.ones_like(optimum.converged) if batch.poison is None else batch.poison == 0
+    sound = torch.ones_like(optimum.converged) if batch.nan_mask is None else batch.nan_mask == 0
     _check(batch, sound)
     result = torch.full_like(problem.a, -1, dtype=torch.int64)
     supply, demand = ((weights > 0).long() * sound[:, None] for weights in (problem.a, problem.b))

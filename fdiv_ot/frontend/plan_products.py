@@ -8,10 +8,12 @@ from torch import Tensor
 from ..autograd.implicit import RowShares
 from ..autograd.model import change
 from ..backends import Backend
+from ..backends.entries import all_entries
 from ..core.autodiff import linear, opaque
-from ..geometry.problem import Entries, Iterate
+from ..core.records import Entries, Iterate
 from .clouds import source_batch
-from .transport import Transport, problem_of
+from .prepared import problem_of
+from .transport import Transport
 
 
 def times_plan(transport: Transport, v: Tensor, transpose: bool) -> Tensor:
@@ -26,7 +28,7 @@ def times_plan(transport: Transport, v: Tensor, transpose: bool) -> Tensor:
         return into.restored(_sparse_product(item, *lines, transport.plan_values(), v, into.weights.shape[1]))
     product = _times_densities(optimum.backend, optimum.iterate, out_of.weights.detach()[..., None] * v, transpose)
     if transpose:  # every rank gets the whole, and differentiates its own term
-        product = transport.settings.ranks.sum(product.detach()) + change(product)
+        product = optimum.problem.rows.total(product.detach()) + change(product)
     return into.restored(into.weights.detach()[..., None] * product)
 
 
@@ -46,7 +48,7 @@ def barycentres(transport: Transport, points: Tensor | None) -> Tensor:
     backend, iterate = opaque(extend, batch.x.weights, b, *batch.cost.tensors)
     sends = iterate.row_mass[..., None] > 0
     if transport.is_implicit:
-        entries: Entries = opaque(lambda: backend.all_entries(iterate))
+        entries: Entries = opaque(lambda: all_entries(backend, iterate))
         (shares,) = RowShares(backend.problem, iterate, entries)(transport.potentials[1], b, *batch.cost.tensors)
         means = _sparse_product(*entries[:3], shares, y, x.shape[1])
     else:

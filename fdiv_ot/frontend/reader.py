@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from ..core.autodiff import opaque
+from ..core.errors import refuse
 from ..core.indexing import along
 from ..core.ranks import ALONE, Ranks
-from ..geometry.costs import NAMED_COSTS, Cost, Matrix
+from ..core.tuning import UNSORTED_POINTS
+from ..geometry.cost import Cost
+from ..geometry.matrix import Matrix
+from ..geometry.points import NAMED_COSTS
 from .batch import Batch, Frame, Side
-from .checks import FORBIDDEN, check_forbidden, check_tensor, refuse
+from .checks import FORBIDDEN, check_forbidden, check_tensor
 from .settings import Settings
 
-# Clouds up to this size are not worth putting in spatial order.
-UNORDERED_POINTS = 32
 # Smaller shares of a side, other than 0, count as this one. Their powers would overflow.
 LEAST_WEIGHT = 1e-30
 MASKS = {"a": "x_mask", "b": "y_mask"}
@@ -42,13 +44,13 @@ class Reader:
     point_dtype: torch.dtype
     device: torch.device
     settings: Settings
-    poison: Tensor | None
+    nan_mask: Tensor | None
     alarms: Alarms | None = None  # given these, it trusts points and weights
     fills_empty: bool = False  # whether a side without weight gets equal ones, for a result that will be ignored
 
     @classmethod
     def after(cls, frame: Frame, side: Side, settings: Settings) -> "Reader":
-        return cls(frame.shape, frame.dtype, frame.point_dtype, side.weights.device, settings, frame.poison)
+        return cls(frame.shape, frame.dtype, frame.point_dtype, side.weights.device, settings, frame.nan_mask)
 
     def side(self, name: str, weights: Tensor | None, mask: Tensor | None, count: int) -> Side:
         mask = None if mask is None else opaque(lambda plain: self._flat(plain, 1, torch.bool), mask)
@@ -84,7 +86,7 @@ class Reader:
 
     def ordered(self, side: Side) -> Side:
         assert side.points is not None
-        if side.points.shape[1] <= UNORDERED_POINTS or callable(self.settings.cost):
+        if side.points.shape[1] <= UNSORTED_POINTS or callable(self.settings.cost):
             return side
         ordered = replace(side, order=opaque(self.settings.backend_on(self.device).order, side.points, side.weights))
         return replace(ordered, weights=ordered.arranged(side.weights), points=ordered.arranged(side.points))
@@ -110,11 +112,11 @@ class Reader:
         return Matrix(values)
 
     def batch(self, cost: Cost, x: Side, y: Side, y_share: Side) -> Batch:
-        poison = self.poison
+        nan_mask = self.nan_mask
         if not self.settings.check_finite and self.settings.ranks is not ALONE:
-            poison = x.weights.new_zeros(len(x.weights)) if poison is None else poison
-            poison = poison + self.settings.ranks.sum(poison.detach())
-        return Batch(self.shape, self.dtype, self.point_dtype, poison, cost, x, y, y_share)
+            nan_mask = x.weights.new_zeros(len(x.weights)) if nan_mask is None else nan_mask
+            nan_mask = nan_mask + self.settings.ranks.sum(nan_mask.detach())
+        return Batch(self.shape, self.dtype, self.point_dtype, nan_mask, cost, x, y, y_share)
 
     def _gathered(self, share: Side) -> Side:
         assert share.points is not None
@@ -169,6 +171,6 @@ class Reader:
             refuse(faulty, self.shape, f"{name} has {fault}", remedy)
         spoiled = along(faulty, values)
         nans = values.new_zeros(len(values)).masked_fill(faulty, math.nan)
-        poison = values.where(spoiled, 0).flatten(1).sum(1) * nans
-        self.poison = poison if self.poison is None else self.poison + poison
+        nan_mask = values.where(spoiled, 0).flatten(1).sum(1) * nans
+        self.nan_mask = nan_mask if self.nan_mask is None else self.nan_mask + nan_mask
         return values.where(~spoiled, filler)

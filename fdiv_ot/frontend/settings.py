@@ -1,19 +1,24 @@
-"""The options of a solve, checked once and then passed around as one object."""
+"""The options of a solve and of a loss, each declared once with its default and its check.
+
+To add an option, declare it here and add it to the signatures of the public entry points that take it.
+`tests/test_options.py` names every one that you have missed. The module's attributes, its pickles, the comparison
+between ranks and the schema of the operator for `torch.compile` all follow from the declaration.
+"""
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping
-from dataclasses import dataclass, fields
-from functools import cached_property
-from numbers import Integral, Real
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..backends import BACKENDS, Backend, backend_kind
+from ..core.penalty import MarginalPenalty, penalty_of
 from ..core.ranks import ALONE, Ranks, ranks_of
 from ..divergences import Divergence, find_divergence
-from ..geometry.costs import NAMED_COSTS
+from .option_checks import check_choice, check_cost, check_count, check_epsilon, check_flag, check_positive, read_rho
 
 CostOption = str | Callable[[Tensor, Tensor], Tensor]
 Unbalanced = float | tuple[float, float] | None
@@ -21,50 +26,57 @@ Unbalanced = float | tuple[float, float] | None
 # Newton's method takes tens of iterations and stops by itself when it stalls; the plain loop may need all.
 MAX_ITER = 10_000
 ACCURACY = 0.05
+ACCURACY_REMEDY = "It is the share by which the cost may exceed exact transport; math.inf asks for none."
+
+
+def option(default: Any, check: Callable[[str, Any], object], compared: Callable[[Any], Any] | None = repr) -> Any:
+    """Declare an option. `check(name, value)` raises if a value is wrong.
+
+    The ranks of a group must agree in `compared(value)`. With None, each may choose for itself.
+    """
+    return field(default=default, metadata={"check": check, "compared": compared})
+
+
+def one_of(*choices: str) -> Callable[[str, Any], None]:
+    return partial(check_choice, choices=choices)
+
+
+def _checked(options: Any) -> None:
+    for each in fields(options):
+        each.metadata["check"](each.name, getattr(options, each.name))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """`solve` explains the fields."""
+    """The options of a solve. The docstring of `solve` explains them."""
 
-    divergence: str | Divergence = "chi2"
-    epsilon: float | None = None
-    cost: CostOption = "half_sqeuclidean"
-    tol: float = 1e-3
-    max_iter: int = MAX_ITER
-    method: str = "auto"
-    backend: str = "auto"
-    check_finite: bool = True
-    unbalanced: Unbalanced = None
-    gradient: str = "envelope"
-    group: Any = None
-    accuracy: float = ACCURACY
-    progress: bool = False
+    divergence: str | Divergence = option("chi2", lambda _, value: find_divergence(value), find_divergence)
+    epsilon: float | None = option(None, check_epsilon)
+    cost: CostOption = option("half_sqeuclidean", check_cost, lambda cost: "a callable" if callable(cost) else cost)
+    tol: float = option(1e-3, partial(check_positive, remedy="It bounds the marginal error; 1e-3 is the default."))
+    max_iter: int = option(MAX_ITER, partial(check_count, remedy=f"Leave it out for {MAX_ITER}."))
+    method: str = option("auto", one_of("auto", "sinkhorn"))
+    backend: str = option("auto", one_of(*BACKENDS), compared=None)
+    check_finite: bool = option(True, check_flag)
+    unbalanced: Unbalanced = option(None, read_rho, partial(read_rho, "unbalanced"))
+    gradient: str = option("envelope", one_of("envelope", "implicit"), compared=None)
+    group: Any = option(None, lambda _, group: ranks_of(group), compared=None)
+    accuracy: float = option(ACCURACY, partial(check_positive, remedy=ACCURACY_REMEDY, finite=False))
+    progress: bool = option(False, check_flag, compared=None)
 
     def __post_init__(self) -> None:
-        find_divergence(self.divergence)
-        if self.epsilon is not None:
-            _check_positive("epsilon", self.epsilon, "Give it in the units of the cost, or pass None.")
-        remedy = "It is the share by which the cost may exceed exact transport; math.inf asks for none."
-        _check_positive("accuracy", self.accuracy, remedy, finite=False)
-        if not callable(self.cost):
-            check_choice("cost", self.cost, NAMED_COSTS, " or a callable")
-        _check_positive("tol", self.tol, "It bounds the marginal error; 1e-3 is the default.")
-        if not _is_number(self.max_iter, Integral):
-            raise TypeError(f"max_iter must be an integer, got {self.max_iter!r}. Leave it out for {MAX_ITER}.")
-        _check_positive("max_iter", self.max_iter, f"Leave it out for {MAX_ITER}.")
-        check_choice("method", self.method, ("auto", "sinkhorn"))
-        check_choice("backend", self.backend, BACKENDS)
-        check_flag("check_finite", self.check_finite)
-        check_flag("progress", self.progress)
-        check_choice("gradient", self.gradient, ("envelope", "implicit"))
-        _penalties(self.unbalanced)
-        if self.ranks is not ALONE and self.gradient == "implicit":
+        _checked(self)
+        if self.is_shared and self.gradient == "implicit":
             raise ValueError("gradient='implicit' is not supported with group. Use value='objective' instead.")
 
     @cached_property
     def ranks(self) -> Ranks:
         return ranks_of(self.group)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether several processes solve each problem together."""
+        return self.ranks is not ALONE
 
     def backend_on(self, device: torch.device) -> type[Backend]:
         return backend_kind(self.backend, device, self.phi)
@@ -79,25 +91,26 @@ class Settings:
 
     @property
     def rho(self) -> tuple[float, float]:
-        return _penalties(self.unbalanced)
+        return read_rho("unbalanced", self.unbalanced)
+
+    @property
+    def penalties(self) -> tuple[MarginalPenalty, MarginalPenalty]:
+        rows, columns = self.rho
+        return penalty_of(rows), penalty_of(columns)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LossSettings:
-    """What a loss makes of its solves; `fdiv_sinkhorn_loss` explains the fields."""
+    """The options that turn solves into a loss. The docstring of `fdiv_sinkhorn_loss` explains them."""
 
-    value: str = "cost"
-    debias: bool = False
-    reduction: str = "mean"
-    warm_start: bool = False
-    empty: str = "error"
+    value: str = option("cost", one_of("cost", "objective"))
+    debias: bool = option(False, check_flag)
+    reduction: str = option("mean", one_of("mean", "sum", "none"))
+    warm_start: bool = option(False, check_flag)
+    empty: str = option("error", one_of("error", "ignore"))
 
     def __post_init__(self) -> None:
-        check_choice("value", self.value, ("cost", "objective"))
-        check_flag("debias", self.debias)
-        check_flag("warm_start", self.warm_start)
-        check_choice("reduction", self.reduction, ("mean", "sum", "none"))
-        check_choice("empty", self.empty, ("error", "ignore"))
+        _checked(self)
 
     def reduced(self, values: Tensor) -> Tensor:
         return reduced(values, self.reduction)
@@ -111,7 +124,7 @@ OPTIONS = (*fields(Settings), *fields(LossSettings))
 
 
 def read_options(given: Mapping[str, Any]) -> tuple[Settings, LossSettings]:
-    """Check the options among `given`. The rest take their defaults."""
+    """Check the options among `given`, which may hold other names too. Those that it lacks take their defaults."""
     solver, loss = (
         {each.name: given[each.name] for each in fields(kind) if each.name in given}
         for kind in (Settings, LossSettings)
@@ -121,51 +134,17 @@ def read_options(given: Mapping[str, Any]) -> tuple[Settings, LossSettings]:
 
 def add_defaults(module: Any, names: Container[str] | None = None) -> None:
     """Give a module that an earlier release pickled the options that it lacks, of all or of these `names`."""
-    for option in OPTIONS:
-        if (names is None or option.name in names) and not hasattr(module, option.name):
-            setattr(module, option.name, option.default)
+    for each in OPTIONS:
+        if (names is None or each.name in names) and not hasattr(module, each.name):
+            setattr(module, each.name, each.default)
 
 
 def agree_on_options(given: Mapping[str, Any], like: Any) -> tuple[Settings, LossSettings]:
-    """`read_options` on all ranks of the group together. `like` is an input, for its device."""
+    """Call `read_options` on all ranks of the group, and raise on all if they differ. `like` gives the device."""
     with ranks_of(given["group"]).together(like) as facts:
         settings, loss = read_options(given)
-        cost = "a callable" if callable(settings.cost) else settings.cost
-        stopping = settings.tol, settings.accuracy, settings.max_iter, settings.method, settings.check_finite
-        facts["the options"] = repr(settings.phi), settings.epsilon, settings.rho, cost, *stopping, loss
+        if settings.is_shared:
+            values = vars(settings) | vars(loss)
+            compared = ((each.name, each.metadata["compared"]) for each in OPTIONS)
+            facts["the options"] = ", ".join(f"{name}={form(values[name])}" for name, form in compared if form)
     return settings, loss
-
-
-def check_choice(name: str, value: Any, choices: Iterable[str], otherwise: str = "") -> None:
-    if not isinstance(value, str) or value not in choices:
-        kind = ValueError if isinstance(value, str) else TypeError
-        raise kind(f"{name} cannot be {value!r}. Use one of {', '.join(map(repr, choices))}{otherwise}.")
-
-
-def check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} cannot be {value!r}. Use True or False.")
-
-
-def _is_number(value: Any, kind: type = Real) -> bool:
-    return isinstance(value, kind) and not isinstance(value, bool)
-
-
-def _check_positive(name: str, value: Any, remedy: str, *, finite: bool = True) -> None:
-    if not _is_number(value):
-        remedy = "It takes no gradient, so pass float(...) of it." if isinstance(value, Tensor) else remedy
-        raise TypeError(f"{name} must be a number, got {value!r}. {remedy}")
-    if not value > 0 or (finite and value == math.inf):
-        raise ValueError(f"{name} must be positive{' and finite' if finite else ''}, got {value!r}. {remedy}")
-
-
-def _penalties(unbalanced: Any) -> tuple[float, float]:
-    if unbalanced is None:
-        return math.inf, math.inf
-    remedy = "Pass None, one penalty in the units of the cost, or a pair; math.inf keeps a side exact."
-    pair = unbalanced if isinstance(unbalanced, tuple | list) else (unbalanced, unbalanced)
-    if len(pair) != 2:
-        raise ValueError(f"unbalanced has {len(pair)} entries: {unbalanced!r}. {remedy}")
-    for rho in pair:
-        _check_positive("unbalanced", rho, remedy, finite=False)
-    return float(pair[0]), float(pair[1])

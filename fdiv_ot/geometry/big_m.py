@@ -1,39 +1,36 @@
-"""Recognise the large finite costs that stand in for forbidden pairs."""
+"""Recognise big-M costs: the large finite numbers that people put in a matrix to forbid a pair."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .problem import Problem
+from ..core.marginal import Marginal
+from ..core.tuning import BIG_M_GAP, BIG_M_RANGE, BIG_M_SAMPLE
 
-# Stand-ins lie within a factor ALIKE of each other, and GAP times above every lower cost.
-ALIKE = 4.0
-GAP = 300.0
-SAMPLED_COSTS = 1024
+# The sample takes every so-manyth cost. A prime stride keeps it from following a row or a column.
+SAMPLE_STRIDE = 1_000_003
 
 
-def stand_in_level(problem: Problem, cheapest: Tensor) -> Tensor:
-    """(B, 1): the finite costs from here up look like stand-ins; inf if none do.
+def big_m_threshold(costs: Tensor, cheapest: Tensor, rows: Marginal, columns: Marginal) -> Tensor:
+    """Return the cost (B, 1) from which the finite entries of `costs` (B, n, m) look like big-M, or inf if none do.
 
-    They are sought among a sample of the costs and the `cheapest` of each row, and of each column, which are none.
+    They are sought in a sample. Neither the `cheapest` cost of a row, (B, n), nor that of a column is ever one.
     """
-    (costs,), ranks = problem.cost.tensors, problem.ranks
     _, n, m = costs.shape
-    places = torch.arange(min(SAMPLED_COSTS, n * m), device=costs.device) * 1_000_003 % (n * m)
-    rows, columns = cheapest.where(problem.a > 0, 0), ranks.gather(costs.amin(1, True)).amin(1)
-    needed = (
-        torch.cat([ranks.gather(rows), columns.where(problem.b > 0, 0)], 1).nan_to_num(posinf=0).abs().amax(1, True)
-    )
+    places = torch.arange(min(BIG_M_SAMPLE, n * m), device=costs.device) * SAMPLE_STRIDE % (n * m)
+    of_columns = rows.whole(costs.amin(1, True)).amin(1).where(columns.weights > 0, 0)
+    of_rows = rows.whole(cheapest.where(rows.weights > 0, 0))
+    needed = torch.cat([of_rows, of_columns], 1).nan_to_num(posinf=0).abs().amax(1, True)
     highest = costs.amax((1, 2))[:, None]
     if highest.isposinf().any():
         highest = costs.nan_to_num(posinf=0).amax((1, 2))[:, None]
-    sample = ranks.gather(torch.cat([costs[:, places // m, places % m], highest], 1)).nan_to_num(posinf=0)
-    level = torch.full_like(needed, math.inf)
-    while True:
-        top = sample.where(sample < level, 0).amax(1, True)
-        rest = sample.abs().where(sample < top / ALIKE, 0).amax(1, True).maximum(needed)
-        found = (rest > 0) & (top > GAP * rest)
-        if not found.any():
-            return level
-        level = (top / ALIKE).where(found, level)
+    sample = rows.whole(torch.cat([costs[:, places // m, places % m], highest], 1)).nan_to_num(posinf=0)
+    threshold = torch.full_like(needed, math.inf)
+    while True:  # there may be several sizes of big-M, each far above the next
+        largest = sample.where(sample < threshold, 0).amax(1, True)
+        rest = sample.abs().where(sample < largest / BIG_M_RANGE, 0).amax(1, True).maximum(needed)
+        stands_out = (rest > 0) & (largest > BIG_M_GAP * rest)
+        if not stands_out.any():
+            return threshold
+        threshold = (largest / BIG_M_RANGE).where(stands_out, threshold)

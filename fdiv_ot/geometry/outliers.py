@@ -1,54 +1,60 @@
-"""Draw a cloud's far points in, so that they do not set the scale of all the rest."""
+"""Winsorise a cloud: move its outliers in towards the centre, so that they do not set the scale of all the rest."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.ranks import Ranks
-
-# Points are drawn in to this many times their mean distance. That shortens the mean, so it is done again while any
-# is beyond by more than the leeway.
-FENCE = 4.0
-LEEWAY = 1.01
-MOST_ROUNDS = 8
+from ..core.marginal import Marginal
+from ..core.tuning import OUTLIER_DISTANCE, WINSOR_LEEWAY, WINSOR_LIMIT, WINSOR_ROUNDS
 
 
-class Cloud(NamedTuple):
-    points: Tensor  # (B, n, d); if none had to move, perhaps the very tensor that was given
-    centre: Tensor  # (B, 1, d): of these
-    distances: Tensor  # (B, n): of the given points from there
-    radius: Tensor  # (B, 1): the mean distance of these
+class Winsorised(NamedTuple):
+    points: Tensor  # (B, n, d); if no point had to move, this may be the very tensor that was given
+    centre: Tensor  # (B, 1, d): the mean of these points
+    distances: Tensor  # (B, n): of the original points from the centre
+    radius: Tensor  # (B, 1): the mean distance of these points from the centre
+
+    @property
+    def outliers(self) -> Tensor:
+        """Which of the original points are outliers, (B, n)."""
+        return self.distances > OUTLIER_DISTANCE * self.radius
 
 
-def drawn_in(points: Tensor, weights: Tensor, ranks: Ranks) -> Cloud:
-    shares, given = _shares(weights, ranks), points
-    for _ in range(MOST_ROUNDS):
-        centre = ranks.sum(shares[:, None] @ points)
+Winsorise = Callable[[Tensor, Marginal], Winsorised]
+
+
+def winsorise(points: Tensor, side: Marginal) -> Winsorised:
+    """Move the points (B, n, d) that lie beyond WINSOR_LIMIT times the mean distance from the centre in to there."""
+    shares, given = _shares(side), points
+    for _ in range(WINSOR_ROUNDS):
+        centre = side.total(shares[:, None] @ points)
         distance = distances_from(points, centre)
-        radius = ranks.sum((shares * distance).sum(1, True))
-        beyond = distance > LEEWAY * FENCE * radius
-        if not ranks.any(beyond) or not (going := ranks.sum((shares * beyond).sum(1, True)) > 0).any():
+        radius = side.total((shares * distance).sum(1, True))
+        beyond = distance > WINSOR_LEEWAY * WINSOR_LIMIT * radius
+        if not side.any(beyond) or not (unfinished := side.total((shares * beyond).sum(1, True)) > 0).any():
             break
-        moved = (going & (distance > FENCE * radius))[..., None]
-        points = torch.addcmul(centre, points - centre, (FENCE * radius / distance)[..., None]).where(moved, points)
-    return Cloud(points, centre, distance if points is given else distances_from(given, centre), radius)
+        moved = (unfinished & (distance > WINSOR_LIMIT * radius))[..., None]
+        shrinkage = (WINSOR_LIMIT * radius / distance)[..., None]
+        points = torch.addcmul(centre, points - centre, shrinkage).where(moved, points)
+    return Winsorised(points, centre, distance if points is given else distances_from(given, centre), radius)
 
 
-def sizes_drawn_in(sizes: Tensor, weights: Tensor, ranks: Ranks) -> Tensor:
-    """The same for distances (B, n) that are given."""
-    shares = _shares(weights, ranks)
-    for _ in range(MOST_ROUNDS // 2):
-        sizes = sizes.minimum(FENCE * ranks.sum((shares * sizes).sum(1, True)))
+def winsorise_sizes(sizes: Tensor, side: Marginal) -> Tensor:
+    """Clamp non-negative numbers (B, n) to WINSOR_LIMIT times their mean, a few times over."""
+    shares = _shares(side)
+    for _ in range(WINSOR_ROUNDS // 2):
+        sizes = sizes.minimum(WINSOR_LIMIT * side.total((shares * sizes).sum(1, True)))
     return sizes
 
 
 def distances_from(points: Tensor, others: Tensor) -> Tensor:
-    """From one other point (B, 1, d), or from one each."""
+    """Return the distances (B, n) of the points from one other point (B, 1, d), or from one each."""
     return torch.linalg.vector_norm(points - others, dim=2)
 
 
-def _shares(weights: Tensor, ranks: Ranks) -> Tensor:
-    """By the weights' roots, so that a few heavy points do not outvote the rest."""
-    roots = weights.sqrt()
-    return roots / ranks.sum(roots.sum(1, True))
+def _shares(side: Marginal) -> Tensor:
+    """Means are weighted by the roots of the weights, so that a few heavy points do not outvote the rest."""
+    roots = side.weights.sqrt()
+    return roots / side.total(roots.sum(1, True))

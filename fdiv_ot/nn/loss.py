@@ -60,11 +60,9 @@ class FDivSinkhornLoss(nn.Module):
         empty: str = "error",
     ) -> None:
         super().__init__()
-        self.divergence, self.epsilon, self.accuracy, self.cost = divergence, epsilon, accuracy, cost
-        self.tol, self.max_iter, self.method, self.backend = tol, max_iter, method, backend
-        self.check_finite, self.unbalanced, self.gradient, self.group = (check_finite, unbalanced, gradient, group)
-        self.value, self.debias, self.warm_start, self.reduction = value, debias, warm_start, reduction
-        self.progress, self.empty = progress, empty
+        given = locals()
+        for option in OPTIONS:
+            setattr(self, option.name, given[option.name])
         self._memory: Memory = {}
         read_options(self._given)
 

@@ -1,4 +1,8 @@
-"""Take the steps of `rules` on a whole batch at once, through the operations of any backend."""
+"""The descent: damped Newton-CG steps on the semi-dual, with a backtracking line search and ε-scaling.
+
+The loop here runs in torch on any backend, with all items of a batch in step. The compiled backends have the same
+loop in one kernel. All three take their decisions from `core.control`. Strictly, it ascends the concave semi-dual.
+"""
 
 from collections.abc import Iterable
 
@@ -6,87 +10,117 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..core import newton as step
-from ..core import progress
-from ..core.control import AVERAGING, CAREFUL, PLAIN, Aim, Course, onward, overshot, shorter
-from ..core.residuals import Findings
-from ..geometry.problem import Iterate, Outcome, Stakes
-from .hessian import Hessian
-from .residuals import measure, target
+from ..core import newton, progress
+from ..core.control import AVERAGING, NEWTON, SECANT, SolverState, backtrack, is_rejected, next_state
+from ..core.links import link_demand
+from ..core.records import DescentResult, Iterate, Sensitivity
+from ..core.residuals import Residuals
+from ..core.stopping import StopCriteria
+from ..core.trace import is_tracing, trace
+from ..core.tuning import MAX_CG_ITERATIONS
+from .newton_system import NewtonSystem
+from .residuals import residuals_of
+
+STEP_TYPES = AVERAGING, NEWTON, SECANT
+STEP_NAMES = {AVERAGING: "averaging", NEWTON: "newton", SECANT: "secant"}
 
 
 def descend(
-    backend: Backend, g: Tensor, course: Course, aim: Aim, stakes: Stakes | None = None, gradients: bool = False
-) -> Outcome:
-    """Step and cool every item until it is at its aim, out of steps, or stalled."""
-    return backend.fused_descent(g, course, aim, stakes, gradients) or _Descent(backend, aim, stakes).run(g, course)
+    backend: Backend,
+    g: Tensor,
+    state: SolverState,
+    criteria: StopCriteria,
+    sensitivity: Sensitivity | None = None,
+    gradients: bool = False,
+) -> DescentResult:
+    """Step every item from g until it has converged, run out of steps, or stalled.
+
+    `gradients` says that `Backend.cost_gradients` will be asked of the result.
+    """
+    result = backend.fused_descent(g, state, criteria, sensitivity, gradients)
+    result = result or _Descent(backend, criteria, sensitivity).run(g, state)
+    if is_tracing():
+        trace(
+            "descent",
+            rows=backend.problem.cost.shape[1],
+            columns=backend.problem.cost.shape[2],
+            first_epsilon=state.epsilon,
+            epsilon=result.iterate.epsilon,
+            steps=result.state.steps - state.steps,
+            last_step=STEP_NAMES[float(torch.as_tensor(result.state.step_type).max())],
+            passes=result.work[:, 0],
+            cg_iterations=result.work[:, 1],
+            error=result.residuals.error,
+            cost=result.residuals.cost,
+            lower_bound=result.residuals.lower_bound,
+        )
+    return result
 
 
 class _Descent:
-    def __init__(self, backend: Backend, aim: Aim, stakes: Stakes | None) -> None:
-        self.backend, self.problem, self.stakes = backend, backend.problem, stakes
-        self.zeros = torch.zeros_like(self.problem.unit)
-        self.aim = Aim(*self._agreed(aim))
-        self.counts_entries = isinstance(aim.most_entries, Tensor)
-        self.passes, self.products = self.zeros + 1, self.zeros
+    def __init__(self, backend: Backend, criteria: StopCriteria, sensitivity: Sensitivity | None) -> None:
+        self.backend, self.problem, self.sensitivity = backend, backend.problem, sensitivity
+        self.zeros = torch.zeros_like(self.problem.unit_mass)
+        self.criteria = StopCriteria._make(self._agreed(criteria))
+        self.counts_entries = isinstance(criteria.max_entries, Tensor)
+        self.passes, self.cg_iterations = self.zeros + 1, self.zeros
 
-    def run(self, g: Tensor, course: Course) -> Outcome:
-        course = Course(*self._agreed(course))
-        iterate = self.backend.transform(self.problem.ranks.agreed(g), course.epsilon)
-        found = self._measure(iterate)
-        course = onward(course, found, self.aim, self.zeros, self.zeros, self.zeros == 0)
-        progress.follow(self.problem.cost.shape, lambda: (course.steps, iterate.epsilon, found.error))
-        while (going := course.going > 0).any():
-            lack = target(iterate.g, self.problem.rho[1]) - iterate.column_mass
-            direction, exact = self._direction(iterate, found, course, lack)
-            (promise,) = self._agreed([(self.problem.b * lack * direction).sum(1, True)])
-            iterate, found, length = self._search(iterate, course, direction, promise)
-            following = onward(course, found, self.aim, length, promise, exact)
-            course = Course(*torch.stack(following).where(going, torch.stack(course)))
-        return Outcome(iterate, found, course, torch.cat([self.passes, self.products], 1).long())
+    def run(self, g: Tensor, state: SolverState) -> DescentResult:
+        state = SolverState._make(self._agreed(state))
+        iterate = self.backend.transform(self.problem.agreed(g), state.epsilon)
+        residuals = self._residuals(iterate)
+        state = next_state(state, residuals, self.criteria, self.zeros, self.zeros, self.zeros == 0)
+        progress.follow(self.problem.cost.shape, lambda: (state.steps, iterate.epsilon, residuals.error))
+        while (running := state.running > 0).any():
+            deficit = self.problem.columns.penalty.target(iterate.g) - iterate.column_mass
+            direction, solved = self._direction(iterate, residuals, state, deficit)
+            (derivative,) = self._agreed([(self.problem.b * deficit * direction).sum(1, True)])
+            iterate, residuals, length = self._line_search(iterate, state, direction, derivative)
+            following = next_state(state, residuals, self.criteria, length, derivative, solved)
+            state = SolverState._make(torch.stack(following).where(running, torch.stack(state)))
+        return DescentResult(iterate, residuals, state, torch.cat([self.passes, self.cg_iterations], 1).long())
 
     def _agreed(self, numbers: Iterable[Tensor | float]) -> Tensor:
-        """Each as (B, 1)."""
-        return self.problem.ranks.agreed(torch.stack([self.zeros + number for number in numbers]))
+        """Stack the numbers, each as (B, 1), in the one copy that all processes share."""
+        return self.problem.agreed(torch.stack([self.zeros + number for number in numbers]))
 
-    def _measure(self, iterate: Iterate) -> Findings:
+    def _residuals(self, iterate: Iterate) -> Residuals:
         entries = self.backend.count(iterate) if self.counts_entries else None
-        return measure(self.problem, iterate, self.stakes, entries)
+        return residuals_of(self.problem, iterate, self.sensitivity, entries)
 
-    def _direction(self, iterate: Iterate, found: Findings, course: Course, lack: Tensor) -> tuple[Tensor, Tensor]:
-        """Each item's step in its own manner, and whether its linear system was solved."""
-        manners = (AVERAGING, PLAIN, CAREFUL)
-        items = torch.stack([course.manner == manner for manner in manners]) & (course.going > 0)
-        direction = torch.zeros_like(lack)
-        damping = step.damping(course, found, self.aim, iterate.epsilon, lack)
-        exact = self.zeros == 0
-        for manner, active, wanted in zip(manners, items, items.any(1)[:, 0].tolist(), strict=True):
-            if wanted and manner == AVERAGING:
-                direction = (step.relaxation(course) * (iterate.f - iterate.g)).where(active, direction)
+    def _direction(
+        self, iterate: Iterate, residuals: Residuals, state: SolverState, deficit: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return each item's step in g (B, m), of its own step type, and whether its linear system was solved."""
+        items = torch.stack([state.step_type == step_type for step_type in STEP_TYPES]) & (state.running > 0)
+        direction, all_solved = torch.zeros_like(deficit), self.zeros == 0
+        damping = newton.damping(state, residuals, self.criteria, iterate.epsilon, deficit)
+        for step_type, active, wanted in zip(STEP_TYPES, items, items.any(1)[:, 0].tolist(), strict=True):
+            if wanted and step_type == AVERAGING:
+                direction = (newton.relaxation(state) * (iterate.f - iterate.g)).where(active, direction)
             elif wanted:
-                urge = step.urge(course, found, self.aim, lack, iterate.column_mass) if manner == CAREFUL else None
-                hessian = Hessian(self.backend, iterate, damping, urge)
-                right = self.problem.b * lack
-                v, solved = hessian.solve_columns(right, step.forcing(course), step.MOST_PRODUCTS, active[:, 0])
-                if hessian.graph is not None:
-                    held = hessian.graph.held_back(v, hessian.follow(v, active[:, 0]))
-                    v = held.where((right * held).sum(1, True) > 0, v)
-                direction, exact = (iterate.epsilon * v).where(active, direction), exact & solved[:, None]
-                self.passes = self.passes + active * (2 if manner == CAREFUL else 0)
-                self.products = self.products + hessian.products
-        return self.problem.ranks.agreed(direction.nan_to_num(0, 0, 0)), exact
+                demand = None
+                if step_type == SECANT:
+                    demand = link_demand(state, residuals, self.criteria, deficit, iterate.column_mass)
+                    self.passes = self.passes + 2 * active  # one to link the rows, and one the columns
+                system = NewtonSystem(self.backend, iterate, damping, demand)
+                v, solved = system.step(
+                    self.problem.b * deficit, newton.forcing(state), MAX_CG_ITERATIONS, active[:, 0]
+                )
+                direction, all_solved = (iterate.epsilon * v).where(active, direction), all_solved & solved[:, None]
+                self.cg_iterations = self.cg_iterations + system.cg_iterations
+        return self.problem.agreed(direction.nan_to_num(0, 0, 0)), all_solved
 
-    def _search(
-        self, start: Iterate, course: Course, direction: Tensor, promise: Tensor
-    ) -> tuple[Iterate, Findings, Tensor]:
-        """Cut the steps until none overshoots. Also returns their lengths."""
-        length, trial, trying = self.zeros + 1, start, course.going > 0
+    def _line_search(
+        self, start: Iterate, state: SolverState, direction: Tensor, derivative: Tensor
+    ) -> tuple[Iterate, Residuals, Tensor]:
+        """Backtrack until no item's step is rejected. Return the new iterate, its residuals, and the step lengths."""
+        length, trial, searching = self.zeros + 1, start, state.running > 0
         while True:
-            trial = self.backend.transform(
-                torch.addcmul(start.g, length, direction), course.epsilon, trial, trying[:, 0]
-            )
-            found, self.passes = self._measure(trial), self.passes + trying
-            trying = trying & overshot(course, found, self.aim, length, 0.0)
-            if not trying.any():
-                return trial, found, length
-            length = shorter(course, found, length, promise).where(trying, length)
+            g = torch.addcmul(start.g, length, direction)
+            trial = self.backend.transform(g, state.epsilon, trial, searching[:, 0])
+            residuals, self.passes = self._residuals(trial), self.passes + searching
+            searching = searching & is_rejected(state, residuals, self.criteria, length, 0.0)
+            if not searching.any():
+                return trial, residuals, length
+            length = backtrack(state, residuals, length, derivative).where(searching, length)

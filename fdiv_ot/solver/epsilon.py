@@ -1,4 +1,7 @@
-"""What follows from the size of a problem's costs: the first g, and the default ε."""
+"""The two ends of ε-scaling: the large ε and the potential that it starts from, and the default ε that it aims at.
+
+A plan's *concentration* is the number of pairs for each one that it lies on, which is also its typical density.
+"""
 
 import math
 from functools import partial
@@ -7,43 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core import tuning
 from ..divergences import exponent_of
-from ..geometry.costs import Points, Quadratic
-from ..geometry.outliers import distances_from
 from ..geometry.problem import Problem
-from ..geometry.scales import Scales, cost_of_moving
-
-# The default ε aims at plans that lie on one pair in CONCENTRATION, and for divergences with exact zeros
-# at rows of about ROW_ENTRIES, if that is sharper.
-CONCENTRATION = 12.0
-ROW_ENTRIES = 8.0
-# With a distance as the cost, in few dimensions, so many plans tie that a sharper aim adds steps and thins out little.
-TIED_ROW_ENTRIES = 64.0
-# In very many dimensions, those entries span this share of the spread.
-NEAREST_SPAN = 0.3
-# On a line they span far less, but no less than this share of the dearest cost, for float64 to tell them apart.
-LEAST_SPAN = 1e-12
-
-
-def first_potential(problem: Problem, scales: Scales) -> Tensor:
-    """The g that is optimal for an infinite ε. A soft marginal ties it to where both sides' targets weigh the same."""
-    cost, g = problem.cost, scales.column_means
-    if problem.rho[1] < math.inf:
-        g = torch.zeros_like(problem.b)
-    elif g is None:
-        assert isinstance(cost, Points) and scales.extent is not None
-        distances = distances_from(cost.y, scales.extent.mean)
-        g = cost_of_moving(cost, scales.extent.variance.addcmul(distances, distances))
-    if problem.balanced:  # a common offset would only take digits away
-        return g - g.masked_fill(problem.b == 0, math.inf).amin(1, True)
-    return g + (problem.masses[1] / problem.masses[0]).log() / (1 / problem.rho[0] + 1 / problem.rho[1])
+from ..geometry.scales import Scales
 
 
 def epsilon_for(problem: Problem, spread: Tensor, concentration: Tensor | float) -> Tensor:
-    """The ε at which the plan lies on about one pair in `concentration`.
+    """Return spread / (k (φ'(k) - φ'(1 / k))), the ε at which the plan has about the concentration k.
 
-    In the plane, the cheapest such share of a row spans costs of spread / concentration. Across that span,
-    the density should fall from `concentration` to next to nothing.
+    In the plane, the cheapest 1 / k of a row's pairs span costs of spread / k. Across that span, the density should
+    fall from k to next to nothing.
     """
     phi = problem.divergence
     exponent: Any = phi.exponent if isinstance(concentration, Tensor) else partial(exponent_of, phi)
@@ -51,20 +28,31 @@ def epsilon_for(problem: Problem, spread: Tensor, concentration: Tensor | float)
 
 
 def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
+    """Return the target for epsilon=None, (B, 1). `accuracy` may lower it further."""
     if problem.divergence.tail != "zero":
-        return epsilon_for(problem, scales.spread, CONCENTRATION)
-    cost = problem.cost
-    tied = isinstance(cost, Points) and cost.low_dimensional and cost.metric is not Quadratic
-    # The larger side's count alone would leave hardly any of its points split between two of a far smaller one.
-    count = torch.mul(*problem.counts).sqrt()
-    concentration = (count / (TIED_ROW_ENTRIES if tied else ROW_ENTRIES)).clamp_min(CONCENTRATION)
-    epsilon = epsilon_for(problem, scales.spread, concentration)
-    if isinstance(cost, Points) and cost.x.shape[2] == 1 and not tied and scales.clouds:
-        x, y = scales.clouds
-        farthest = torch.cat([problem.ranks.gather(x.distances), y.distances], 1).amax(1, True)
-        least = LEAST_SPAN * cost_of_moving(cost, farthest.square()) * concentration / scales.spread
-        return epsilon * least.clamp_max(1).maximum(1 / concentration)
-    if scales.dimension is None:
-        return epsilon
-    # In more dimensions, the cheapest share of a row spans more.
-    return epsilon * (NEAREST_SPAN * concentration ** (1 - 3 / scales.dimension)).clamp_min(1)
+        return epsilon_for(problem, scales.spread, tuning.CONCENTRATION)
+    has_ties = problem.cost.low_dimensional and not problem.cost.is_quadratic
+    # The larger side's size alone would leave hardly any of its points split between two of a far smaller side.
+    size = (problem.rows.effective_size * problem.columns.effective_size).sqrt()
+    concentration = (size / (tuning.TIED_ROW_ENTRIES if has_ties else tuning.ROW_ENTRIES)).clamp_min(
+        tuning.CONCENTRATION
+    )
+    return scales.adjusted_epsilon(epsilon_for(problem, scales.spread, concentration), concentration)
+
+
+def first_epsilon(problem: Problem, scales: Scales, target: Tensor) -> Tensor:
+    """Return the ε (B, 1) at which a cold start begins, so large that `first_potential` is nearly optimal."""
+    concentration: Tensor | float = tuning.FIRST_CONCENTRATION
+    if scales.dimension is not None and problem.divergence.tail == "zero":
+        concentration = scales.dimension.clamp(tuning.FIRST_CONCENTRATION, tuning.MAX_FIRST_CONCENTRATION)
+    return epsilon_for(problem, scales.full_spread, concentration).maximum(target)
+
+
+def first_potential(problem: Problem, scales: Scales) -> Tensor:
+    """Return the g (B, m) that is optimal for an infinite ε: the column means of C, or a constant for soft columns."""
+    rows, columns = problem.rows, problem.columns
+    g = scales.column_means(problem.cost.tensors) if columns.penalty.is_hard else torch.zeros_like(problem.b)
+    if problem.balanced:  # a common offset would only take digits away
+        return g - g.masked_fill(problem.b == 0, math.inf).amin(1, True)
+    # With a soft side, the offset is the one at which the targets of both sides weigh the same.
+    return g + (columns.mass / rows.mass).log() / (rows.penalty.inverse_rho + columns.penalty.inverse_rho)

@@ -1,58 +1,68 @@
-"""The links of a careful step on both sides: what they add to the Hessian, and the factor of their graph."""
+"""The links of a secant step on both sides: what they add to the Newton system, and the preconditioner they give."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..backends import Backend
-from ..core.newton import AHEAD, held_back, supply
-from ..geometry.problem import Iterate
+from ..core.links import clip_move, link_supply
+from ..core.records import Iterate
+from ..core.tuning import SECANT_LINKS
+
+# The partners (B, SECANT_LINKS · k) of one side's k points, and the extra slopes (B, SECANT_LINKS, k) to them.
+Secants = tuple[Tensor, Tensor]
 
 
-class Graph:
-    """Every rank finds the columns' links among all rows, and applies those that lead to its own."""
+class LinkGraph:
+    """The links at an iterate, given the columns' `demand` and the diagonal terms of both sides beyond their slopes.
 
-    def __init__(self, backend: Backend, iterate: Iterate, urge: Tensor, row_ground: Tensor, ground: Tensor) -> None:
-        ranks, (epsilon, g, f) = backend.problem.ranks, iterate[:3]
+    Every rank finds the columns' links among all rows, and applies those that lead to its own rows.
+    """
+
+    def __init__(self, backend: Backend, iterate: Iterate, demand: Tensor, row_shift: Tensor, shift: Tensor) -> None:
+        from ..backends.numba.elimination import factored
+
+        ranks, epsilon, f, g = backend.problem.ranks, iterate.epsilon, iterate.f, iterate.g
         every_f, (first, self.n) = ranks.gather(f), ranks.span(f)
-        supplied = supply(iterate.row_mass)
-        rows = backend.links(f, g, epsilon, supplied, urge)
-        columns = backend.transposed.links(g, every_f, epsilon, urge, ranks.gather(supplied))
+        supply = link_supply(iterate.row_mass)
+        rows = backend.links(f, g, epsilon, supply, demand)
+        columns = backend.transposed.links(g, every_f, epsilon, demand, ranks.gather(supply))
         columns = columns._replace(partners=ranks.agreed(columns.partners), weights=ranks.agreed(columns.weights))
 
-        own = columns.partners[:, :AHEAD] - first
+        own = columns.partners[:, :SECANT_LINKS] - first
         is_own = (own >= 0) & (own < f.shape[1])
-        self.rows = rows.partners[:, :AHEAD].flatten(1), rows.steeper
-        self.columns = own.where(is_own, 0).flatten(1), columns.steeper.where(is_own, 0)
+        self.rows: Secants = rows.partners[:, :SECANT_LINKS].flatten(1), rows.extra_slope
+        self.columns: Secants = own.where(is_own, 0).flatten(1), columns.extra_slope.where(is_own, 0)
+        self.limits, self.ranks = (columns.partners[:, :SECANT_LINKS].flatten(1), columns.headroom), ranks
 
-        self.limits, self.ranks = (columns.partners[:, :AHEAD].flatten(1), columns.room), ranks
-
-        # The nodes are the rows of all ranks, and then the columns.
+        # The nodes of the graph are the rows of all ranks, and then the columns.
         partners = torch.cat([ranks.gather(rows.partners.mT) + self.n, columns.partners.mT], 1)
         weights = torch.cat([ranks.gather(rows.weights.mT), columns.weights.mT], 1)
         nodes = torch.arange(partners.shape[1], device=g.device)[:, None].expand_as(partners)
-        ends, ground = torch.stack([nodes, partners], 3), torch.cat([ranks.gather(row_ground), ground], 1)
-        self.factor = backend.factored(ends.flatten(1, 2), weights.flatten(1), ground)
+        edges, diagonal = torch.stack([nodes, partners], 3), torch.cat([ranks.gather(row_shift), shift], 1)
+        self.solve_laplacian = factored(edges.flatten(1, 2), weights.flatten(1), diagonal)
 
     def to_rows(self, v: Tensor) -> Tensor:
-        """The added slopes times v (B, m)."""
-        return _carried(v, self.columns, self.rows)
+        """Multiply v (B, m) by the sparse matrix of extra slopes."""
+        return _product(v, self.columns, self.rows)
 
     def to_columns(self, u: Tensor) -> Tensor:
-        return _carried(u, self.rows, self.columns)
+        """Multiply u (B, n) by the transpose of that matrix."""
+        return _product(u, self.rows, self.columns)
 
-    def held_back(self, v: Tensor, u: Tensor) -> Tensor:
-        """The columns' move, within the room that their links have as the rows move by u."""
-        partners, room = self.limits
-        return held_back(v, (room - self.ranks.gather(u).gather(1, partners).view(room.shape)).unbind(1))
+    def clipped(self, v: Tensor, u: Tensor) -> Tensor:
+        """Clip the columns' move v to the headroom that their links have left once the rows have moved by u."""
+        partners, headroom = self.limits
+        return clip_move(v, (headroom - self.ranks.gather(u).gather(1, partners).view(headroom.shape)).unbind(1))
 
-    def solve(self, right: Tensor) -> Tensor:
-        """The preconditioner."""
-        return self.factor(pad(right, (self.n, 0)))[:, self.n :]
+    def precondition(self, right: Tensor) -> Tensor:
+        """Solve with the graph's approximate Cholesky factor, for a right-hand side (B, m) on the columns alone."""
+        return self.solve_laplacian(pad(right, (self.n, 0)))[:, self.n :]
 
 
-def _carried(values: Tensor, senders: tuple[Tensor, Tensor], receivers: tuple[Tensor, Tensor]) -> Tensor:
-    partners, steeper = receivers
-    fetched = (steeper * values.gather(1, partners).view(steeper.shape)).sum(1)
-    partners, steeper = senders
-    return fetched.scatter_add(1, partners, (steeper * values[:, None]).flatten(1))
+def _product(values: Tensor, senders: Secants, receivers: Secants) -> Tensor:
+    """Carry the senders' values along the receivers' links, and then along their own."""
+    partners, slopes = receivers
+    fetched = (slopes * values.gather(1, partners).view(slopes.shape)).sum(1)
+    partners, slopes = senders
+    return fetched.scatter_add(1, partners, (slopes * values[:, None]).flatten(1))

@@ -1,106 +1,177 @@
-"""Coarse copies of a problem, and the way from one copy's solution to the next."""
+"""Multiscale: solve coarser copies of a problem first, and prolong each solution to a start for the next finer one."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..backends import Backend
-from ..core.devices import median
-from ..core.indexing import along
-from ..core.ranks import ALONE
-from ..geometry.costs import UNSORTED_FEATURES, Points
-from ..geometry.problem import LOOSEST_TOL, Problem
-from .replication import unshared
-from .residuals import target
-
-# Each level merges runs of this many neighbours, on every side that has more than FEWEST_POINTS.
-MERGED = 4
-FEWEST_POINTS = 200
-# A coarse level with at most this many rows on all ranks is solved by each: exchanging its steps would take longer.
-UNSHARED_ROWS = 2**15
-# Runs that are WIDE times the median's size stay unmerged, up to this share of all.
-WIDE = 4.0
-MOST_UNMERGED = 0.08
-# A lift is made again, up to LIFTS times in all, without the rows that it asks for SWAMPED times their mass.
-SWAMPED = 1.75
-LIFTS = 3
-# A soft column wants next to no mass once its potential is this many times ρ. Any higher, it would only lie in wait
-# at the plan's edge, to take a whole row after the next step.
-VANISHED = 15.0
+from ..core.control import AVERAGING, SolverState
+from ..core.indexing import taken
+from ..core.records import Sensitivity
+from ..core.stopping import StopCriteria
+from ..core.tuning import (
+    COARSENING,
+    OVERLOAD,
+    PROLONGATIONS,
+    REFERENCE_TOL,
+    REPLICATED_ROWS,
+    SYMMETRIC_ROW_ENTRIES,
+    WARM_STEPS,
+)
+from ..geometry.problem import Problem
+from ..geometry.scales import tested_outliers
+from .criteria import coarse_criteria
+from .descent import descend
+from .epsilon import epsilon_for, first_epsilon, first_potential
+from .task import Attempt, Guess, Task
 
 
-def coarser(backend: Backend) -> Problem | None:
-    problem, cost = backend.problem, backend.problem.cost
-    if not isinstance(cost, Points):
-        return None
-    fewest = FEWEST_POINTS if cost.low_dimensional else UNSORTED_FEATURES
-    if max(*problem.ranks.listed(cost.shape[1], cost.x), cost.shape[2]) <= fewest:
-        return None
-    (x, a), (y, b) = (cost.x, problem.a), (cost.y, problem.b)
-    if x.shape[1] > fewest:
-        x, a = _merged(backend, x, a)
-    if y.shape[1] > fewest:
-        y, b = _merged(backend, y, b)
-    coarse = replace(problem, cost=cost.with_tensors(x, y), a=a, b=b, tol=max(problem.tol, LOOSEST_TOL))
-    is_shared = problem.ranks is not ALONE
-    return unshared(backend, coarse) if is_shared and problem.ranks.span(a)[1] <= UNSHARED_ROWS else coarse
+class Level(NamedTuple):
+    backend: Backend
+    criteria: StopCriteria
 
 
-def _merged(backend: Backend, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The points are in k-d order, so each run of them lies close together.
+class Scheme(ABC):
+    """How `multiscale` treats the levels of a task."""
 
-    The mean of a run in a tail, or across a gap, stands for none of its points. Those are solved one by one on every
-    level, so that their potentials have not far to go on the last.
+    outlying_rows: Tensor | None = None  # as `prolong` takes it
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    @abstractmethod
+    def coarser(self, level: Level) -> Level | None:
+        """Return the next coarser level, or None if this is to be the coarsest."""
+
+    @abstractmethod
+    def first_guess(self, coarsest: Level) -> Guess: ...
+
+    @abstractmethod
+    def solve(self, level: Level, guess: Guess) -> tuple[Tensor, Guess]:
+        """Solve a coarse level. Return its f, and its g with the ε and the work that the finer level takes over."""
+
+
+def multiscale(scheme: Scheme) -> Guess:
+    """Return a guess for the task's own problem, from all levels below it. There may be none."""
+    levels = [Level(scheme.task.backend, scheme.task.criteria)]
+    while coarse := scheme.coarser(levels[-1]):
+        levels.append(coarse)
+    guess = scheme.first_guess(levels[-1])._replace(levels=len(levels))
+    while len(levels) > 1:
+        problem = levels[-1].backend.problem
+        f, guess = scheme.solve(levels.pop(), guess)
+        rows, a, f = map(problem.rows.whole, (problem.cost.tensors[0], problem.a, f))
+        guess = guess._replace(g=prolong(levels[-1].backend, rows, a, f, guess.epsilon, scheme.outlying_rows))
+    return guess
+
+
+class EpsilonScaling(Scheme):
+    """The general scheme. The coarsest level starts at a large ε, and each level lowers it as far as it can resolve."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.outlying_rows, self.mark_outlying_columns = task.scales.outliers()
+
+    def coarser(self, level: Level) -> Level | None:
+        coarse = coarsened(level.backend)
+        return None if coarse is None else Level(coarse, coarse_criteria(level.criteria, coarse.problem))
+
+    def first_guess(self, coarsest: Level) -> Guess:
+        problem, scales = coarsest.backend.problem, self.task.scales
+        return Guess(first_potential(problem, scales), first_epsilon(problem, scales, coarsest.criteria.epsilon))
+
+    def solve(self, level: Level, guess: Guess) -> tuple[Tensor, Guess]:
+        problem, sensitivity = level.backend.problem, None
+        if self.mark_outlying_columns is not None:  # the cost of a coarse level is of no account, but its outliers are
+            outliers = self.mark_outlying_columns(problem.cost.tensors)
+            sensitivity = Sensitivity(is_outlier=tested_outliers(outliers, problem.columns))
+        state = SolverState(guess.epsilon, steps=guess.steps)
+        result = descend(level.backend, guess.g, state, level.criteria, sensitivity)
+        work = (result.work + guess.work) // COARSENING  # in passes over the finer level
+        return result.iterate.f, Guess.after(result)._replace(work=work, levels=guess.levels)
+
+
+class Averaging(Scheme):
+    """The scheme for a symmetric problem. Every level takes a few averaging steps at the target ε, from g = 0."""
+
+    def coarser(self, level: Level) -> Level | None:
+        problem, criteria = level.backend.problem, level.criteria
+        concentration = problem.rows.effective_size / SYMMETRIC_ROW_ENTRIES
+        wide_rows = (concentration > 2) & (criteria.epsilon > epsilon_for(problem, criteria.spread, concentration))
+        if not wide_rows.all() or (coarse := coarsened(level.backend)) is None:
+            return None
+        return Level(coarse, criteria._replace(tol=REFERENCE_TOL, accuracy=math.inf, max_steps=WARM_STEPS))
+
+    def first_guess(self, coarsest: Level) -> Guess:
+        return Guess(torch.zeros_like(coarsest.backend.problem.b), coarsest.criteria.epsilon)
+
+    def solve(self, level: Level, guess: Guess) -> tuple[Tensor, Guess]:
+        iterate = descend(level.backend, guess.g, SolverState(guess.epsilon, AVERAGING), level.criteria).iterate
+        return (iterate.f + iterate.g) / 2, guess._replace(g=iterate.g)
+
+
+def symmetric_guess(task: Task) -> Guess:
+    return multiscale(Averaging(task))
+
+
+def from_cold(task: Task, earlier: Attempt | None = None) -> Attempt:
+    """Descend from the coarse levels, or from a large ε if there are none.
+
+    The items that an `earlier` attempt has solved, or has used up all steps on, stay where it left them.
     """
-    items, count, d = points.shape
-    if spare := -count % MERGED:
-        points, weights = torch.cat([points, points[:, -1:].expand(-1, spare, -1)], 1), pad(weights, (0, spare))
-    runs, loads = points.reshape(items, -1, MERGED, d), weights.reshape(items, -1, MERGED, 1)
-    # torch is slow to sum a short dimension.
-    moments, mass = (reduce(torch.add, part.unbind(2)) for part in (runs * loads, loads))
-    means, mass = (moments / mass).where(mass > 0, runs[:, :, 0]), mass[..., 0]
-
-    sizes = (loads * (runs - means[:, :, None]).square()).sum((2, 3)) / mass
-    widest, places = sizes.nan_to_num(0).topk(int(MOST_UNMERGED * sizes.shape[1]))
-    wide = widest > WIDE**2 * median(sizes)
-    if not (most := int(wide.sum(1).max())):
-        return means, mass
-    wide, places = wide[:, :most], places[:, :most]
-    runs, loads = (part.gather(1, along(places, part)) for part in (runs, loads[..., 0]))
-    # A wide run's first point takes the place of its mean, and the others follow.
-    firsts = runs[:, :, 0].where(wide[..., None], means.gather(1, along(places, means)))
-    points = torch.cat([means.scatter(1, along(places, means), firsts), runs[:, :, 1:].flatten(1, 2)], 1)
-    mass = mass.scatter(1, places, loads[:, :, 0].where(wide, mass.gather(1, places)))
-    weights = torch.cat([mass, (loads[:, :, 1:] * wide[..., None]).flatten(1)], 1)
-    if (order := backend.order(points, weights)) is None:
-        return points, weights
-    return points.gather(1, along(order, points)), weights.gather(1, order)
+    guess = multiscale(EpsilonScaling(task))
+    if earlier is not None:
+        end, max_steps = Guess.after(earlier.result), task.criteria.max_steps
+        state = earlier.result.state
+        kept = (state.converged > 0) | (state.steps >= max_steps)
+        guess = guess._replace(
+            g=end.g.where(kept, guess.g),
+            epsilon=end.epsilon.where(kept, guess.epsilon),
+            steps=(state.steps + guess.steps * ~kept).clamp_max(max_steps),
+            work=guess.work + end.work,
+        )
+    return task.descend(guess, SolverState(guess.epsilon, steps=guess.steps))
 
 
-def lift(backend: Backend, x: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, tailed: Tensor | None = None) -> Tensor:
-    """A potential for the backend's columns: the transform of a potential f on other rows x with weights a,
-    those of all ranks.
+def coarsened(backend: Backend) -> Backend | None:
+    """Return a backend on the next coarser level, if the cost has one."""
+    problem = backend.problem
+    if (level := problem.cost.coarsened(problem.rows, problem.columns, backend.order)) is None:
+        return None
+    coarse = replace(problem, cost=level.cost, a=level.a, b=level.b, tol=max(problem.tol, REFERENCE_TOL))
+    is_small = coarse.is_shared and coarse.rows.size() <= REPLICATED_ROWS
+    return backend.on(gathered(coarse, backend) if is_small else coarse)
 
-    A far row is a steep cone. It would dig a deep hole for each column that lies beyond the coarse one it served.
-    `tailed` marks the items that have such rows.
+
+def gathered(problem: Problem, backend: Backend) -> Problem:
+    """Return a shared problem between points with the rows of all processes, in the backend's order."""
+    rows, a = problem.rows.whole(problem.cost.tensors[0]), problem.rows.whole(problem.a)
+    order = backend.order(rows, a)
+    return problem.with_rows(taken(rows, order), taken(a, order))
+
+
+def prolong(
+    backend: Backend, rows: Tensor, a: Tensor, f: Tensor, epsilon: Tensor, outlying_rows: Tensor | None = None
+) -> Tensor:
+    """Return a g for the backend's columns: the c-transform of a potential f on other `rows` with weights a.
+
+    An outlying row's costs rise steeply, so it would give a far too low potential to each column that lies beyond the
+    coarse one which it served. In the items marked in `outlying_rows` (B, 1), the transform is therefore repeated
+    without the rows that it overloads, as long as half of the mass remains.
     """
     problem = backend.problem
-    mixed = replace(problem, cost=problem.cost.with_tensors(x, problem.cost.tensors[1]), a=a, ranks=ALONE).transposed()
-    for _ in range(LIFTS):
-        lifted = backend.on(mixed).transform_once(f, epsilon, rough=True)
-        if tailed is None or not problem.cost.low_dimensional:
+    mixed = problem.with_rows(rows, a).transposed()
+    for _ in range(PROLONGATIONS):
+        iterate = backend.on(mixed).transform_once(f, epsilon, approximate=True)
+        if outlying_rows is None or not problem.cost.low_dimensional:
             break
-        if not (swamped := tailed & (lifted.column_mass > SWAMPED * target(f, mixed.rho[1]).clamp_min(1))).any():
+        overloaded = outlying_rows & (iterate.column_mass > OVERLOAD * mixed.columns.penalty.target(f).clamp_min(1))
+        if not overloaded.any():
             break
-        rest = mixed.b.masked_fill(swamped, 0)
-        mixed = replace(mixed, b=rest.where(rest.sum(1, True) > 0.5 * mixed.masses[1], mixed.b))
-    return capped(lifted.f, problem)
-
-
-def capped(g: Tensor, problem: Problem) -> Tensor:
-    """With no soft column above where it has VANISHED."""
-    return g if problem.rho[1] == math.inf else g.clamp_max(VANISHED * problem.rho[1])
+        rest = mixed.b.masked_fill(overloaded, 0)
+        mixed = replace(mixed, b=rest.where(rest.sum(1, True) > 0.5 * mixed.columns.mass, mixed.b))
+    return problem.columns.penalty.capped(iterate.f)

@@ -1,38 +1,35 @@
-"""When ranks are quicker each by itself: every step that they share takes many exchanges."""
+"""A presolve for a problem that is shared among ranks: each solves all of it alone, where that is quicker.
 
-import math
-from dataclasses import replace
+Every step that the ranks share takes many exchanges, and a sparse plan leaves them little work to share.
+"""
 
-from torch import Tensor
+import torch
 
-from ..backends import Backend
-from ..core.indexing import along
-from ..core.ranks import ALONE
-from ..geometry.costs import Points
-from ..geometry.problem import Problem
-from ..geometry.scales import Scales
+from ..backends.duplicates import deduplicated
+from ..core.tuning import SHARED_ROW_ENTRIES, SHARED_ROWS_PER_COLUMN
 from .epsilon import epsilon_for
-
-# Each rank works on all columns anyway. So sharing the rows saves little, unless there are more than ROWS_PER_COLUMN
-# for each, or they hold more than about ROW_ENTRIES.
-ROWS_PER_COLUMN = 4
-ROW_ENTRIES = 256
+from .multiscale import gathered
+from .presolve import Presolved, SolveRelated, presolved_by
+from .task import Task
 
 
-def is_quicker_alone(backend: Backend, epsilon: Tensor, scales: Scales) -> bool:
-    problem, ranks = backend.problem, backend.problem.ranks
-    boxed = backend.skips_far_pairs and problem.cost.low_dimensional and problem.floor > -math.inf
-    if ranks is ALONE or not boxed or ranks.span(problem.a)[1] > ROWS_PER_COLUMN * problem.cost.shape[2]:
+def replicated(task: Task, solve: SolveRelated) -> Presolved | None:
+    """Solve the whole problem on every rank. The ranks then go on together from the first one's solution."""
+    backend, guess = task.backend, task.guess
+    if not (backend.problem.is_shared and _is_quicker_alone(task)):
+        return None
+    solved = solve(deduplicated(backend.on(gathered(backend.problem, backend)), guess and guess.g), guess)
+    everyone = torch.ones_like(solved.iterations, dtype=torch.bool)
+    return presolved_by(solved, solved.iterate.g, everyone, task)._replace(bound=solved.lower_bound)
+
+
+def _is_quicker_alone(task: Task) -> bool:
+    problem = task.backend.problem
+    linear_time = task.backend.skips_far_pairs and problem.cost.has_box_bounds and problem.has_sparse_plan
+    if not linear_time or problem.rows.size() > SHARED_ROWS_PER_COLUMN * problem.cost.shape[2]:
         return False
-    concentration = problem.counts[1] / ROW_ENTRIES
-    sparse = (concentration < 2) | (epsilon <= epsilon_for(problem, scales.spread, concentration))
-    return bool(ranks.agreed(sparse.all()))
-
-
-def unshared(backend: Backend, problem: Problem) -> Problem:
-    """With the rows of all ranks, in the backend's order."""
-    assert isinstance(problem.cost, Points)
-    x, a = problem.ranks.gather(problem.cost.x), problem.ranks.gather(problem.a)
-    if (order := backend.order(x, a)) is not None:
-        x, a = x.gather(1, along(order, x)), a.gather(1, order)
-    return replace(problem, cost=problem.cost.with_tensors(x, problem.cost.y), a=a, ranks=ALONE)
+    concentration = problem.columns.effective_size / SHARED_ROW_ENTRIES
+    short_rows = (concentration < 2) | (
+        task.criteria.epsilon <= epsilon_for(problem, task.scales.spread, concentration)
+    )
+    return bool(problem.agreed(short_rows.all()))

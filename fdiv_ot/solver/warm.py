@@ -1,93 +1,95 @@
-"""What is kept of a solution for a later solve to start from, and whether that is worth it."""
+"""Warm starts: what is kept of a solution, and how it becomes a guess for a later problem."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..core.indexing import unsorted
-from ..geometry.costs import Cost, Points
-from ..geometry.problem import Iterate, Problem
-from .multiscale import lift
+from ..core.indexing import taken, unsorted
+from ..core.records import Iterate
+from ..core.tuning import EXTRAPOLATION, MAX_MOVEMENT
+from ..geometry.cost import Cost
+from ..geometry.problem import Problem
+from .multiscale import prolong
+from .task import Guess
 
-# Clouds that have moved by more than this share of their radius are solved sooner from cold.
-MOST_MOVEMENT = 0.2
-
-Orders = tuple[Tensor | None, Tensor | None]  # of x and of y: the user's index of each point, if reordered
-
-
-class Guess(NamedTuple):
-    g: Tensor
-    epsilon: Tensor  # that it is for
-    # what it took to find
-    steps: Tensor | int = 0
-    work: Tensor | int = 0
-    trusted: Tensor | None = None  # (B, 1): if it solves an easier problem, the items that need it
-    bound: Tensor | float = -math.inf  # on this problem's exact transport, from below
+# For x and for y, this is the user's index (B, n) of each point, or None if the points were not reordered.
+Orders = tuple[Tensor | None, Tensor | None]
 
 
-class Start(NamedTuple):
-    cost: Points | None
+class WarmStart(NamedTuple):
+    """A solved problem, as far as a later solve needs it, in that problem's own order."""
+
+    coordinates: tuple[Tensor, Tensor] | None
     orders: Orders
     a: Tensor
     b: Tensor
     f: Tensor
     g: Tensor
     epsilon: Tensor
-    trend: tuple[Tensor, Tensor] | None = None  # how x, in the user's order, and g moved on the way here
+    trend: tuple[Tensor, Tensor] | None = None  # how x, in the user's order, and g moved since the solve before
 
     def suits(self, cost: Cost) -> bool:
+        """Return whether it can start a problem with this cost at all."""
         if len(self.g) != cost.shape[0] or self.g.device != cost.tensors[0].device:
             return False
-        if self.cost is not None and isinstance(cost, Points):
-            return self.cost.x.shape[2] == cost.x.shape[2]
+        if self.coordinates and cost.coordinates:
+            return self.coordinates[0].shape[2] == cost.coordinates[0].shape[2]
         return self.g.shape[1] == cost.shape[2]
 
 
 class Restart:
-    """The way from an earlier solution, if there is one, to a new problem."""
+    """The way from an earlier solution, if there is one, to a new problem.
 
-    def __init__(self, start: Start | None, problem: Problem, orders: Orders) -> None:
-        self.start, self.problem, self.orders = start, problem, orders
-        self.points = problem.cost if isinstance(problem.cost, Points) else None
-        self.step: Tensor | None = None  # of x, if y and b have stayed
-        if start is None or start.cost is None or self.points is None:
+    The earlier one is dropped if the clouds have changed in size, or have moved too far for it to help.
+    """
+
+    def __init__(self, earlier: WarmStart | None, problem: Problem, orders: Orders) -> None:
+        self.earlier, self.problem, self.orders = earlier, problem, orders
+        self.coordinates = problem.cost.coordinates
+        self.x_move: Tensor | None = None  # in the user's order, if y and b have stayed the same
+        if earlier is None or earlier.coordinates is None or self.coordinates is None:
             return
-        old, new = start.cost, self.points
-        if not all(problem.ranks.listed(old.shape == new.shape, new.x)):
-            self.start = None
+        old, new = earlier.coordinates, self.coordinates
+        if not problem.rows.everywhere(old[0].shape[:2] == new[0].shape[:2] and old[1].shape[:2] == new[1].shape[:2]):
+            self.earlier = None
             return
-        stayed = torch.equal(old.y, new.y) and torch.equal(start.b, problem.b)
-        sides = zip((new.x,) if stayed else new.tensors, orders, old.tensors, start.orders, strict=False)
-        steps = [unsorted(now, order) - unsorted(before, was) for now, order, before, was in sides]
-        movement = sum(step.square().mean(1).sum() for step in steps)
-        spread = sum(side.var(1, correction=0).sum() for side in new.tensors)
-        if problem.ranks.any(torch.as_tensor(movement > MOST_MOVEMENT**2 * spread)):
-            self.start = None
-        elif stayed:
-            self.step = steps[0]
+        y_stayed = torch.equal(old[1], new[1]) and torch.equal(earlier.b, problem.b)
+        moves = [unsorted(new[k], orders[k]) - unsorted(old[k], earlier.orders[k]) for k in range(1 if y_stayed else 2)]
+        movement = sum(move.square().mean(1).sum() for move in moves)
+        variance = sum(side.var(1, correction=0).sum() for side in new)
+        if problem.rows.any(torch.as_tensor(movement > MAX_MOVEMENT**2 * variance)):
+            self.earlier = None
+        elif y_stayed:
+            self.x_move = moves[0]
 
     def guess(self, backend: Backend) -> Guess | None:
-        """For the new problem, or None if it had better start cold."""
-        return None if self.start is None else Guess(self._potential(backend, self.start), self.start.epsilon)
+        """Return a guess for the new problem, or None if it had better start cold."""
+        return None if self.earlier is None else Guess(self._potential(backend, self.earlier), self.earlier.epsilon)
 
-    def _potential(self, backend: Backend, start: Start) -> Tensor:
-        if start.cost is not None and self.points is not None and self.step is None:
-            x, a, f = map(self.problem.ranks.gather, (start.cost.x, start.a, start.f))
-            return lift(backend, x, a, f, start.epsilon)
-        if (start.cost is None) != (self.points is None):  # only points are sorted
-            g, order = unsorted(start.g, start.orders[1]), self.orders[1]
-            return g if order is None else g.gather(1, order)
-        if start.trend is None or self.step is None:
-            return start.g
-        # As far as x goes on in the same direction, so does g.
-        step, shift = start.trend
-        along, norm = (self.problem.ranks.sum((move * step).sum((1, 2))) for move in (self.step, step))
-        return torch.addcmul(start.g, (along / norm).nan_to_num(0).clamp(-1, 2)[:, None], shift)
+    def _potential(self, backend: Backend, earlier: WarmStart) -> Tensor:
+        if earlier.coordinates and self.coordinates and self.x_move is None:  # y has changed
+            x, a, f = map(self.problem.rows.whole, (earlier.coordinates[0], earlier.a, earlier.f))
+            return prolong(backend, x, a, f, earlier.epsilon)
+        if earlier.trend is None or self.x_move is None:
+            same_order = self.x_move is not None or earlier.orders[1] is self.orders[1]
+            return earlier.g if same_order else taken(unsorted(earlier.g, earlier.orders[1]), self.orders[1])
+        # As far as x goes on in the direction of its last move, so does g.
+        last_move, last_change = earlier.trend
+        along, norm = (self.problem.rows.total((move * last_move).sum((1, 2))) for move in (self.x_move, last_move))
+        return torch.addcmul(earlier.g, (along / norm).nan_to_num(0).clamp(*EXTRAPOLATION)[:, None], last_change)
 
-    def following(self, solved: Iterate) -> Start:
-        trend = None if self.start is None or self.step is None else (self.step, solved.g - self.start.g)
-        problem = self.problem
-        return Start(self.points, self.orders, problem.a, problem.b, solved.f, solved.g, solved.epsilon, trend)
+    def following(self, solved: Iterate) -> WarmStart:
+        """Return what the next solve is to start from, once the new problem is solved."""
+        trend = None if self.earlier is None or self.x_move is None else (self.x_move, solved.g - self.earlier.g)
+        return WarmStart(
+            coordinates=self.coordinates,
+            orders=self.orders,
+            a=self.problem.a,
+            b=self.problem.b,
+            f=solved.f,
+            g=solved.g,
+            epsilon=solved.epsilon,
+            trend=trend,
+        )

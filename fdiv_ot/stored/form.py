@@ -6,18 +6,17 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from ..backends import choose_backend
-from ..backends.duplicates import merged
+from ..backends import backend_for
 from ..frontend.batch import Side
 from ..frontend.checks import FORBIDDEN
 from ..frontend.clouds import Marginals, matrix_batch, read_clouds
+from ..frontend.prepared import problem_of
 from ..frontend.settings import read_options
-from ..frontend.transport import Transport, problem_of
-from ..geometry.costs import Matrix
-from ..geometry.scales import measure_scales
-from ..solver.criteria import Request, aim_of
+from ..frontend.transport import Transport
+from ..solver.criteria import Request
+from ..solver.driver import Prepared
 from ..solver.optimum import Optimum
-from ..solver.residuals import measure
+from ..solver.residuals import residuals_of
 from ..solver.warm import Restart
 
 
@@ -53,12 +52,12 @@ def form_of(transport: Transport) -> Form:
         options={option.name: getattr(settings, option.name) for option in fields(settings)} | {"progress": False},
         x=None if batch.x.points is None else unsorted(batch.x, batch.x.points),
         y=None if batch.y.points is None else unsorted(batch.y, batch.y.points),
-        C=plain(batch.cost.values) if isinstance(batch.cost, Matrix) else None,
+        C=plain(batch.cost.tensors[0]) if batch.cost.is_stored else None,
         a=unsorted(batch.x, batch.x.weights),
         b=unsorted(batch.y, batch.y.weights),
         x_mask=None if batch.x.mask is None else plain(batch.x.mask),
         y_mask=None if batch.y.mask is None else plain(batch.y.mask),
-        faulty=None if batch.poison is None else plain(batch.poison.isnan()),
+        faulty=None if batch.nan_mask is None else plain(batch.nan_mask.isnan()),
         dtype=str(batch.dtype).removeprefix("torch."),
         point_dtype=str(batch.point_dtype).removeprefix("torch."),
         epsilon=plain(iterate.epsilon[:, 0]),
@@ -81,19 +80,29 @@ def transport_of(form: Form) -> Transport:
         assert matrix is not None
         batch = matrix_batch(matrix, marginals, settings)
     epsilon = form["epsilon"].reshape(-1, 1)
-    poison = None if form["faulty"] is None else (0 * epsilon[:, 0]).masked_fill(form["faulty"].flatten(), torch.nan)
+    nan_mask = None if form["faulty"] is None else (0 * epsilon[:, 0]).masked_fill(form["faulty"].flatten(), torch.nan)
     dtype, point_dtype = getattr(torch, form["dtype"]), getattr(torch, form["point_dtype"])
-    batch = replace(batch, dtype=dtype, point_dtype=point_dtype, poison=poison)
+    batch = replace(batch, dtype=dtype, point_dtype=point_dtype, nan_mask=nan_mask)
 
     problem = problem_of(batch, settings, batch.x.weights, batch.y.weights, *batch.cost.tensors)
     g = batch.y.arranged(form["g"].reshape(problem.b.shape))
     z = batch.x.arranged(form["z"].reshape(problem.a.shape))
-    backend = merged(choose_backend(settings.backend, problem), g)
+    backend = backend_for(settings.backend, problem, g)
     iterate = backend.transform(g, epsilon)._replace(z=z)
     backend.release()
 
     steps = torch.zeros_like(epsilon, dtype=torch.int64)
-    aim = aim_of(problem, Request(epsilon, settings.method, settings.max_iter, False), measure_scales(backend))
-    optimum = Optimum(backend, iterate, measure(problem, iterate), aim, steps[:, 0] == 0, steps, steps.expand(-1, 2))
+    optimum = Optimum(  # the `Solution` has its own record of how the solve ended
+        backend=backend,
+        iterate=iterate,
+        residuals=residuals_of(problem, iterate),
+        criteria=Prepared(backend).task(Request(epsilon, settings.method, settings.max_iter)).criteria,
+        converged=steps[:, 0] == 0,
+        all_converged=True,
+        iterations=steps,
+        work=steps.expand(-1, 2),
+        levels=1,
+        start="warm",
+    )
     start = Restart(None, problem, (batch.x.order, batch.y.order)).following(iterate)
     return Transport(batch, settings, optimum, start)

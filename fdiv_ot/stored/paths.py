@@ -72,10 +72,10 @@ MOVED = {
     **{f"inputs.{name}": f"frontend.{name}" for name in ("clouds", "empty", "mistakes", "reader")},
     **dict.fromkeys(("couplings", "outputs.couplings"), "core.coupling"),
     **dict.fromkeys(("operators", "outputs.operators"), "frontend.plan_products"),
-    **dict.fromkeys(("transport", "outputs", "outputs.transport"), "frontend.transport"),
+    **dict.fromkeys(("transport", "outputs", "outputs.transport"), "frontend.prepared"),
     **dict.fromkeys(("loss", "outputs.values"), "frontend.loss"),
     "inputs": "frontend.clouds",
-    "costs": "geometry.costs",
+    "costs": "geometry.points",
 }
 MODULES = {f"{PACKAGE}.{module}": PATHS.get(module, {}) for module in PATHS | MOVED}
 

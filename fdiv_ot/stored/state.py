@@ -21,6 +21,7 @@ class Stored:
 
     format: int
     content: Any
+    stats: Mapping[str, Any]  # as in `Solution`
 
     @property
     def form(self) -> Form:
@@ -31,18 +32,18 @@ class Stored:
             return opaque(lambda: transport_of(self.form))
 
 
-def packed(results: dict[str, torch.Tensor], origin: Transport | Stored) -> dict[str, Any]:
+def packed(results: dict[str, torch.Tensor], stats: Mapping[str, Any], origin: Transport | Stored) -> dict[str, Any]:
     """`results` are the public fields."""
     form = origin.form if isinstance(origin, Stored) else form_of(origin)
-    return {"format": FORMAT, "results": results, "problem": form}
+    return {"format": FORMAT, "results": results, "stats": dict(stats), "problem": form}
 
 
 def unpacked(state: Mapping[str, Any]) -> tuple[dict[str, torch.Tensor], Stored]:
     if "format" not in state:
-        return {name: state[name] for name in format1.RESULTS}, Stored(1, state["_transport"])
+        return {name: state[name] for name in format1.RESULTS}, Stored(1, state["_transport"], {})
     if state["format"] > FORMAT:
         raise ValueError(
             f"This Solution was stored in format {state['format']} by a newer fdiv_ot, and this one reads "
             f"up to format {FORMAT}. Upgrade fdiv_ot to open it."
         )
-    return state["results"], Stored(state["format"], state["problem"])
+    return state["results"], Stored(state["format"], state["problem"], state.get("stats", {}))

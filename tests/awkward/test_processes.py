@@ -16,10 +16,12 @@ from fdiv_ot.backends.numba import threads as kernel_threads
 from tests.support import ROOT, clouds, marginal_error, output_of, python
 
 SOLVE = """
-import torch, fdiv_ot
+import io, logging, torch, fdiv_ot
+logging.basicConfig(stream=(trace := io.StringIO()))
+logging.getLogger("fdiv_ot").setLevel("DEBUG")
 torch.manual_seed(0)
 solution = fdiv_ot.solve(torch.rand(30, 2), torch.rand(20, 2), epsilon=0.01)
-print(hasattr(solution._transport.optimum.backend, "layout"), solution.converged.item(), solution.cost.item())
+print("backend=numba" in trace.getvalue(), solution.converged.item(), solution.cost.item())
 """
 
 

@@ -85,7 +85,7 @@ def test_more_pairs_than_32_bits_can_count():
 
 
 def test_a_plan_too_large_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr("fdiv_ot.backends.torch.backend._memory", lambda device: 10**6)
+    monkeypatch.setattr("fdiv_ot.backends.entries._memory", lambda device: 10**6)
     solution = solve(*clouds(300, 200), divergence="kl", epsilon=1.0)
     with pytest.raises(MemoryError, match="60,000 entries.*Solution.apply"):
         _ = solution.plan

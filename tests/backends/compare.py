@@ -5,10 +5,14 @@ import math
 import pytest
 import torch
 
-from fdiv_ot.backends import Backend
+from fdiv_ot.backends.entries import all_entries
+from fdiv_ot.backends.torch.backend import TorchBackend
+from fdiv_ot.core.penalty import penalty_of
+from fdiv_ot.core.records import Cotangent, Iterate
 from fdiv_ot.divergences import BUILT_IN
-from fdiv_ot.geometry.costs import NAMED_COSTS, Matrix
-from fdiv_ot.geometry.problem import Field, Iterate, Problem
+from fdiv_ot.geometry.matrix import Matrix
+from fdiv_ot.geometry.points import NAMED_COSTS
+from fdiv_ot.geometry.problem import Problem
 
 EXACT = math.inf, math.inf
 
@@ -31,7 +35,14 @@ def problem_of(divergence, cost="half_sqeuclidean", shape=(2, 37, 35, 2), tol=1e
         pairs = Matrix(values.where(allowed > 0.1, math.inf))
     else:
         pairs = NAMED_COSTS[cost](random(items, n, d, device=device), random(items, m, d, device=device))
-    return Problem(pairs, weights(items, n, device), weights(items, m, device), BUILT_IN[divergence], tol, rho)
+    return Problem(
+        pairs,
+        weights(items, n, device),
+        weights(items, m, device),
+        BUILT_IN[divergence],
+        tol,
+        tuple(map(penalty_of, rho)),
+    )
 
 
 def epsilon_of(problem, *values):
@@ -47,7 +58,7 @@ def close(ours, theirs, tolerance=1e-9):
 
 
 def listed(backend, iterate):
-    item, row, column, t = backend.all_entries(iterate)
+    item, row, column, t = all_entries(backend, iterate)
     pairs = dict(zip(zip(item.tolist(), row.tolist(), column.tolist(), strict=True), t.tolist(), strict=True))
     assert len(pairs) == len(t)
     return pairs
@@ -55,7 +66,7 @@ def listed(backend, iterate):
 
 def compare_operations(kind, problem, epsilon, apart=()):
     """Returns both backends, each followed by its iterate. The iterate's fields named in `apart` are not compared."""
-    ours, theirs = kind(problem), Backend(problem)
+    ours, theirs = kind(problem), TorchBackend(problem)
     items, n, m = problem.cost.shape
 
     def draw(*shape):
@@ -65,12 +76,12 @@ def compare_operations(kind, problem, epsilon, apart=()):
     mine, reference = ours.transform(g, epsilon), theirs.transform(g, epsilon)
     close(mine._replace(**{name: getattr(reference, name) for name in apart}), reference)
     operands = draw(m) - 0.5, draw(n), draw(n), epsilon[:, 0] > 0
-    close(ours.round_trip(mine, *operands), theirs.round_trip(reference, *operands))
+    close(ours.schur_matvec(mine, *operands), theirs.schur_matvec(reference, *operands))
     for transpose, v in (False, draw(m, 2)), (True, draw(n, 1)):
         close([ours.apply(mine, v, transpose)], [theirs.apply(reference, v, transpose)])
-    field = Field(draw(1), draw(1), draw(n), draw(m))
-    pulled, expected = ours.pull(mine, field), theirs.pull(reference, field)
-    close([*pulled[:2], *pulled.gradients], [*expected[:2], *expected.gradients])
+    cotangent = Cotangent(draw(1), draw(1), draw(n), draw(m))
+    found, expected = ours.vjp(mine, cotangent), theirs.vjp(reference, cotangent)
+    close([*found[:2], *found.gradients], [*expected[:2], *expected.gradients])
     assert listed(ours, mine) == pytest.approx(listed(theirs, reference), rel=1e-8, abs=1e-8)
     assert ours.count(mine).equal(theirs.count(reference))
     return ours, mine, theirs, reference

@@ -6,16 +6,16 @@ from dataclasses import replace
 import pytest
 import torch
 
-from fdiv_ot.backends import Backend
 from fdiv_ot.backends.numba import backend as numba_backend
 from fdiv_ot.backends.numba import layout, workspace
 from fdiv_ot.backends.numba.backend import NumbaBackend
-from fdiv_ot.core.control import Course
-from fdiv_ot.core.newton import AHEAD
-from fdiv_ot.geometry.scales import measure_scales
-from fdiv_ot.solver.criteria import Request, aim_of
+from fdiv_ot.backends.torch.backend import TorchBackend
+from fdiv_ot.core.control import SolverState
+from fdiv_ot.core.tuning import SECANT_LINKS
+from fdiv_ot.solver.criteria import Request, stop_criteria
 from fdiv_ot.solver.descent import descend
-from fdiv_ot.solver.hessian import Hessian
+from fdiv_ot.solver.driver import Prepared
+from fdiv_ot.solver.newton_system import NewtonSystem
 from tests.backends.compare import EXACT, close, compare_operations, epsilon_of, problem_of, random
 
 SOFT_ROWS_DIFFER = pytest.mark.xfail(
@@ -42,7 +42,7 @@ SOFT_ROWS_DIFFER = pytest.mark.xfail(
 )
 def test_operations(divergence, cost, d, rho):
     problem = problem_of(divergence, cost, (2, 37, 35, d), rho=rho)
-    apart = ["column_echo"] if rho[0] < math.inf else []  # the next test compares it
+    apart = ["column_schur"] if rho[0] < math.inf else []  # the next test compares it
     compare_operations(NumbaBackend, problem, epsilon_of(problem, 0.05, 0.004), apart)
 
 
@@ -62,7 +62,7 @@ def test_edge_sizes(shape):
 def test_boxes_miss_nothing_and_entries_come_in_blocks(monkeypatch, threads):
     threads(2)
     problem = problem_of("chi2", shape=(1, 700, 690, 2))
-    x, y = (side[:, Backend.order(side, torch.ones_like(side[..., 0]))[0]] for side in problem.cost.tensors)
+    x, y = (side[:, TorchBackend.order(side, torch.ones_like(side[..., 0]))[0]] for side in problem.cost.tensors)
     problem = replace(problem, cost=problem.cost.with_tensors(x, y))
     monkeypatch.setattr(numba_backend, "BLOCK_PAIRS", 200)
     ours, mine, theirs, reference = compare_operations(NumbaBackend, problem, epsilon_of(problem, 1e-5))
@@ -86,28 +86,32 @@ def test_inactive_items_keep_their_fields():
     first = backend.transform(g, epsilon)
     saved, active = [field.clone() for field in first], torch.tensor([False, True])
     moved = g + 0.1 * random(2, 11) * active[:, None]
-    close(backend.transform(moved, epsilon, first, active), Backend(problem).transform(moved, epsilon))
+    close(backend.transform(moved, epsilon, first, active), TorchBackend(problem).transform(moved, epsilon))
     assert all(map(torch.equal, first, saved))
 
 
 @pytest.mark.parametrize(("cost", "d"), [("half_sqeuclidean", 2), ("matrix", 0)])
 def test_the_nearly_active_pairs(cost, d):
     problem = problem_of("chi2", cost, (2, 37, 35, d))
-    iterate = Backend(problem).transform(0.05 * random(2, 35), epsilon_of(problem, 0.004, 1e-4))
+    iterate = TorchBackend(problem).transform(0.05 * random(2, 35), epsilon_of(problem, 0.004, 1e-4))
     arguments = iterate.f, iterate.g, iterate.epsilon, random(2, 37), random(2, 35)
-    ours, theirs = (kind(problem).links(*arguments) for kind in (NumbaBackend, Backend))
-    used = theirs.steeper > 0
-    assert used.sum() > 100 and ours.partners[:, :AHEAD][used].equal(theirs.partners[:, :AHEAD][used])
-    close([ours.steeper, ours.weights, ours.room[used]], [theirs.steeper, theirs.weights, theirs.room[used]], 1e-6)
+    ours, theirs = (kind(problem).links(*arguments) for kind in (NumbaBackend, TorchBackend))
+    used = theirs.extra_slope > 0
+    assert used.sum() > 100 and ours.partners[:, :SECANT_LINKS][used].equal(theirs.partners[:, :SECANT_LINKS][used])
+    close(
+        [ours.extra_slope, ours.weights, ours.headroom[used]],
+        [theirs.extra_slope, theirs.weights, theirs.headroom[used]],
+        1e-6,
+    )
 
 
 def test_conjugate_gradients():
     problem = problem_of("kl", "matrix", rho=(0.5, 2.0))
     g, epsilon, right = 0.05 * random(2, 35), epsilon_of(problem, 0.05), problem.b * (random(2, 35) - 0.5)
     found = []
-    for backend in NumbaBackend(problem), Backend(problem):
-        system = Hessian(backend, backend.transform(g, epsilon), 0.1 * epsilon)
-        solution, solved = system.solve_columns(right, 1e-10 * epsilon, 200, epsilon[:, 0] > 0)
+    for backend in NumbaBackend(problem), TorchBackend(problem):
+        system = NewtonSystem(backend, backend.transform(g, epsilon), 0.1 * epsilon)
+        solution, solved = system.solve(right, 1e-10 * epsilon, 200, epsilon[:, 0] > 0)
         assert solved.all()
         found.append([solution])
     close(*found)
@@ -116,12 +120,12 @@ def test_conjugate_gradients():
 @pytest.mark.parametrize("rho", [EXACT, (math.inf, 2.0), pytest.param((0.5, 2.0), marks=SOFT_ROWS_DIFFER)])
 def test_the_compiled_descent_takes_the_steps_of_the_torch_loop(rho):
     problem = problem_of("chi2", rho=rho)
-    scales, epsilon = measure_scales(Backend(problem)), epsilon_of(problem, 0.02)
-    aim = aim_of(problem, Request(epsilon, "auto", 4, False), scales)
+    scales, epsilon = Prepared(TorchBackend(problem)).scales, epsilon_of(problem, 0.02)
+    criteria = stop_criteria(problem, Request(epsilon, "auto", 4), scales)
     ours, theirs = (
-        descend(kind(problem), 0 * problem.b, Course(20 * epsilon), aim, scales.stakes)
-        for kind in (NumbaBackend, Backend)
+        descend(kind(problem), 0 * problem.b, SolverState(20 * epsilon), criteria, scales.sensitivity)
+        for kind in (NumbaBackend, TorchBackend)
     )
-    assert (ours.course.steps == 4).all() and ours.work.equal(theirs.work)
+    assert (ours.state.steps == 4).all() and ours.work.equal(theirs.work)
     close(ours.iterate, theirs.iterate, 1e-7)
-    close([ours.found.dual, ours.found.error], [theirs.found.dual, theirs.found.error], 1e-6)
+    close([ours.residuals.dual, ours.residuals.error], [theirs.residuals.dual, theirs.residuals.error], 1e-6)

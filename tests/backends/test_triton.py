@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import fdiv_ot
-from fdiv_ot import backends
+from fdiv_ot.backends import choice
 
 triton = pytest.importorskip("triton")
 
@@ -51,7 +51,7 @@ def test_kernels_build_for_rocm():
 
 def test_an_old_triton_is_refused(monkeypatch):
     monkeypatch.setattr(triton, "__version__", "3.4.0")
-    monkeypatch.setattr(backends, "_triton_obstacle", backends._triton_obstacle.__wrapped__)
+    monkeypatch.setattr(choice, "_triton_obstacle", choice._triton_obstacle.__wrapped__)
     with pytest.raises(ValueError, match="3.5 or later.*this is 3.4.0"):
         fdiv_ot.solve(torch.rand(3, 2), torch.rand(4, 2), backend="triton")
 
@@ -75,6 +75,6 @@ def test_other_divergences_are_refused():
 def test_a_missing_triton_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
     monkeypatch.delitem(sys.modules, "fdiv_ot.backends.triton.compiler")
-    monkeypatch.setattr(backends, "_triton_obstacle", backends._triton_obstacle.__wrapped__)
+    monkeypatch.setattr(choice, "_triton_obstacle", choice._triton_obstacle.__wrapped__)
     with pytest.raises(ValueError, match="needs the package triton"):
         fdiv_ot.solve(torch.rand(3, 2), torch.rand(4, 2), backend="triton")

@@ -17,11 +17,14 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from fdiv_ot.backends.entries import all_entries
 from fdiv_ot.backends.triton import compiler
 from fdiv_ot.backends.triton.backend import TritonBackend
+from fdiv_ot.core.records import Cotangent
 from fdiv_ot.divergences import BUILT_IN
-from fdiv_ot.geometry.costs import NAMED_COSTS, Matrix, Points
-from fdiv_ot.geometry.problem import Field, Problem
+from fdiv_ot.geometry.matrix import Matrix
+from fdiv_ot.geometry.points import NAMED_COSTS
+from fdiv_ot.geometry.problem import Problem
 
 ARCHITECTURES = (80, 90)
 COSTS = [*itertools.product(("half_sqeuclidean", "euclidean", "cityblock"), (3, 6, 40)), ("matrix", 1)]
@@ -62,12 +65,12 @@ def builds(divergence, cost, architecture, shape=(2, 37, 41, 3)):
     backend, one = TritonBackend(Problem(cost, a, b, BUILT_IN[divergence], 1e-3)), a[:, :1].clone()
     with building_for(architecture) as built:
         iterate = backend.transform(b, one)
-        backend.round_trip(iterate, b, a, a, a[:, 0] > 0)
-        backend.all_entries(iterate)
+        backend.schur_matvec(iterate, b, a, a, a[:, 0] > 0)
+        all_entries(backend, iterate)
         backend.apply(iterate, y, False)
-        backend.pull(iterate, Field(one, one, a, b))
-        if isinstance(cost, Points):
-            backend.drawn_in(0)
+        backend.vjp(iterate, Cotangent(one, one, a, b))
+        if cost.coordinates:
+            backend.winsorise(x, backend.problem.rows)
             with mock.patch.object(torch.Tensor, "gather"):  # by an order that was never filled in
                 backend.order(x, a)
     return built

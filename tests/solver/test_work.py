@@ -5,10 +5,9 @@ import os
 import pytest
 
 from benchmarks.kinds import TITLES, Kinds
-from fdiv_ot import solve
-from fdiv_ot.backends.numba.layout import PARTS_PER_CORE
+from fdiv_ot.backends.numba.layout import PARTS_PER_CORE, Layout
+from tests.backends.compare import problem_of
 from tests.large_problems import check, draw
-from tests.support import clouds
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -36,4 +35,4 @@ def test_the_benchmarks_kinds(kind):
 
 def test_threads_beyond_the_cores_get_no_sums_of_their_own(threads):
     threads(4 * os.cpu_count())
-    assert solve(*clouds(20_000, 20_000))._transport.optimum.backend.layout.parts <= PARTS_PER_CORE * os.cpu_count()
+    assert Layout(problem_of("chi2", shape=(1, 20_000, 20_000, 2))).parts <= PARTS_PER_CORE * os.cpu_count()

@@ -17,7 +17,7 @@ from unittest import mock
 import numpy as np
 import torch
 
-from fdiv_ot import backends
+from fdiv_ot.backends import choice
 from fdiv_ot.backends.triton import compiler, job, workspace
 from fdiv_ot.formulas import bind
 
@@ -172,5 +172,5 @@ def emulating(at_once: int = 1, chunk: int = job.CHUNK) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(compiler, kernel=partial(_kernel, chunk), launch=launch))
         stack.enter_context(mock.patch.object(workspace, "programs_on", lambda device: at_once))
-        stack.enter_context(mock.patch.object(backends, "_triton_obstacle", lambda device: ""))
+        stack.enter_context(mock.patch.object(choice, "_triton_obstacle", lambda device: ""))
         yield

@@ -36,13 +36,13 @@ class Slopes(NamedTuple):
 
 
 # The row fields of an `Iterate`, and then the density at z and the number of entries.
-F, TOP, Z, ROW_MASS, ROW_SLOPE, ROW_CONJUGATE, ROW_COST, TOP_DENSITY, ENTRIES = range(9)
+F, BEST_PROFIT, Z, ROW_MASS, ROW_SLOPE, ROW_CONJUGATE, ROW_COST, PEAK_DENSITY, ENTRIES = range(9)
 
 
 class Transform(NamedTuple):
     rows: np.ndarray  # (9, B, n), named above
     columns: Sums  # the column sums of an `Iterate`, and a spare channel
-    empty_price: float
+    phi_at_zero: float
     slopes: Slopes
     flows: Flows  # of the plan
     pulling: np.ndarray  # (B,): whether they are wanted
@@ -67,7 +67,7 @@ def transform(pairs: Pairs, group: Group, job: Transform) -> None:
         mass += b[j] * p
         slope += b[j] * w
         if not phi.multiplicative:
-            price = phi.conjugate(exponent(group, k, group.z), p) + job.empty_price
+            price = phi.conjugate(exponent(group, k, group.z), p) + job.phi_at_zero
             conjugate = where(p > 0, conjugate + b[j] * price, conjugate)
         cost += b[j] * p * (costs(x, y, j) if DIMENSION else where(p > 0, costs(x, y, j), 0.0))
         entries = where(p > 0, entries + 1, entries)
@@ -79,9 +79,19 @@ def transform(pairs: Pairs, group: Group, job: Transform) -> None:
     spans[number, 0], spans[number, 1] = first, place
     if not fits:
         job.slopes.complete[item] = False
-    conjugate = (mass if phi.multiplicative else conjugate) - job.empty_price * pairs.mass[item]
-    f = epsilon * (group.z + phi.origin) - group.top
-    fields = f, group.top, group.z, mass, slope, conjugate, cost, phi.density(group.z), where(a > 0, entries, 0.0)
+    conjugate = (mass if phi.multiplicative else conjugate) - job.phi_at_zero * pairs.mass[item]
+    f = epsilon * (group.z + phi.origin) - group.best_profit
+    fields = (
+        f,
+        group.best_profit,
+        group.z,
+        mass,
+        slope,
+        conjugate,
+        cost,
+        phi.density(group.z),
+        where(a > 0, entries, 0.0),
+    )
     for k in range(len(fields)):
         store(job.rows[k, item], number, fields[k])
     if DIMENSION > 0 and job.pulling[item]:
@@ -100,7 +110,7 @@ class Trip(NamedTuple):
     back: Sums
 
 
-def round_trip(pairs: Pairs, group: Group, job: Trip) -> None:
+def schur_matvec(pairs: Pairs, group: Group, job: Trip) -> None:
     """The Hessian product for slopes too many to store."""
     item, number, there = group.item, group.number, spread(0.0)
     for k, j in enumerate(group.columns):
@@ -140,8 +150,8 @@ def apply(pairs: Pairs, group: Group, job: Apply) -> None:
 
 class Pull(NamedTuple):
     # a `Field`
-    plan: np.ndarray
-    tilt: np.ndarray
+    p_scale: np.ndarray
+    t_scale: np.ndarray
     u: np.ndarray
     v: np.ndarray
     flows: Flows
@@ -153,12 +163,17 @@ class Pull(NamedTuple):
     to_y: Sums
 
 
-def pull(pairs: Pairs, group: Group, job: Pull) -> None:
+def vjp(pairs: Pairs, group: Group, job: Pull) -> None:
     item, number = group.item, group.number
-    a, u, plan, tilt = load(pairs.a[item], number), load(job.u[item], number), job.plan[item], job.tilt[item]
+    a, u, p_scale, t_scale = (
+        load(pairs.a[item], number),
+        load(job.u[item], number),
+        job.p_scale[item],
+        job.t_scale[item],
+    )
     for k, j in enumerate(group.columns):
-        p, shift = density(pairs, group, k), u + job.v[item, j] + tilt * exponent(group, k, group.z)
-        field = a * pairs.b[item, j] * (plan * p + _slope(group, k, p) * shift)
+        p, shift = density(pairs, group, k), u + job.v[item, j] + t_scale * exponent(group, k, group.z)
+        field = a * pairs.b[item, j] * (p_scale * p + _slope(group, k, p) * shift)
         store(group.densities, k, where(p > 0, field, 0.0))
     _add_flows(pairs, group, job.flows)
     if DIMENSION == 0:

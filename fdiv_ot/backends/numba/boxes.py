@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...geometry.costs import LOW_DIMENSION
+from ...core.tuning import LOW_DIMENSION
 from .lanes import (
     WIDTH,
     Lanes,
@@ -66,7 +66,7 @@ def narrow(pairs: Any, scratch: Any, thread: int, item: int, number: int, reach:
 
     Boxes that the last call left are used again.
     """
-    tiles, columns, heights = scratch.tiles[thread], scratch.columns[thread, 0], scratch.lanes[thread, 0]
+    tiles, columns, profits = scratch.tiles[thread], scratch.columns[thread, 0], scratch.lanes[thread, 0]
     depth, count, fresh = len(tiles), np.uint64(0), False
     lists, y = scratch.boxes[thread], pairs.y[item]
     box = lists[depth + 1 :]
@@ -78,7 +78,7 @@ def narrow(pairs: Any, scratch: Any, thread: int, item: int, number: int, reach:
         served = reach + SLACK[depth - level] * abs(reach) if level < depth else reach
         outer, count = tiles[level - 1][: int(lists[level - 1, LENGTH])], np.uint64(0)
         _enclose(pairs.x[item][number : (number | ((1 << shift) - 1)) + 1], box)
-        best, lowest = _look_from_centre(pairs, item, box, outer, heights, served)
+        best, lowest = _look_from_centre(pairs, item, box, outer, profits, served)
         bend, most = _follow_best(box, y, best)
         origin = _held(box[BEST if QUADRATIC else CENTRE])
         view = origin, _held(box[MIDDLE]), _held(box[HALF]), _held(box[RATE]), bend, most
@@ -86,10 +86,10 @@ def narrow(pairs: Any, scratch: Any, thread: int, item: int, number: int, reach:
             inner = tiles[level]
             for k, tile in enumerate(outer):
                 inner[count] = tile
-                count += np.uint64(bits(_highest(load(heights, k), y, tile, view) >= lowest) != 0)
+                count += np.uint64(bits(_highest(load(profits, k), y, tile, view) >= lowest) != 0)
         else:
             for k, tile in enumerate(outer):
-                needed = np.uint64(bits(_highest(load(heights, k), y, tile, view) >= lowest))
+                needed = np.uint64(bits(_highest(load(profits, k), y, tile, view) >= lowest))
                 store_shifted(columns, count, SET_LANES[needed], tile * WIDTH)
                 count += count_bits(needed)
         lists[level, LENGTH], lists[level, SERVED], lists[level, PLACE] = count, served, number >> shift
@@ -114,7 +114,7 @@ def _enclose(x: np.ndarray, box: np.ndarray) -> None:
 
 
 def _look_from_centre(
-    pairs: Any, item: int, box: np.ndarray, tiles: np.ndarray, heights: np.ndarray, reach: float
+    pairs: Any, item: int, box: np.ndarray, tiles: np.ndarray, profits: np.ndarray, reach: float
 ) -> tuple[int, float]:
     """Fill in the centre's heights. Returns its best column, and the lowest height that it could keep.
 
@@ -124,19 +124,19 @@ def _look_from_centre(
     highest, places, place = spread(-math.inf), spread(0.0), spread(0.0)
     for k, tile in enumerate(tiles):
         cost = _costs(centre, y, tile)
-        height = load(g, tile) - cost
-        store(heights, k, height)
-        merit = height if QUADRATIC else height - radius * radius / (2 * cost + radius + 1e-300)
+        profit = load(g, tile) - cost
+        store(profits, k, profit)
+        merit = profit if QUADRATIC else profit - radius * radius / (2 * cost + radius + 1e-300)
         highest, places, place = maximum(merit, highest), where(merit > highest, place, places), place + 1
     lane = lowest_bit(bits(highest >= largest(highest)) | 1 << (WIDTH - 1))
     store(box[RATE], 0, places)
     k = int(box[RATE, lane])
-    best, top = np.int64(tiles[k]) * WIDTH + lane, heights[k * WIDTH + lane]
+    best, best_profit = np.int64(tiles[k]) * WIDTH + lane, profits[k * WIDTH + lane]
     if not (phi.has_pole or LINKING) and pairs.inverse_rho == 0:  # the best column cannot more than fill a row
         reach = min(reach, largest(phi.exponent(spread(1 / pairs.b[item, best]))))
-    span = pairs.epsilon[item] * max(reach - pairs.floor, 0.0) if pairs.floor > -math.inf else 0.0
+    span = pairs.epsilon[item] * max(reach - pairs.min_exponent, 0.0) if pairs.min_exponent > -math.inf else 0.0
     # The last term covers rounding in the heights.
-    lowest = top - span - 1e-14 * (abs(top) + abs(g[best]))
+    lowest = best_profit - span - 1e-14 * (abs(best_profit) + abs(g[best]))
     # Links need columns that are not in the plan: at least the best of each lane.
     return best, min(lowest, -largest(-highest)) if LINKING else lowest
 
@@ -178,7 +178,7 @@ def _follow_best(box: np.ndarray, y: np.ndarray, best: int) -> tuple[float, floa
     return largest(bend), 2 * _radius(box)
 
 
-def _highest(height: Lanes, y: np.ndarray, tile: int, view: View) -> Lanes:
+def _highest(profit: Lanes, y: np.ndarray, tile: int, view: View) -> Lanes:
     """A tile's heights at the centre, and the most that they gain on its best column anywhere in the box.
 
     Their own costs lie above their tangents. Quadratic costs all bend alike, so for those the tangents are exact,
@@ -188,10 +188,10 @@ def _highest(height: Lanes, y: np.ndarray, tile: int, view: View) -> Lanes:
     if QUADRATIC:
         for k in range(DIMENSION):
             apart = load(y[k], tile) - origin[k]
-            height = height + middle[k] * apart + half[k] * abs(apart)
-        return height
+            profit = profit + middle[k] * apart + half[k] * abs(apart)
+        return profit
     inverse, gain = 1 / (_costs(origin, y, tile) + 1e-300), spread(bend)
     for k in range(DIMENSION):
         apart = rate[k] - metric.gradient((origin[k] - load(y[k], tile)) * inverse, spread(1.0))
         gain = gain + middle[k] * apart + half[k] * abs(apart)
-    return height + minimum(gain, most)
+    return profit + minimum(gain, most)

@@ -38,7 +38,7 @@ TASKS: dict[int, tuple[Any, bool, dict[str, Any]]] = {
     MULTIPLYING: (tasks.multiply_part, False, {}),
     ADDING_PRODUCT: (tasks.add_product, False, {}),
     STEPPING: (system.find_step, False, {}),
-    RECOMPUTING: (tasks.recompute_part, True, {"action": actions.round_trip}),
+    RECOMPUTING: (tasks.recompute_part, True, {"action": actions.schur_matvec}),
     LINKING: (tasks.link_part, True, {"action": links.find, "LINKING": True}),
     STEPPING_CAREFULLY: (system.find_step, False, {"LOOKING_AHEAD": True}),
 }

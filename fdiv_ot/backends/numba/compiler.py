@@ -10,6 +10,7 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
 
 from ...core import progress
@@ -35,6 +36,8 @@ FORMULAS = (
     "term",
     "finish",
     "gradient",
+    "is_separable",
+    "is_quadratic",
 )
 
 _helpers: dict[str, Any] = {}
@@ -61,11 +64,21 @@ event.register("numba:compile", _Listener())
 
 @cache
 def _fingerprint() -> str:
-    """A hash of all that kernels are built from. Numba itself watches only a kernel's own file."""
+    """Return a hash of all source that kernels are built from. Numba itself watches only a kernel's own file.
+
+    Tuned constants are left out. `_renamed` hashes their values, so an edit rebuilds only the kernels that read it.
+    """
     package = Path(__file__).parents[2]
-    patterns = "divergences.py", "geometry/costs.py", "core/*.py", "backends/numba/*.py"
-    sources = b"".join(path.read_bytes() for pattern in patterns for path in sorted(package.glob(pattern)))
+    patterns = "formulas.py", "divergences.py", "geometry/metrics.py", "core/*.py", "backends/numba/**/*.py"
+    paths = (path for pattern in patterns for path in sorted(package.glob(pattern)))
+    sources = b"".join(path.read_bytes() for path in paths if path.name != "tuning.py")
     return hashlib.sha256(sources + os.environ.get("NUMBA_BOUNDSCHECK", "").encode()).hexdigest()
+
+
+@cache
+def _file_digest(name: str) -> str:
+    """Return a hash of a function's own file, which may lie outside those of `_fingerprint`."""
+    return hashlib.sha256(Path(name).read_bytes()).hexdigest() if os.path.isfile(name) else ""
 
 
 @cache
@@ -77,7 +90,7 @@ def kernel(function: Callable[..., Any], **choices: Any) -> Any:
     names = VOCABULARY | choices
     for name, value in choices.items():
         if isinstance(value, Divergence | type):
-            names[name] = _formulas(value, choices["SINGLE"])
+            names[name] = _formulas(value, choices.get("SINGLE", False))
     entry = _renamed(bind(function, names, _helper))
     return cached(entry, **(OPTIONS | vars(entry)))
 
@@ -148,11 +161,17 @@ def _helper(function: FunctionType) -> Any:
 
 def _renamed(function: FunctionType) -> FunctionType:
     """Add to its name a hash of what it was bound to: the disk cache and the linker go by names alone."""
-    seen = [function.__globals__.get(name) for name in function.__code__.co_names]
-    described = [
-        repr(value) if isinstance(value, int) else getattr(value, "__qualname__", getattr(value, "__name__", ""))
-        for value in seen
-    ]
-    digest = hashlib.sha256(f"{_fingerprint()}{function.__module__}{described}".encode()).hexdigest()
+    described = [_described(function.__globals__.get(name)) for name in function.__code__.co_names]
+    source = _fingerprint() + _file_digest(function.__code__.co_filename)
+    digest = hashlib.sha256(f"{source}{function.__module__}{described}".encode()).hexdigest()
     function.__qualname__ += f"_{digest[:16]}"
     return function
+
+
+def _described(value: Any) -> str:
+    """Return the value of a constant, or else the name of a helper, which already holds the hash of its own globals."""
+    if isinstance(value, np.ndarray):
+        return value.tobytes().hex()
+    if isinstance(value, int | float | tuple):
+        return repr(value)
+    return getattr(value, "__qualname__", getattr(value, "__name__", ""))

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...core.control import AVERAGING, CAREFUL, Aim, Course, onward, overshot, shorter
+from ...core.control import AVERAGING, SECANT, SolverState, backtrack, is_rejected, next_state
 from ...core.newton import relaxation
-from ...core.residuals import ColumnSums, Findings, RowSums, column_terms, findings, row_terms
-from .actions import ENTRIES, ROW_CONJUGATE, ROW_COST, ROW_MASS, ROW_SLOPE, TOP, TOP_DENSITY, F
+from ...core.residuals import ColumnSums, Residuals, RowSums, assemble_residuals, column_terms, row_terms
+from ...core.stopping import StopCriteria
+from .actions import BEST_PROFIT, ENTRIES, PEAK_DENSITY, ROW_CONJUGATE, ROW_COST, ROW_MASS, ROW_SLOPE, F
 from .atomics import FINISHED, NEXT, STOP, add, read
 from .compiler import built_with
 from .crew import assist, perform, rest, share
@@ -16,21 +17,21 @@ from .job import (
     ADDING_COLUMNS,
     BASE,
     BEGIN,
-    COLUMN_ECHO,
     COLUMN_MASS,
+    COLUMN_SCHUR,
     COLUMN_SLOPE,
-    FAR,
     FIRST,
     IMAGE,
-    LEASH,
+    IS_OUTLIER,
+    MOVE_COST,
     MULTIPLY,
-    PRICE,
+    NEIGHBOUR_COST,
+    PROXIMAL_WEIGHT,
     RECOMPUTING,
     SOLUTION,
     SOLVE,
     STEPPING,
     STEPPING_CAREFULLY,
-    STRIDE,
     TRANSFORMING,
     G,
     Job,
@@ -38,7 +39,7 @@ from .job import (
 from .lanes import WIDTH, Lanes, fixed, load, spread, store, total, where
 from .references import refer
 from .sums import pieces
-from .system import AIM, COURSE, lack_of, multiply
+from .system import CRITERIA_SIZE, STATE_SIZE, deficit_of, multiply
 
 ROW_SUMS, COLUMN_SUMS = (len(each._fields) for each in (RowSums, ColumnSums))
 # A step from this shortfall is likely the last, so its transform takes the gradients along.
@@ -74,35 +75,38 @@ def run(
 @built_with(inline="always")
 def _descend(job: Job, thread: int, tickets: np.ndarray, item: int, fresh: bool, most: int, gradients: bool) -> None:
     """Until the item's course ends or pauses, or needs a task that has not been built."""
-    aim, course = Aim(*fixed(job.aims[item], AIM)), Course(*fixed(job.courses[item], COURSE))
+    criteria, state = (
+        StopCriteria(*fixed(job.criteria[item], CRITERIA_SIZE)),
+        SolverState(*fixed(job.states[item], STATE_SIZE)),
+    )
     pulling = job.transform.pulling
-    while course.going and job.work[item, 0] < most and not read(tickets, STOP):
-        epsilon, length, promise, exact = job.pairs.epsilon[item], 0.0, 0.0, True
+    while state.running and job.work[item, 0] < most and not read(tickets, STOP):
+        epsilon, length, derivative, exact = job.pairs.epsilon[item], 0.0, 0.0, True
         if not fresh:
-            task = job.tasks[STEPPING_CAREFULLY if course.manner == CAREFUL else STEPPING]
-            if course.manner == AVERAGING:
-                _average(job, item, relaxation(course) / epsilon)
+            task = job.tasks[STEPPING_CAREFULLY if state.step_type == SECANT else STEPPING]
+            if state.step_type == AVERAGING:
+                _average(job, item, relaxation(state) / epsilon)
             elif task and (job.transform.slopes.complete[item] or job.tasks[RECOMPUTING]):
                 perform(task, job, thread, tickets, item, 0)
                 exact = job.solved[item]
             else:
                 break
-            promise = epsilon * _rise(job, item)
-            length = 1.0 if math.isfinite(promise) else 0.0
-            pulling[item] = gradients and course.shortfall < LIKELY_LAST and course.epsilon == epsilon
-        _set_out(job, item, course.epsilon)
-        job.pairs.listing[item] = course.manner == CAREFUL
+            derivative = epsilon * _rise(job, item)
+            length = 1.0 if math.isfinite(derivative) else 0.0
+            pulling[item] = gradients and state.last_ratio < LIKELY_LAST and state.epsilon == epsilon
+        _set_out(job, item, state.epsilon)
+        job.pairs.listing[item] = state.step_type == SECANT
         while True:
-            found = _try(job, thread, tickets, item, length * epsilon, aim.unit)
-            if not overshot(course, found, aim, length, 0.0) or read(tickets, STOP):
+            residuals = _try(job, thread, tickets, item, length * epsilon, criteria.unit_mass)
+            if not is_rejected(state, residuals, criteria, length, 0.0) or read(tickets, STOP):
                 break
-            length = shorter(course, found, length, promise)
-        course, fresh = onward(course, found, aim, length, promise, exact), False
-        if gradients and not (course.going or pulling[item]):
+            length = backtrack(state, residuals, length, derivative)
+        state, fresh = next_state(state, residuals, criteria, length, derivative, exact), False
+        if gradients and not (state.running or pulling[item]):
             pulling[item] = True
-            found = _try(job, thread, tickets, item, length * epsilon, aim.unit)
-        _keep(job.courses[item], course)
-        _keep(job.findings[item], found)
+            residuals = _try(job, thread, tickets, item, length * epsilon, criteria.unit_mass)
+        _keep(job.states[item], state)
+        _keep(job.residuals[item], residuals)
 
 
 def _average(job: Job, item: int, length: float) -> None:
@@ -116,7 +120,7 @@ def _rise(job: Job, item: int) -> float:
     """The dual's slope along the solution."""
     rise = spread(0.0)
     for tile in range(job.columns.shape[2] // WIDTH):
-        rise += load(job.pairs.b[item], tile) * lack_of(job, item, tile) * load(job.vectors[SOLUTION, item], tile)
+        rise += load(job.pairs.b[item], tile) * deficit_of(job, item, tile) * load(job.vectors[SOLUTION, item], tile)
     return total(rise)
 
 
@@ -131,7 +135,7 @@ def _set_out(job: Job, item: int, epsilon: float) -> None:
 
 
 @built_with(forceinline=False)
-def _try(job: Job, thread: int, tickets: np.ndarray, item: int, distance: float, unit: float) -> Findings:
+def _try(job: Job, thread: int, tickets: np.ndarray, item: int, distance: float, unit: float) -> Residuals:
     """Move g so far along the solution, transform it, and measure the result."""
     pairs, columns, step = job.pairs, job.columns, job.vectors[SOLUTION, item]
     for tile in range(len(step) // WIDTH):
@@ -145,14 +149,14 @@ def _try(job: Job, thread: int, tickets: np.ndarray, item: int, distance: float,
     return _measure(job, item, unit)
 
 
-def _measure(job: Job, item: int, unit: float) -> Findings:
+def _measure(job: Job, item: int, unit: float) -> Residuals:
     pairs, tally, entries = job.pairs, job.tallies[item], spread(0.0)
     rows, columns, epsilon = job.transform.rows, job.columns, pairs.epsilon[item]
     for group in range(pairs.first_group, pairs.last_group):
         fields = (
             load(rows[F, item], group),
-            load(rows[TOP, item], group),
-            load(rows[TOP_DENSITY, item], group),
+            load(rows[BEST_PROFIT, item], group),
+            load(rows[PEAK_DENSITY, item], group),
             load(rows[ROW_MASS, item], group),
             load(rows[ROW_SLOPE, item], group),
             load(rows[ROW_CONJUGATE, item], group),
@@ -164,7 +168,7 @@ def _measure(job: Job, item: int, unit: float) -> Findings:
     of_rows = RowSums(*fixed(tally[-ROW_SUMS:], ROW_SUMS))
     lacking, lacked, softness = job.vectors[IMAGE, item], 0.0, pairs.inverse_rho + job.inverse_rho
     for tile in range(len(lacking) // WIDTH):
-        store(lacking, tile, load(pairs.b[item], tile) * lack_of(job, item, tile))
+        store(lacking, tile, load(pairs.b[item], tile) * deficit_of(job, item, tile))
     for j in range(len(lacking)):
         lacking[j] = lacked = lacked + lacking[j]
     for tile in range(len(lacking) // WIDTH):
@@ -172,21 +176,23 @@ def _measure(job: Job, item: int, unit: float) -> Findings:
             load(columns[G, item], tile),
             load(columns[COLUMN_MASS, item], tile),
             load(columns[COLUMN_SLOPE, item], tile),
-            load(columns[COLUMN_ECHO, item], tile),
+            load(columns[COLUMN_SCHUR, item], tile),
             load(lacking, tile),
             load(columns[G, item], tile) - load(columns[FIRST, item], tile),
         )
         b = load(pairs.b[item], tile)
-        stakes = (
-            load(columns[PRICE, item], tile),
-            load(columns[STRIDE, item], tile),
-            load(columns[FAR, item], tile),
-            load(columns[LEASH, item], tile),
+        sensitivity = (
+            load(columns[MOVE_COST, item], tile),
+            load(columns[NEIGHBOUR_COST, item], tile),
+            load(columns[IS_OUTLIER, item], tile),
+            load(columns[PROXIMAL_WEIGHT, item], tile),
         )
-        _add(tally, column_terms(b, sums, stakes, of_rows, epsilon, job.inverse_rho, softness, pairs.accuracy))
+        _add(
+            tally, column_terms(b, sums, sensitivity, of_rows, epsilon, job.inverse_rho, softness, pairs.transform_tol)
+        )
     _close(tally, COLUMN_SUMS)
     of_columns = ColumnSums(*fixed(tally[-COLUMN_SUMS:], COLUMN_SUMS))
-    return findings(of_rows, of_columns, total(entries), unit, job.dropped_share)
+    return assemble_residuals(of_rows, of_columns, total(entries), unit, job.dropped_mass)
 
 
 def _add(tally: np.ndarray, terms: tuple[Lanes, ...]) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.newton import GOLDEN
+from ...core.links import GOLDEN
 from .compiler import built_with, kernel
 
 # Room in the factor, per edge of the graph. Nodes past it are not eliminated, which costs only speed.

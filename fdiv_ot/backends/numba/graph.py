@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...core.newton import AHEAD, LINKS
+from ...core.links import LINKS
+from ...core.tuning import SECANT_LINKS
 from .elimination import Factor
 from .links import Links
 
@@ -21,15 +22,17 @@ def list_edges(rows: Links, columns: Links, item: int, factor: Factor, slot: int
     for turn in range(4):  # the drawn links of both sides, and then those that look ahead
         links, ahead = columns if turn & 1 else rows, turn >= 2
         partners, slopes = links.partners[item], links.weights[item]
-        own, other = (rows.urge.shape[1], 0) if turn & 1 else (0, rows.urge.shape[1])
+        own, other = (rows.demand.shape[1], 0) if turn & 1 else (0, rows.demand.shape[1])
         for point in range(partners.shape[1]):
-            many = partners[AHEAD, point] != partners[AHEAD + 1, point] != partners[AHEAD + 2, point]
-            light = LIGHT * slopes[AHEAD, point] if ahead and many else 0.0
-            for k in range(0 if ahead else AHEAD, AHEAD if ahead else LINKS):
+            many = (
+                partners[SECANT_LINKS, point] != partners[SECANT_LINKS + 1, point] != partners[SECANT_LINKS + 2, point]
+            )
+            light = LIGHT * slopes[SECANT_LINKS, point] if ahead and many else 0.0
+            for k in range(0 if ahead else SECANT_LINKS, SECANT_LINKS if ahead else LINKS):
                 node, partner = own + point, other + partners[k, point]
                 if not slopes[k, point] > 0:
                     continue
-                if k > AHEAD and partners[k, point] == partners[k - 1, point]:
+                if k > SECANT_LINKS and partners[k, point] == partners[k - 1, point]:
                     weights[edges - 1] += slopes[k, point]
                     continue
                 if not ahead:

@@ -14,7 +14,9 @@ BEGIN, RESUME, SOLVE, MULTIPLY = range(4)
 # Tasks. Those from RECOMPUTING on have the address 0 until an item needs them.
 TRANSFORMING, ADDING_COLUMNS, MULTIPLYING, ADDING_PRODUCT, STEPPING, RECOMPUTING, LINKING, STEPPING_CAREFULLY = range(8)
 # The rows of `Job.columns`: the column fields of an `Iterate`, the stakes, and g at first and before a step.
-G, COLUMN_MASS, COLUMN_SLOPE, COLUMN_ECHO, PRICE, STRIDE, FAR, LEASH, FIRST, BASE = range(10)
+G, COLUMN_MASS, COLUMN_SLOPE, COLUMN_SCHUR, MOVE_COST, NEIGHBOUR_COST, IS_OUTLIER, PROXIMAL_WEIGHT, FIRST, BASE = range(
+    10
+)
 # The rows of `Job.vectors`, for conjugate gradients.
 DIAGONAL, INVERSE, RESIDUAL, SOLUTION, DIRECTION, IMAGE = range(6)
 
@@ -45,13 +47,13 @@ class Job(NamedTuple):
     columns: np.ndarray  # (10, B, m)
     vectors: np.ndarray  # (6, B, m)
     # (B, fields): those of `rules`
-    aims: np.ndarray
-    courses: np.ndarray
-    findings: np.ndarray
+    criteria: np.ndarray
+    states: np.ndarray
+    residuals: np.ndarray
     tallies: np.ndarray  # (B, 128): lanes in which terms are added up
     work: np.ndarray  # (B, 2): counts of passes over the pairs, and of Hessian products
     solved: np.ndarray  # (B,): whether the last linear system was
     boards: np.ndarray  # (B, BOARD)
     tasks: np.ndarray  # their addresses
     inverse_rho: float  # of the columns
-    dropped_share: float
+    dropped_mass: float

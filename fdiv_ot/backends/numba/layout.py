@@ -9,10 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.newton import AHEAD, LINKS
+from ...core.links import LINKS
+from ...core.records import Iterate
+from ...core.tuning import SECANT_LINKS
 from ...divergences import Divergence
-from ...geometry.costs import BLOCK_PAIRS, Points, Quadratic
-from ...geometry.problem import Iterate, Problem
+from ...geometry.cost import BLOCK_PAIRS
+from ...geometry.metrics import Quadratic
+from ...geometry.problem import Problem
 from . import actions, boxes, threads
 from .arrays import aligned, fill_panels, padded, panels, plain, whole, zeros
 from .compiler import kernel
@@ -35,7 +38,7 @@ class Variant(NamedTuple):
     """What a pass is compiled for."""
 
     phi: Divergence
-    metric: type
+    metric: Any  # a subclass of `Metric`, which mypy would not take as hashable
     dimension: int
     boxed: bool
     single: bool
@@ -43,7 +46,7 @@ class Variant(NamedTuple):
     def kernel(self, function: Callable[..., None], **choices: Any) -> Any:
         """Links are sought among near pairs, even where the plan has all."""
         boxed = self.boxed or (self.dimension > 0 and "LINKING" in choices)
-        shape = {"QUADRATIC": self.metric is Quadratic, "DIMENSION": self.dimension, "BOXED": boxed}
+        shape = {"QUADRATIC": self.metric.is_quadratic, "DIMENSION": self.dimension, "BOXED": boxed}
         return kernel(function, phi=self.phi, metric=self.metric, SINGLE=self.single, **shape, **choices)
 
 
@@ -53,17 +56,17 @@ class Layout:
         self.problem, self.cores = problem, cores
         self.items, self.n, self.m = cost.shape
         self.groups, self.width = whole(self.n) // WIDTH, whole(self.m)
-        self.a, self.b, self.mass = padded(problem.a), padded(problem.b), plain(problem.masses[1])[:, 0]
+        self.a, self.b, self.mass = padded(problem.a), padded(problem.b), plain(problem.columns.mass)[:, 0]
         self.block_groups = max(1, BLOCK_PAIRS // (self.items * self.width * WIDTH))  # whose costs are made at once
         self.everyone = np.ones(self.items, np.bool_)
         shared = cores > 1 and self.items < 2 * cores
         self.parts = max(1, min(PARTS_PER_CORE * cores, self.n // ROWS_PER_PART)) if shared else 1
         self.single = problem.tol >= SINGLE_TOL
         # 0 where costs come from a matrix. One kernel serves lines, planes and space.
-        self.dimension = max(3, cost.tensors[0].shape[2]) if cost.low_dimensional else 0
-        self.boxed = self.dimension > 0 and problem.floor > -math.inf
+        self.dimension = max(3, cost.tensors[0].shape[2]) if cost.has_box_bounds else 0
+        self.boxed = self.dimension > 0 and problem.min_exponent > -math.inf
         self.variant = Variant(
-            problem.divergence, getattr(cost, "metric", Quadratic), self.dimension, self.boxed, self.single
+            problem.divergence, cost.kernel_metric or Quadratic, self.dimension, self.boxed, self.single
         )
         self.listed: Listed | None = None
         self.lists = NO_LISTS
@@ -90,7 +93,7 @@ class Layout:
 
     def run(self, compiled: Any, passes: float, *arguments: Any) -> None:
         """Run a kernel that does about the work of so many `passes` over all pairs."""
-        work = passes * self.items * self.groups * self.width * (4 if self.problem.floor == -math.inf else 1)
+        work = passes * self.items * self.groups * self.width * (4 if self.problem.min_exponent == -math.inf else 1)
         work = passes * len(self.lists.costs) if self.listed else work
         threads.run(compiled, min(self.items * self.parts, self.cores), work, *arguments)
 
@@ -113,7 +116,7 @@ class Layout:
         """For all groups. If their costs are not `held`, it is good only for `blocks`."""
         problem, x = self.problem, np.empty((0, 0, 0)) if self.listed or self.held is None else self.held
         lists = np.empty((self.items, 0), np.uint32), ~self.everyone, self.lists
-        limits = problem.floor, problem.least_density, 1 / problem.rho[0], problem.accuracy
+        limits = problem.min_exponent, problem.min_density, problem.rows.penalty.inverse_rho, problem.transform_tol
         return Pairs(x, self.y, self.a, self.b, g, z, epsilon, self.mass, *lists, *limits, 0, self.groups, self.parts)
 
     def blocks(self, pairs: Pairs, groups: range | None = None) -> Iterator[Pairs]:
@@ -137,7 +140,7 @@ class Layout:
         cost = self.problem.cost
         if self.dimension:
             return panels(cost.tensors[0], self.dimension)
-        too_large = isinstance(cost, Points) and math.prod(cost.shape) > HELD_PAIRS
+        too_large = not cost.is_stored and math.prod(cost.shape) > HELD_PAIRS
         if too_large:
             return None
         held = aligned(self.items, self.groups, self.width * WIDTH)
@@ -162,11 +165,16 @@ class Layout:
         channels = 4 * (self.dimension // 4 + 1)
         return actions.Flows(aligned(self.items, channels, self.a.shape[1]), self.sums(channels))
 
-    def links(self, urge: np.ndarray, partner_urge: np.ndarray) -> Links:
+    def links(self, demand: np.ndarray, partner_demand: np.ndarray) -> Links:
         items, n = self.a.shape
         partners = aligned(items, LINKS, n, dtype=np.uint32)
         return Links(
-            urge, partner_urge, partners, aligned(items, LINKS, n), aligned(items, AHEAD, n), aligned(items, AHEAD, n)
+            demand,
+            partner_demand,
+            partners,
+            aligned(items, LINKS, n),
+            aligned(items, SECANT_LINKS, n),
+            aligned(items, SECANT_LINKS, n),
         )
 
     def sums(self, channels: int) -> Sums:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.newton import AHEAD, DRAWN, GOLDEN, light_slope, link_room, link_slopes, remoteness
+from ...core.links import GOLDEN, inactive_slope, link_distance, link_headroom, link_slopes
+from ...core.tuning import SAMPLED_LINKS, SECANT_LINKS
 from .boxes import QUADRATIC
 from .lanes import WIDTH, Lanes, gather, join_bits, load, maximum, minimum, shift_bits, spread, store, where
 from .walk import DIMENSION, Group, Pairs, exponent, phi
@@ -16,11 +17,11 @@ NO_LINK = 2.0**1000
 class Links(NamedTuple):
     """The arguments and the results of `Backend.links`."""
 
-    urge: np.ndarray  # (B, n)
-    partner_urge: np.ndarray  # (B, m)
+    demand: np.ndarray  # (B, n)
+    partner_demand: np.ndarray  # (B, m)
     partners: np.ndarray  # (B, LINKS, n)
     weights: np.ndarray  # (B, LINKS, n)
-    steeper: np.ndarray  # (B, AHEAD, n)
+    extra_slope: np.ndarray  # (B, AHEAD, n)
     room: np.ndarray  # (B, AHEAD, n)
 
 
@@ -28,9 +29,9 @@ def find(pairs: Pairs, group: Group, job: Links) -> None:
     """The action behind `Backend.links`. It keeps three of each kind in registers, as AHEAD and DRAWN say."""
     item, number, b = group.item, group.number, pairs.b[group.item]
     a = load(pairs.a[item], number)
-    light = light_slope(1 / maximum(a, gather(b, group.best)))
+    light = inactive_slope(1 / maximum(a, gather(b, group.best)))
     # Evenly spaced marks along each row's slopes, from a random first one.
-    spacing = group.slope / DRAWN
+    spacing = group.slope / SAMPLED_LINKS
     mark = spacing * (0.5 + 0.998 * _signed_fraction((load(LANE_NUMBERS, 0) + number * WIDTH) * GOLDEN))
     one = two = three = spread(NO_LINK)  # their remoteness, tagged with their places in the group's list
     axes = DIMENSION if QUADRATIC else 0
@@ -48,37 +49,41 @@ def find(pairs: Pairs, group: Group, job: Links) -> None:
         square = spread(0.0 if axes else 1.0)
         for axis in range(axes):
             square += (y[axis, j] - load(centre, axis)) * (y[axis, j] - load(centre, axis))
-        key = _tagged(where(w < light, minimum(remoteness(group.z - t, square), NO_LINK), NO_LINK), place)
+        key = _tagged(where(w < light, minimum(link_distance(group.z - t, square), NO_LINK), NO_LINK), place)
         three = minimum(three, maximum(two, key))
         two = minimum(two, maximum(one, key))
         one, place = minimum(one, key), place + 1
     ahead, drawn, expected = (one, two, three), (first, second, third), 1.0
-    for k in range(AHEAD):
+    for k in range(SECANT_LINKS):
         place = _tag(ahead[k])
         t = where(ahead[k] < NO_LINK, gather(group.depths, place * WIDTH + load(LANE_NUMBERS, 0)) + group.z, -np.inf)
         j = gather(group.columns, place)
         partner = gather(b, j)
-        urge, partner_urge = load(job.urge[item], number), gather(job.partner_urge[item], j)
-        slope, steeper = link_slopes(t, pairs.floor, expected * urge * partner_urge / maximum(a, partner))
-        steeper, expected = where(a > 0, where(t > -np.inf, steeper, 0.0), 0.0), 0.5 * expected
+        demand, partner_demand = load(job.demand[item], number), gather(job.partner_demand[item], j)
+        slope, extra_slope = link_slopes(
+            t, pairs.min_exponent, expected * demand * partner_demand / maximum(a, partner)
+        )
+        extra_slope, expected = where(a > 0, where(t > -np.inf, extra_slope, 0.0), 0.0), 0.5 * expected
         store(job.partners[item, k], number, j)
-        store(job.weights[item, k], number, a * partner * (where(t > -np.inf, 0.5 * slope, 0.0) + steeper))
-        store(job.steeper[item, k], number, steeper)
-        store(job.room[item, k], number, where(t > -np.inf, link_room(t, a, partner, urge, partner_urge), np.inf))
-    for k in range(DRAWN):
-        store(job.partners[item, AHEAD + k], number, gather(group.columns, drawn[k]))
-        store(job.weights[item, AHEAD + k], number, 0.5 * a * spacing)
+        store(job.weights[item, k], number, a * partner * (where(t > -np.inf, 0.5 * slope, 0.0) + extra_slope))
+        store(job.extra_slope[item, k], number, extra_slope)
+        store(
+            job.room[item, k], number, where(t > -np.inf, link_headroom(t, a, partner, demand, partner_demand), np.inf)
+        )
+    for k in range(SAMPLED_LINKS):
+        store(job.partners[item, SECANT_LINKS + k], number, gather(group.columns, drawn[k]))
+        store(job.weights[item, SECANT_LINKS + k], number, 0.5 * a * spacing)
 
 
 def carry(senders: Links, receivers: Links, item: int, values: np.ndarray, sums: np.ndarray) -> None:
     """Add one side's `values` to the other's `sums`, times what the links of both add to the slopes."""
-    for k in range(AHEAD):
-        partners, steeper = senders.partners[item, k], senders.steeper[item, k]
+    for k in range(SECANT_LINKS):
+        partners, extra_slope = senders.partners[item, k], senders.extra_slope[item, k]
         for point in range(len(partners)):
-            sums[partners[point]] += steeper[point] * values[point]
-        partners, steeper = receivers.partners[item, k], receivers.steeper[item, k]
+            sums[partners[point]] += extra_slope[point] * values[point]
+        partners, extra_slope = receivers.partners[item, k], receivers.extra_slope[item, k]
         for point in range(len(partners)):
-            sums[point] += steeper[point] * values[partners[point]]
+            sums[point] += extra_slope[point] * values[partners[point]]
 
 
 def _tagged(key: Lanes, place: Lanes) -> Lanes:

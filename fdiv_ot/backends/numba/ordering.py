@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...geometry.costs import LOW_DIMENSION, UNSORTED_FEATURES
+from ...core.tuning import COARSEST_FEATURES, LOW_DIMENSION
 from . import threads
 from .atomics import NEXT, STOP, add
 from .compiler import kernel
@@ -25,7 +25,7 @@ def spatial_order(points: Tensor, weights: Tensor, spatial: bool) -> Tensor | No
     items, n, d = coordinates.shape
     originals, table = np.empty((items, n), np.int64), np.empty(2 << n.bit_length(), np.int32)
     copies = kernel(_find_originals)(coordinates, coordinates.view(np.uint64), weighted, originals, table)
-    sorting = spatial and (d <= LOW_DIMENSION or n > UNSORTED_FEATURES)
+    sorting = spatial and (d <= LOW_DIMENSION or n > COARSEST_FEATURES)
     if not (sorting or copies):
         return None
     if sorting and d > MOST_AXES:

@@ -7,13 +7,14 @@ highest pairs by that bound, and each column a few more, so that none is out of 
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, from_numpy
 from torch.nn.functional import pad
 
-from ...geometry.costs import Points
+from ...geometry.points import Points
 from . import sieve, threads
 from .arrays import aligned, padded, whole
 from .lanes import WIDTH
@@ -31,8 +32,7 @@ MOST_NOISY = 0.01
 
 class Screen:
     def __init__(self, layout: Layout, dtype: torch.dtype) -> None:
-        cost = layout.problem.cost
-        assert isinstance(cost, Points)
+        cost = cast(Points, layout.problem.cost)  # no other cost has a kernel metric
         self.layout, self.dtype = layout, dtype
         (x, y), squares = cost.centred, [2 * half for half in cost.half_squares]
         self.unit = squares[0].amax(1, True) + squares[1].amax(1, True) + 1e-300

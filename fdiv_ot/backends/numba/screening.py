@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.control import Aim, Course
-from ...core.residuals import target
-from ...geometry.costs import Euclidean, Points, Quadratic
-from ...geometry.problem import Iterate, Outcome, Problem, Stakes
+from ...core.control import SolverState
+from ...core.records import DescentResult, Iterate, Sensitivity
+from ...core.stopping import StopCriteria
+from ...geometry.problem import Problem
 from .actions import ENTRIES
 from .arrays import padded
 from .backend import NumbaBackend
@@ -64,44 +64,44 @@ class ScreeningBackend(NumbaBackend):
                 return iterate
         return super().transform(g, epsilon, previous, active)
 
-    def transform_once(self, g: Tensor, epsilon: Tensor, rough: bool = False) -> Iterate:
-        if self.screens and rough:
+    def transform_once(self, g: Tensor, epsilon: Tensor, approximate: bool = False) -> Iterate:
+        if self.screens and approximate:
             self._list(g, np.full(self._room.shape, math.inf))
             self.screens = False  # and so it keeps these lists
         return super().transform_once(g, epsilon)
 
     def fused_descent(
-        self, g: Tensor, course: Course, aim: Aim, stakes: Stakes | None, gradients: bool
-    ) -> Outcome | None:
+        self, g: Tensor, state: SolverState, criteria: StopCriteria, sensitivity: Sensitivity | None, gradients: bool
+    ) -> DescentResult | None:
         if not self.screens:
-            return super().fused_descent(g, course, aim, stakes, gradients)
-        bars, trust = np.full(self._room.shape, math.inf), torch.full_like(self.problem.unit, FIRST_TRUST)
-        work, stakes, start = torch.zeros(2, dtype=torch.int64), stakes or Stakes(), (g, course)
-        last: Outcome | None = None
+            return super().fused_descent(g, state, criteria, sensitivity, gradients)
+        bars, trust = np.full(self._room.shape, math.inf), torch.full_like(self.problem.unit_mass, FIRST_TRUST)
+        work, sensitivity, start = torch.zeros(2, dtype=torch.int64), sensitivity or Sensitivity(), (g, state)
+        last: DescentResult | None = None
         for _ in range(MOST_ROUNDS):
             if (depths := self._list(g, bars)) is None:
                 break
             if last is not None:
-                error = self._error(super().transform(g, course.epsilon))
-                surprise = (error + last.found.error) / (self._error(last.iterate) + NO_SURPRISE)
+                error = self._error(super().transform(g, state.epsilon))
+                surprise = (error + last.residuals.error) / (self._error(last.iterate) + NO_SURPRISE)
                 trust = trust * (LOOSEN / surprise.clamp_min(1) ** 3).clamp_min(0.1)
-            steps, leash = 0 * trust + course.steps, (1 / (trust * depths)).nan_to_num(0, 0, 0)
-            brief = aim._replace(steps=(steps + STEPS_PER_ROUND).clamp_max(aim.steps))
-            last = self.descent(g, course, brief, stakes._replace(leash=leash), gradients)
+            steps, proximal_weight = 0 * trust + state.steps, (1 / (trust * depths)).nan_to_num(0, 0, 0)
+            brief = criteria._replace(max_steps=(steps + STEPS_PER_ROUND).clamp_max(criteria.max_steps))
+            last = self.descent(g, state, brief, sensitivity._replace(proximal_weight=proximal_weight), gradients)
             iterate, expected, work = last.iterate, self._error(last.iterate), work + last.work
-            stayed = torch.equal(last.course.steps, steps)
-            if (aim.rough and (expected < ROUGH_ERROR).all()) or (stayed and self._is_whole(iterate, bars)):
+            stayed = torch.equal(last.state.steps, steps)
+            if (criteria.is_coarse and (expected < ROUGH_ERROR).all()) or (stayed and self._is_whole(iterate, bars)):
                 return last._replace(work=work)
             self._make_room()
-            g, bars = iterate.g, padded(iterate.top - (1 + MARGIN) * self._span(iterate))
-            course = Course(iterate.epsilon, last.course.manner, steps=last.course.steps)
+            g, bars = iterate.g, padded(iterate.best_profit - (1 + MARGIN) * self._span(iterate))
+            state = SolverState(iterate.epsilon, last.state.step_type, steps=last.state.steps)
         self._give_up()
         if last is not None and (self._error(last.iterate) > ASTRAY).any():
-            g, course = start
-        return super().fused_descent(g, course, aim, stakes, gradients)
+            g, state = start
+        return super().fused_descent(g, state, criteria, sensitivity, gradients)
 
-    def precompile(self, iterate: Iterate) -> None:
-        super().precompile(iterate)
+    def build_kernels(self, iterate: Iterate) -> None:
+        super().build_kernels(iterate)
         if _can_screen(self.problem):
             for dtype in (torch.float32, torch.float64):
                 room = np.full(self.layout.a.shape, WIDTH)
@@ -129,7 +129,7 @@ class ScreeningBackend(NumbaBackend):
 
     def _is_whole(self, iterate: Iterate, bars: np.ndarray) -> bool:
         """Whether its plan lies wholly above the `bars`. If not, the next lists will be longer."""
-        short = bars[:, : self.layout.n] > (iterate.top - self._span(iterate)).numpy()
+        short = bars[:, : self.layout.n] > (iterate.best_profit - self._span(iterate)).numpy()
         if not short.any():
             self.layout.listed_for = iterate.g, iterate.epsilon
         elif (bars < math.inf).all():
@@ -146,15 +146,14 @@ class ScreeningBackend(NumbaBackend):
 
     def _error(self, iterate: Iterate) -> Tensor:
         """Of the columns, without what their leashes lend."""
-        lack = target(iterate.g, 1 / self.problem.rho[1]) - iterate.column_mass
-        return (self.problem.b * lack.abs()).sum(1, True) / self.problem.unit
+        deficit = self.problem.columns.penalty.target(iterate.g) - iterate.column_mass
+        return (self.problem.b * deficit.abs()).sum(1, True) / self.problem.unit_mass
 
     def _span(self, iterate: Iterate) -> Tensor:
         """How far below its top each row's plan reaches."""
-        return iterate.epsilon * (iterate.z - self.problem.floor).clamp_min(0)
+        return iterate.epsilon * (iterate.z - self.problem.min_exponent).clamp_min(0)
 
 
 def _can_screen(problem: Problem) -> bool:
-    cost = problem.cost
-    by_products = isinstance(cost, Points) and not cost.low_dimensional and cost.metric in (Quadratic, Euclidean)
-    return by_products and problem.floor > -math.inf
+    metric = problem.cost.kernel_metric
+    return bool(metric and metric.sums_squares) and not problem.cost.low_dimensional and problem.has_sparse_plan

@@ -36,7 +36,7 @@ class Sieve(NamedTuple):
     scores: np.ndarray  # (B, SETS, m): how far below its row's top a column's best pair is
     best: np.ndarray  # (B, SETS, m): that row
     # scratch, for each thread
-    heights: np.ndarray  # (threads, 2, m)
+    profits: np.ndarray  # (threads, 2, m)
     order: np.ndarray  # (threads, m)
     found: np.ndarray  # (threads, m + 8)
 
@@ -55,34 +55,36 @@ def sift(thread: int, tickets: np.ndarray, block: np.ndarray, first: int, sieve:
 
 def _sift_row(thread: int, sieve: Sieve, squares: np.ndarray, item: int, part: int, i: int) -> None:
     n, m, unit = sieve.a.shape[1], len(squares), sieve.unit[item]
-    start, heights, found = sieve.starts[item * n + i], sieve.heights[thread, 0], sieve.found[thread]
+    start, profits, found = sieve.starts[item * n + i], sieve.profits[thread, 0], sieve.found[thread]
     room = sieve.starts[item * n + i + 1] - start
-    top, level = _level(squares, unit, sieve.g[item], heights, sieve.heights[thread, 1:], sieve.order[thread], room)
+    best_profit, level = _level(
+        squares, unit, sieve.g[item], profits, sieve.profits[thread, 1:], sieve.order[thread], room
+    )
 
-    sieve.depths[item, i] = top - level
+    sieve.depths[item, i] = best_profit - level
     count, scores, best = np.uint64(0), sieve.scores[item, part], sieve.best[item, part]
-    top = top if sieve.a[item, i] > 0 else math.inf
+    best_profit = best_profit if sieve.a[item, i] > 0 else math.inf
     for tile in range(m // WIDTH):
-        height = load(heights, tile)
-        high = np.uint64(bits(height > level))
+        profit = load(profits, tile)
+        high = np.uint64(bits(profit > level))
         if high:
             store_shifted(found, count, SET_LANES[high], tile * WIDTH)
             count += count_bits(high)
-        if bits(height - top > load(scores, tile)):
-            store(best, tile, where(height - top > load(scores, tile), float(i), load(best, tile)))
-            store(scores, tile, maximum(height - top, load(scores, tile)))
+        if bits(profit - best_profit > load(scores, tile)):
+            store(best, tile, where(profit - best_profit > load(scores, tile), float(i), load(best, tile)))
+            store(scores, tile, maximum(profit - best_profit, load(scores, tile)))
 
-    lows, order = sieve.heights[thread, 1:], sieve.order[thread]
+    lows, order = sieve.profits[thread, 1:], sieve.order[thread]
     for k in range(count):
-        lows[0, k], order[k] = -heights[found[k]], found[k]
+        lows[0, k], order[k] = -profits[found[k]], found[k]
     if count > room:
         level = _highest_past(lows, order, np.int64(count), room)
     bar, picks = sieve.bars[item, i], sieve.picks
     for k, j in enumerate(order[: min(np.int64(count), room)]):
         square = unit * max(squares[j] + sieve.row_slack[item, i] + sieve.column_slack[item, j], 0.0)
-        sieve.noise[item, i] = metric.finish(square) - (sieve.g[item, j] - heights[j])
+        sieve.noise[item, i] = metric.finish(square) - (sieve.g[item, j] - profits[j])
         picks.rows[start + k], picks.columns[start + k] = item * n + i, item * m + j
-        picks.costs[start + k] = math.nan if heights[j] > bar else metric.finish(square)
+        picks.costs[start + k] = math.nan if profits[j] > bar else metric.finish(square)
     sieve.bars[item, i] = max(bar, level)
 
 
@@ -100,7 +102,7 @@ def _level(
     squares: np.ndarray,
     unit: float,
     g: np.ndarray,
-    heights: np.ndarray,
+    profits: np.ndarray,
     depths: np.ndarray,
     order: np.ndarray,
     room: int,
@@ -109,15 +111,15 @@ def _level(
 
     That is the median of the maxima of `room` interleaved sets.
     """
-    lows, slot, top = depths[0], 0, spread(-math.inf)
+    lows, slot, best_profit = depths[0], 0, spread(-math.inf)
     for tile in range(room // WIDTH):
         store(lows, tile, spread(math.inf))
     for tile in range(len(squares) // WIDTH):
-        height = load(g, tile) - metric.finish(unit * maximum(load(squares, tile), 0.0))
-        store(heights, tile, height)
-        store(lows, slot, where(-height < load(lows, slot), -height, load(lows, slot)))
-        top, slot = maximum(height, top), slot + 1 if (slot + 1) * WIDTH < room else 0
-    return largest(top), _highest_past(depths, order, room, room // 2) if room < len(squares) else -math.inf
+        profit = load(g, tile) - metric.finish(unit * maximum(load(squares, tile), 0.0))
+        store(profits, tile, profit)
+        store(lows, slot, where(-profit < load(lows, slot), -profit, load(lows, slot)))
+        best_profit, slot = maximum(profit, best_profit), slot + 1 if (slot + 1) * WIDTH < room else 0
+    return largest(best_profit), _highest_past(depths, order, room, room // 2) if room < len(squares) else -math.inf
 
 
 def price(thread: int, tickets: np.ndarray, x: np.ndarray, y: np.ndarray, picks: Listed) -> None:

@@ -2,9 +2,13 @@
 
 import numpy as np
 
-from ...core.control import Aim, Course
-from ...core.newton import AHEAD, LEAST_DAMPING, MOST_PRODUCTS, damping, forcing, held_back, supply, urge
-from ...core.residuals import SLOPE_ROUNDING, Findings, target
+from ...core.control import SolverState
+from ...core.links import clip_move, link_demand, link_supply
+from ...core.newton import damping, forcing
+from ...core.penalty import target_mass
+from ...core.residuals import SLOPE_ROUNDING, Residuals
+from ...core.stopping import StopCriteria
+from ...core.tuning import DIAGONAL_SHIFT, MAX_CG_ITERATIONS, SECANT_LINKS
 from .actions import ROW_MASS, ROW_SLOPE, F
 from .atomics import STOP, read
 from .compiler import built_with
@@ -13,17 +17,17 @@ from .elimination import factorise, substitute
 from .graph import list_edges
 from .job import (
     ADDING_PRODUCT,
-    COLUMN_ECHO,
     COLUMN_MASS,
+    COLUMN_SCHUR,
     COLUMN_SLOPE,
     DIAGONAL,
     DIRECTION,
     FIRST,
     IMAGE,
     INVERSE,
-    LEASH,
     LINKING,
     MULTIPLYING,
+    PROXIMAL_WEIGHT,
     RECOMPUTING,
     RESIDUAL,
     SOLUTION,
@@ -35,7 +39,7 @@ from .links import carry
 from .sums import pieces
 
 LOOKING_AHEAD = False  # chosen per kernel: whether steps are careful
-AIM, COURSE, FINDINGS = (len(each._fields) for each in (Aim, Course, Findings))
+CRITERIA_SIZE, STATE_SIZE, RESIDUALS_SIZE = (len(each._fields) for each in (StopCriteria, SolverState, Residuals))
 
 
 @built_with(no_cpython_wrapper=True)
@@ -44,24 +48,35 @@ def find_step(job: Job, thread: int, tickets: np.ndarray, item: int, most: int) 
 
     Given the `most` products, the system is posed already, and the aim's `tol` holds the accuracy.
     """
-    aim, course = Aim(*fixed(job.aims[item], AIM)), Course(*fixed(job.courses[item], COURSE))
+    criteria, state = (
+        StopCriteria(*fixed(job.criteria[item], CRITERIA_SIZE)),
+        SolverState(*fixed(job.states[item], STATE_SIZE)),
+    )
     if not most:
-        _pose(job, thread, tickets, item, course, Findings(*fixed(job.findings[item], FINDINGS)), aim)
+        _pose(job, thread, tickets, item, state, Residuals(*fixed(job.residuals[item], RESIDUALS_SIZE)), criteria)
     job.solved[item] = _solve(
-        job, thread, tickets, item, aim.tol if most else forcing(course), most if most else MOST_PRODUCTS
+        job, thread, tickets, item, criteria.tol if most else forcing(state), most if most else MAX_CG_ITERATIONS
     )
     if LOOKING_AHEAD:
         _hold_back(job, item)
 
 
-def lack_of(job: Job, item: int, tile: int) -> Lanes:
+def deficit_of(job: Job, item: int, tile: int) -> Lanes:
     g, columns = load(job.columns[G, item], tile), job.columns
-    lent = load(columns[LEASH, item], tile) * (g - load(columns[FIRST, item], tile))
-    return target(g, job.inverse_rho) - load(columns[COLUMN_MASS, item], tile) - lent
+    lent = load(columns[PROXIMAL_WEIGHT, item], tile) * (g - load(columns[FIRST, item], tile))
+    return target_mass(g, job.inverse_rho) - load(columns[COLUMN_MASS, item], tile) - lent
 
 
 @built_with(inline="always")
-def _pose(job: Job, thread: int, tickets: np.ndarray, item: int, course: Course, found: Findings, aim: Aim) -> None:
+def _pose(
+    job: Job,
+    thread: int,
+    tickets: np.ndarray,
+    item: int,
+    state: SolverState,
+    residuals: Residuals,
+    criteria: StopCriteria,
+) -> None:
     """Fill in the rows' scales, the diagonal, the residual and the preconditioner."""
     pairs, rows, columns, vectors = job.pairs, job.transform.rows, job.columns, job.vectors
     epsilon, scale = pairs.epsilon[item], job.trip.scale[item]
@@ -70,19 +85,23 @@ def _pose(job: Job, thread: int, tickets: np.ndarray, item: int, course: Course,
         store(scale, group, load(rows[ROW_SLOPE, item], group) + softness)
         store(job.trip.offset[item], group, spread(0.0))
     for tile in range(columns.shape[2] // WIDTH):
-        b, lack, slope = load(pairs.b[item], tile), lack_of(job, item, tile), load(columns[COLUMN_SLOPE, item], tile)
-        wanted = target(load(columns[G, item], tile), job.inverse_rho)
-        softness = epsilon * (job.inverse_rho * wanted + load(columns[LEASH, item], tile))
-        ground = softness + damping(course, found, aim, epsilon, lack) + LEAST_DAMPING * slope
-        reduced = b * (slope + ground - (1 - SLOPE_ROUNDING) * b * load(columns[COLUMN_ECHO, item], tile))
+        b, deficit, slope = (
+            load(pairs.b[item], tile),
+            deficit_of(job, item, tile),
+            load(columns[COLUMN_SLOPE, item], tile),
+        )
+        wanted = target_mass(load(columns[G, item], tile), job.inverse_rho)
+        softness = epsilon * (job.inverse_rho * wanted + load(columns[PROXIMAL_WEIGHT, item], tile))
+        ground = softness + damping(state, residuals, criteria, epsilon, deficit) + DIAGONAL_SHIFT * slope
+        reduced = b * (slope + ground - (1 - SLOPE_ROUNDING) * b * load(columns[COLUMN_SCHUR, item], tile))
         store(vectors[DIAGONAL, item], tile, b * (slope + ground))
-        store(vectors[RESIDUAL, item], tile, b * lack)
+        store(vectors[RESIDUAL, item], tile, b * deficit)
         if LOOKING_AHEAD:
             store(vectors[INVERSE, item], tile, b * ground)  # for `_factor_links`
             store(
-                job.care.columns.links.urge[item],
+                job.care.columns.links.demand[item],
                 tile,
-                urge(course, found, aim, lack, load(columns[COLUMN_MASS, item], tile)),
+                link_demand(state, residuals, criteria, deficit, load(columns[COLUMN_MASS, item], tile)),
             )
         else:
             store(vectors[INVERSE, item], tile, where(reduced > 0, 1 / reduced, 0.0))
@@ -96,7 +115,7 @@ def _look_ahead(job: Job, thread: int, tickets: np.ndarray, item: int) -> None:
     rows, columns = job.care.rows, job.care.columns
     for group in range(job.pairs.last_group):
         store(job.care.follow[item], group, spread(0.0))
-        store(rows.links.urge[item], group, supply(load(job.transform.rows[ROW_MASS, item], group)))
+        store(rows.links.demand[item], group, link_supply(load(job.transform.rows[ROW_MASS, item], group)))
         weighted = load(job.pairs.a[item], group) > 0
         store(columns.pairs.g[item], group, where(weighted, load(job.transform.rows[F, item], group), -np.inf))
     share(job, thread, tickets, item, job.boards[item], job.tasks[LINKING], rows.pairs.parts + columns.pairs.parts)
@@ -186,11 +205,11 @@ def _hold_back(job: Job, item: int) -> None:
     for group in range(len(a) // WIDTH):
         store(follow, group, where(load(a, group) > 0, load(follow, group) / load(a, group), 0.0))
     for tile in range(len(held) // WIDTH):
-        for k in range(AHEAD):
+        for k in range(SECANT_LINKS):
             store(room[k], tile, load(room[k], tile) + gather(follow, load(partners[k], tile)))
         limits = load(room[0], tile), load(room[1], tile), load(room[2], tile)
-        store(held, tile, held_back(load(solution, tile), limits))
-        rise += load(job.pairs.b[item], tile) * lack_of(job, item, tile) * load(held, tile)
+        store(held, tile, clip_move(load(solution, tile), limits))
+        rise += load(job.pairs.b[item], tile) * deficit_of(job, item, tile) * load(held, tile)
     if total(rise) > 0:
         for tile in range(len(held) // WIDTH):
             store(solution, tile, load(held, tile))

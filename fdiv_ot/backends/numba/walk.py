@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.root_finding import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from ...core.penalty import row_target
+from ...core.root_finding import NO_PROFIT, is_solved, root_step, soft_bracket
+from ...core.tuning import MAX_ROOT_STEPS
 from .atomics import NEXT, STOP, add, read
 from .boxes import forget, narrow
 from .compiler import built_with
@@ -52,10 +54,10 @@ class Pairs(NamedTuple):
     shortlists: np.ndarray  # (B, groups · room); see `shortlists`
     listing: np.ndarray  # (B,): whether a transform notes them, and links are sought on them
     lists: Lists  # if there are any, they stand for the costs
-    floor: float
-    least_density: float
+    min_exponent: float
+    min_density: float
     inverse_rho: float
-    accuracy: float
+    transform_tol: float
     first_group: int
     last_group: int
     parts: int  # an item's groups are cut into this many tasks
@@ -77,7 +79,7 @@ class Group(NamedTuple):
     part: int
     number: int
     x: np.ndarray  # its points, or its costs
-    top: Lanes
+    best_profit: Lanes
     best: Lanes  # the column that attains it
     z: Lanes
     slope: Lanes  # Σ_j b_j φ*''_ij, roughly
@@ -106,7 +108,7 @@ def groups_of(pairs: Pairs, part: int) -> tuple[int, int]:
 @built_with(inline="always")
 def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, job: Any, item: int, part: int) -> None:
     """Call `action(pairs, group, job)` for the groups of one task."""
-    heights, densities, listed = scratch.lanes[thread, 0], scratch.lanes[thread, 1], scratch.columns[thread, 0]
+    profits, densities, listed = scratch.lanes[thread, 0], scratch.lanes[thread, 1], scratch.columns[thread, 0]
     (start, stop), inverse = groups_of(pairs, part), 1 / pairs.epsilon[item]
     number, z, again, reach = start, spread(math.inf), False, math.inf
     room = pairs.shortlists.shape[1] // pairs.last_group * pairs.listing[item]
@@ -134,20 +136,22 @@ def walk_part(thread: int, tickets: np.ndarray, pairs: Pairs, scratch: Scratch, 
             count = pairs.g.shape[1]
             for j in range(count):
                 listed[j] = j
-        top, best = _measure(pairs, item, x, listed[:count], heights)
+        best_profit, best = _measure(pairs, item, x, listed[:count], profits)
         if LINKING:
-            z = _offsets_of_potentials(pairs, item, number, top, best)
+            z = _offsets_of_potentials(pairs, item, number, best_profit, best)
         limit = minimum(z + OWN_HEADROOM * (abs(z) + 1), reach) if SOLVING and not phi.has_pole else spread(reach)
-        lowest = spread(-math.inf) if LINKING else pairs.floor - (limit if SOLVING else z)
-        columns = listed[: _keep(listed[:count], heights, top, inverse, lowest)]
-        group = Group(item, part, number, x, top, best, z, z, columns, heights, densities, spread(1.0))
+        lowest = spread(-math.inf) if LINKING else pairs.min_exponent - (limit if SOLVING else z)
+        columns = listed[: _keep(listed[:count], profits, best_profit, inverse, lowest)]
+        group = Group(item, part, number, x, best_profit, best, z, z, columns, profits, densities, spread(1.0))
         z, slope, factor = _offsets(pairs, group)
         # An offset found on too few columns is too high, so it is a safe reach for a second try.
-        again = (SOLVING or (LINKING and BOXED and not recalled)) and pairs.floor > -math.inf and bits(z > limit) > 0
+        again = (
+            (SOLVING or (LINKING and BOXED and not recalled)) and pairs.min_exponent > -math.inf and bits(z > limit) > 0
+        )
         if BOXED and (LINKING or not again):
             place = following
         if not again:
-            group = Group(item, part, number, x, top, best, z, slope, columns, heights, densities, factor)
+            group = Group(item, part, number, x, best_profit, best, z, slope, columns, profits, densities, factor)
             action(pairs, group, job)
             number += 1
 
@@ -170,47 +174,47 @@ def density(pairs: Pairs, group: Group, k: int) -> Lanes:
     if not phi.multiplicative:
         return load(group.densities, k)
     p = load(group.densities, k) * group.factor
-    return where(p > pairs.least_density, p, 0.0)
+    return where(p > pairs.min_density, p, 0.0)
 
 
-def _measure(pairs: Pairs, item: int, x: np.ndarray, columns: np.ndarray, heights: np.ndarray) -> tuple[Lanes, Lanes]:
+def _measure(pairs: Pairs, item: int, x: np.ndarray, columns: np.ndarray, profits: np.ndarray) -> tuple[Lanes, Lanes]:
     """Fill in a group's heights. Returns their tops, and the columns that attain them."""
-    y, g, top, best = pairs.y[item], pairs.g[item], spread(-math.inf), spread(0.0)
+    y, g, best_profit, best = pairs.y[item], pairs.g[item], spread(-math.inf), spread(0.0)
     for k, j in enumerate(columns):
-        height = g[j] - costs(x, y, j)
-        store(heights, k, height)
-        top, best = maximum(height, top), where(height > top, j, best)
-    return where(top > -math.inf, top, NO_TOP), best
+        profit = g[j] - costs(x, y, j)
+        store(profits, k, profit)
+        best_profit, best = maximum(profit, best_profit), where(profit > best_profit, j, best)
+    return where(best_profit > -math.inf, best_profit, NO_PROFIT), best
 
 
-def _keep(columns: np.ndarray, heights: np.ndarray, top: Lanes, inverse_epsilon: float, lowest: Lanes) -> int:
+def _keep(columns: np.ndarray, profits: np.ndarray, best_profit: Lanes, inverse_epsilon: float, lowest: Lanes) -> int:
     """Turn heights into depths, and move to the front the columns with one of at least `lowest`. Counts those."""
     count = np.uint64(0)
     for k, j in enumerate(columns):
-        depth = (load(heights, k) - top) * inverse_epsilon
+        depth = (load(profits, k) - best_profit) * inverse_epsilon
         columns[count] = j
-        store(heights, count, depth)
+        store(profits, count, depth)
         count += np.uint64(bits(depth >= lowest) != 0)
     return int(np.int64(count))
 
 
-def _offsets_of_potentials(pairs: Pairs, item: int, number: int, top: Lanes, best: Lanes) -> Lanes:
+def _offsets_of_potentials(pairs: Pairs, item: int, number: int, best_profit: Lanes, best: Lanes) -> Lanes:
     """Rounding could put them past a pole. Rows without weight, whose potentials mean nothing, count as empty."""
     a = load(pairs.a[item], number)
-    z = (top + load(pairs.z[item], number)) / pairs.epsilon[item] - phi.origin
-    return where(a > 0, minimum(z, phi.exponent(1 / minimum(a, gather(pairs.b[item], best)))), NO_TOP)
+    z = (best_profit + load(pairs.z[item], number)) / pairs.epsilon[item] - phi.origin
+    return where(a > 0, minimum(z, phi.exponent(1 / minimum(a, gather(pairs.b[item], best)))), NO_PROFIT)
 
 
 def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
     """Algorithm 1. Fills in the densities, and returns z, the slope there and the densities' factor."""
     epsilon, b, z = pairs.epsilon[group.item], pairs.b[group.item], group.z
-    softness, lift = epsilon * pairs.inverse_rho, (group.top - epsilon * phi.origin) * pairs.inverse_rho
+    softness, log_target = epsilon * pairs.inverse_rho, (group.best_profit - epsilon * phi.origin) * pairs.inverse_rho
     low = high = z
     if SOLVING:
-        top_weight = where(group.top > NO_TOP, gather(b, group.best), pairs.mass[group.item])
-        low, high = phi.exponent(spread(1 / pairs.mass[group.item])), phi.exponent(1 / top_weight)
+        best_weight = where(group.best_profit > NO_PROFIT, gather(b, group.best), pairs.mass[group.item])
+        low, high = phi.exponent(spread(1 / pairs.mass[group.item])), phi.exponent(1 / best_weight)
         if softness > 0:
-            low, high = soft_bracket(low, high, top_weight, lift, softness)
+            low, high = soft_bracket(low, high, best_weight, log_target, softness)
         z = high if phi.multiplicative else maximum(minimum(z, high), low)
     step, last = 0, z
     while True:
@@ -221,19 +225,19 @@ def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
                 p = _density_after(pairs, load(group.densities, k), t, z - last)
             else:
                 p = phi.density(t)
-            p = where(t > pairs.floor, p, 0.0)
+            p = where(t > pairs.min_exponent, p, 0.0)
             store(group.densities, k, p)
             mass += b[j] * p
-            slope = mass if phi.multiplicative else where(t > pairs.floor, slope + b[j] * phi.slope(t, p), slope)
+            slope = mass if phi.multiplicative else where(t > pairs.min_exponent, slope + b[j] * phi.slope(t, p), slope)
         if not SOLVING:
             return z, slope, spread(1.0)
-        target = row_target(z, lift, softness) if softness > 0 else spread(1.0)
+        target = row_target(z, log_target, softness) if softness > 0 else spread(1.0)
         moved, low, high = root_step(step, z, low, high, mass, slope, target, softness)
         if phi.multiplicative:  # that step was exact
             factor = phi.density(moved - z)
             return moved, slope * factor, factor
-        moved = where(is_solved(mass, target, pairs.accuracy), z, moved)
-        if step == MOST_STEPS or bits(abs(moved - z) <= 0) == ALL:
+        moved = where(is_solved(mass, target, pairs.transform_tol), z, moved)
+        if step == MAX_ROOT_STEPS or bits(abs(moved - z) <= 0) == ALL:
             return z, slope, spread(1.0)
         z, last, step = moved, z, step + 1
 
@@ -241,7 +245,7 @@ def _offsets(pairs: Pairs, group: Group) -> tuple[Lanes, Lanes, Lanes]:
 def _density_after(pairs: Pairs, before: Lanes, t: Lanes, move: Lanes) -> Lanes:
     """Far pairs hardly feel a move of the offset, so the midpoint rule follows their densities closely enough."""
     change = move * phi.slope(t - move, before)
-    growth = where(before > 0, abs(change) / before, where(t > pairs.floor, 1.0, 0.0))
-    if bits(growth * growth * growth > FAR_SHARE * pairs.accuracy):
+    growth = where(before > 0, abs(change) / before, where(t > pairs.min_exponent, 1.0, 0.0))
+    if bits(growth * growth * growth > FAR_SHARE * pairs.transform_tol):
         return phi.density(t)
     return before + move * phi.slope(t - 0.5 * move, before + 0.5 * change)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ...core.control import CAREFUL, Aim, Course
-from ...core.newton import LINKS
-from ...core.residuals import Findings
+from ...core.control import SECANT, SolverState
+from ...core.links import LINKS
+from ...core.residuals import Residuals
+from ...core.stopping import StopCriteria
 from . import actions, links
 from .arrays import LARGE, Spare, aligned, zeros
 from .building import TASKS, addresses, loop
@@ -22,7 +23,7 @@ ROOM_PER_GROUP = 384
 SPARSE_ROOM = 4
 PASSES_AT_FIRST = 30
 SHORTLISTED = 1024  # columns for each group, on average
-MANNER, GOING = (Course._fields.index(name) for name in ("manner", "going"))
+STEP_TYPE, RUNNING = (SolverState._fields.index(name) for name in ("step_type", "running"))
 NO_POINTS, NO_PAIRS = np.empty((0, 0)), np.empty((0, 0, 0))
 NO_LINKS = links.Links(NO_POINTS, NO_POINTS, NO_PAIRS.astype(np.uint32), NO_PAIRS, NO_PAIRS, NO_PAIRS)
 NO_FACTOR = empty_factor(0, 0, 0)
@@ -55,10 +56,10 @@ class Workspace:
         """Follow every item's course to its end. The kernel returns now and then, to let in a Ctrl-C."""
         most = PASSES_AT_FIRST
         self.run(BEGIN, self.layout.everyone, most / 6, most, gradients)
-        while (waiting := self.job.courses[:, GOING] > 0).any():
+        while (waiting := self.job.states[:, RUNNING] > 0).any():
             if not self.job.transform.slopes.complete[waiting].all():
                 self.install(range(RECOMPUTING, LINKING))
-            if (self.job.courses[waiting, MANNER] == CAREFUL).any() and not self.job.tasks[LINKING]:
+            if (self.job.states[waiting, STEP_TYPE] == SECANT).any() and not self.job.tasks[LINKING]:
                 self._take_care()
             most *= 2
             self.run(RESUME, waiting, most / 3 * (10 if self.job.tasks[RECOMPUTING] else 1), most, gradients)
@@ -71,10 +72,10 @@ class Workspace:
     def _take_care(self) -> None:
         layout, job, flipped = self.layout, self.job, self.layout.transposed()
         f, g = job.transform.rows[actions.F], job.columns[G]
-        supply, urge = aligned(*f.shape), aligned(*g.shape)
-        rows = Side(job.pairs._replace(z=f), job.scratch, layout.links(supply, urge))
+        supply, demand = aligned(*f.shape), aligned(*g.shape)
+        rows = Side(job.pairs._replace(z=f), job.scratch, layout.links(supply, demand))
         columns = Side(
-            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon), flipped.scratch(), flipped.links(urge, supply)
+            flipped.pairs(aligned(*f.shape), g, job.pairs.epsilon), flipped.scratch(), flipped.links(demand, supply)
         )
         nodes = f.shape[1] + g.shape[1]
         self.job = job._replace(
@@ -107,19 +108,19 @@ def _job(layout: Layout, stores: bool) -> Job:
     return Job(
         pairs=pairs,
         scratch=scratch,
-        transform=actions.Transform(rows, sums, problem.empty_price, slopes, layout.flows(), ~layout.everyone),
+        transform=actions.Transform(rows, sums, problem.phi_at_zero, slopes, layout.flows(), ~layout.everyone),
         trip=actions.Trip(aligned(*layout.b.shape), trip[0], trip[1], trip[2], back),
         care=Care(nobody, nobody, NO_POINTS, NO_FACTOR),
         columns=zeros(10, *layout.b.shape),
         vectors=aligned(6, *layout.b.shape),
-        aims=np.zeros((items, len(Aim._fields))),
-        courses=np.zeros((items, len(Course._fields))),
-        findings=np.zeros((items, len(Findings._fields))),
+        criteria=np.zeros((items, len(StopCriteria._fields))),
+        states=np.zeros((items, len(SolverState._fields))),
+        residuals=np.zeros((items, len(Residuals._fields))),
         tallies=zeros(items, 16 * WIDTH),
         work=np.zeros((items, 2), np.int64),
         solved=np.zeros(items, np.bool_),
         boards=np.zeros((items, BOARD), np.int64),
         tasks=np.zeros(len(TASKS), np.int64),
-        inverse_rho=1 / problem.rho[1],
-        dropped_share=problem.dropped_share,
+        inverse_rho=problem.columns.penalty.inverse_rho,
+        dropped_mass=problem.dropped_mass,
     )

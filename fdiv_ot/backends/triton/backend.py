@@ -10,14 +10,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...core import progress
-from ...core.control import JUST_TRANSFORM, Aim, Course
-from ...core.residuals import Findings
-from ...geometry.costs import BLOCK_PAIRS, Points
-from ...geometry.outliers import Cloud
-from ...geometry.problem import Entries, Field, Iterate, Outcome, Pulled, Stakes
-from ..torch.backend import Backend
-from . import descent, job, operations, ordering
-from . import outliers as fence
+from ...core.control import SolverState
+from ...core.marginal import Marginal
+from ...core.records import Cotangent, DescentResult, Entries, Iterate, Links, Sensitivity, VjpResult
+from ...core.residuals import Residuals
+from ...core.stopping import TRANSFORM_ONLY, StopCriteria
+from ...geometry.cost import BLOCK_PAIRS
+from ...geometry.outliers import Winsorised
+from ...geometry.problem import Problem
+from ..interface import Backend
+from ..torch.backend import TorchBackend
+from . import descent, job, operations, ordering, outliers
 from .job import TILE
 from .workspace import Workspace
 
@@ -27,8 +30,13 @@ FEWEST_STEPS = 16
 
 
 class TritonBackend(Backend):
+    name = "triton"
     skips_far_pairs = True
     direct_points = job.DIRECT_POINTS
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._latest: Iterate | None = None  # the iterate whose lists the workspace holds
 
     @cached_property
     def workspace(self) -> Workspace:
@@ -36,61 +44,68 @@ class TritonBackend(Backend):
 
     order = staticmethod(ordering.spatial_order)
 
-    def drawn_in(self, side: int) -> Cloud:
-        if side == 0 and self.problem.ranks.count > 1:
-            return super().drawn_in(side)
-        return fence.drawn_in(self.problem.cost.tensors[side], (self.problem.a, self.problem.b)[side])
+    def winsorise(self, points: Tensor, side: Marginal) -> Winsorised:
+        return super().winsorise(points, side) if side.is_shared else outliers.winsorise(points, side.weights)
 
     def transform(
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
     ) -> Iterate:
-        return self.descent(g, previous, Course(epsilon), JUST_TRANSFORM).iterate
+        return self.descent(g, previous, SolverState(epsilon), TRANSFORM_ONLY).iterate
 
-    def transform_once(self, g: Tensor, epsilon: Tensor, rough: bool = False) -> Iterate:
-        return self.descent(g, None, Course(epsilon), JUST_TRANSFORM._replace(rough=float(rough)), None, rough).iterate
+    def transform_once(self, g: Tensor, epsilon: Tensor, approximate: bool = False) -> Iterate:
+        criteria = TRANSFORM_ONLY._replace(is_coarse=float(approximate))
+        return self.descent(g, None, SolverState(epsilon), criteria, rough=approximate).iterate
 
     def fused_descent(
-        self, g: Tensor, course: Course, aim: Aim, stakes: Stakes | None, gradients: bool
-    ) -> Outcome | None:
+        self, g: Tensor, state: SolverState, criteria: StopCriteria, sensitivity: Sensitivity | None, gradients: bool
+    ) -> DescentResult | None:
         """Links add up in no fixed order, so a deterministic descent is left to the host."""
         if torch.are_deterministic_algorithms_enabled():
             return None
-        return self.descent(g, None, course, aim, stakes, isinstance(aim.steps, Tensor) or aim.steps > 0)
+        return self.descent(
+            g, None, state, criteria, sensitivity, isinstance(criteria.max_steps, Tensor) or criteria.max_steps > 0
+        )
 
     def descent(
         self,
         g: Tensor,
         previous: Iterate | None,
-        course: Course,
-        aim: Aim,
-        stakes: Stakes | None = None,
+        state: SolverState,
+        criteria: StopCriteria,
+        sensitivity: Sensitivity | None = None,
         rough: bool = False,
-    ) -> Outcome:
+    ) -> DescentResult:
         """`rough`: whether it starts in float32, where there is a way."""
         space, (items, n, m) = self.workspace, self.problem.cost.shape
         space.columns[job.BASE].copy_(g)
         _assign(space.rows[job.Z], math.inf if previous is None else previous.z)
-        for field, values in zip((job.PRICE, job.STRIDE, job.FAR), stakes or Stakes(), strict=False):
+        for field, values in zip(
+            (job.MOVE_COST, job.NEIGHBOUR_COST, job.IS_OUTLIER), sensitivity or Sensitivity(), strict=False
+        ):
             _assign(space.columns[field], values)
         rough, steps = rough and space.variant.rough, max(FEWEST_STEPS, STEPS_TIMES_NODES // (n + m))
-        is_brief = not isinstance(aim.steps, Tensor) and aim.steps <= steps
-        space.begin([*aim, *course, self.problem.masses[1], 0.0, rough, math.inf if is_brief else course.steps + steps])
-        state = space.job.state.split(1, 1)
-        course = Course(*state[job.COURSE :][: job.COURSE_SIZE])
-        found = Findings(*state[job.FINDINGS :][: job.FINDINGS_SIZE])
-        progress.follow(self.problem.cost.shape, lambda: (course.steps, course.epsilon, found.error))
+        is_brief = not isinstance(criteria.max_steps, Tensor) and criteria.max_steps <= steps
+        space.begin(
+            [*criteria, *state, self.problem.columns.mass, 0.0, rough, math.inf if is_brief else state.steps + steps]
+        )
+        scalars = space.job.scalars.split(1, 1)
+        state = SolverState(*scalars[job.STATE :][: job.STATE_SIZE])
+        residuals = Residuals(*scalars[job.RESIDUALS :][: job.RESIDUALS_SIZE])
+        progress.follow(self.problem.cost.shape, lambda: (state.steps, state.epsilon, residuals.error))
         while True:
             space.run(descent.run, g.new_zeros(items, descent.BOARD, dtype=torch.int64))
-            if is_brief or not course.going.any():
+            if is_brief or not state.running.any():
                 break
-            state[job.LAST_STEP].add_(steps)
-            state[job.PHASE].zero_()
+            scalars[job.LAST_STEP].add_(steps)
+            scalars[job.PHASE].zero_()
         rows, columns = (side.unbind() for side in space.job.nodes[: job.WEIGHT].clone().split((n, m), 2))
-        iterate = Iterate(state[job.EPSILON], columns[job.POTENTIAL], *rows, *columns[job.MASS : job.ECHO + 1])
-        self._stored = None if aim.rough else iterate  # only one that ends in float64 leaves lists for the rest
-        return Outcome(iterate, found, course, space.job.state[:, job.PASSES : job.PRODUCTS + 1].long())
+        iterate = Iterate(scalars[job.EPSILON], columns[job.POTENTIAL], *rows, *columns[job.MASS : job.SCHUR + 1])
+        self._latest = (
+            None if criteria.is_coarse else iterate
+        )  # only one that ends in float64 leaves lists for the rest
+        return DescentResult(iterate, residuals, state, space.job.scalars[:, job.PASSES : job.PRODUCTS + 1].long())
 
-    def round_trip(
+    def schur_matvec(
         self, iterate: Iterate, v: Tensor, offset: Tensor, scale: Tensor, active: Tensor
     ) -> tuple[Tensor, Tensor]:
         space = self._listing(iterate)
@@ -98,8 +113,12 @@ class TritonBackend(Backend):
         space.columns[job.RECEIVED].zero_()
         space.rows[job.RECEIVED].copy_(offset)
         space.rows[job.DIAGONAL].copy_(scale)
-        space.run(operations.round_trip)
+        space.run(operations.schur_matvec)
         return space.rows[job.DIRECTION].clone(), space.columns[job.RECEIVED].clone()
+
+    def links(self, f: Tensor, g: Tensor, epsilon: Tensor, demand: Tensor, partner_demand: Tensor) -> Links:
+        """Use torch, since the kernels find links only within a descent, and draw no sampled ones."""
+        return TorchBackend(self.problem).links(f, g, epsilon, demand, partner_demand)
 
     def entries(self, iterate: Iterate) -> Iterator[Entries]:
         counts = self._counts(iterate)
@@ -134,26 +153,32 @@ class TritonBackend(Backend):
         self._listing(iterate).run(operations.apply, v.shape[2], int(transpose), operand, result)
         return result.split((n, m), 2)[transpose].mT
 
-    def pull(self, iterate: Iterate, field: Field, gradients: int = 2) -> Pulled:
+    def vjp(self, iterate: Iterate, cotangent: Cotangent, gradients: int = 2) -> VjpResult:
         space, sides = self._listing(iterate), self.problem.cost.shape[1:]
-        shifts = torch.cat([field.u, field.v], 1)
+        shifts = torch.cat([cotangent.u, cotangent.v], 1)
         sums, gradient = torch.zeros_like(shifts), shifts.new_zeros(space.job.points.shape if gradients else 1)
-        space.run(operations.pull, torch.cat([field.plan, field.tilt], 1), shifts, sums, gradients, gradient)
+        space.run(
+            operations.vjp, torch.cat([cotangent.p_scale, cotangent.t_scale], 1), shifts, sums, gradients, gradient
+        )
         rows, columns = sums.split(sides, 1)
         if not gradients:
-            return Pulled(rows, columns, ())
-        return Pulled(rows, columns, gradient.split(sides, 1) if isinstance(self.problem.cost, Points) else (gradient,))
+            return VjpResult(rows, columns, ())
+        return VjpResult(rows, columns, gradient.split(sides, 1) if self.problem.cost.kernel_metric else (gradient,))
+
+    def is_cached(self, iterate: Iterate) -> bool:
+        return self._latest is iterate
 
     def release(self) -> None:
         super().release()
+        self._latest = None
         self.__dict__.pop("workspace", None)
 
     def _listing(self, iterate: Iterate) -> Workspace:
         """The workspace, with the lists of this iterate."""
-        if self._stored is not iterate:
-            TritonBackend.transform(self, iterate.g, iterate.epsilon, iterate)
+        if self._latest is not iterate:
+            self.transform(iterate.g, iterate.epsilon, iterate)
             self.workspace.rows[job.Z].copy_(iterate.z)
-            self._stored = iterate
+            self._latest = iterate
         return self.workspace
 
 

@@ -11,7 +11,6 @@ from .job import (
     AXES,
     EPSILON,
     EXACT_PAIRS,
-    FLOOR,
     FLOORED,
     INFINITY,
     IS_LINKING,
@@ -19,6 +18,7 @@ from .job import (
     IS_RETRY,
     IS_ROUGH,
     LIST_SIZE,
+    MIN_EXPONENT,
     OFFER,
     QUADRATIC,
     ROUGH,
@@ -97,12 +97,12 @@ def _narrow(
     reference, depth = _look_from(at, start, middle, source, count)
     if FLOORED:  # before any transform, expect what the reference alone would take to fill a row
         alone = phi.exponent(1 / tl.load(at.nodes + WEIGHT * at.plane + reference))
-        span = tl.where(span > 0, span, get(at, EPSILON) * maximum(alone - fact(at, FLOOR), 0.0))
+        span = tl.where(span > 0, span, get(at, EPSILON) * maximum(alone - fact(at, MIN_EXPONENT), 0.0))
     there, centre = _point(at, at.points, reference), _point(at, at.points, start)
     offered = tl.load(at.nodes + OFFER * at.plane + reference)
-    top, level = offered - _cost(middle - there), offered - _cost(centre - there)
-    rounding = 1e-14 * (tl.abs(top) + tl.abs(level) + _cost(centre - there))
-    lowest = top - maximum(tl.where(linking, depth, 0.0), span) - rounding
+    best_profit, level = offered - _cost(middle - there), offered - _cost(centre - there)
+    rounding = 1e-14 * (tl.abs(best_profit) + tl.abs(level) + _cost(centre - there))
+    lowest = best_profit - maximum(tl.where(linking, depth, 0.0), span) - rounding
     kept = tl.zeros((), tl.int32)
     for first in range(0, count, LANES):
         others = _members(source, first, count)
@@ -147,14 +147,14 @@ def _look_from(at: At, start: Values, middle: Values, source: Values, count: Val
         if rough if ROUGH else False:
             here = _point(at, at.rough, start) + (middle - _point(at, at.points, start)).to(tl.float32)
             products = tl.sum(here * _point(at, at.rough, others.index[:, None]), 1)
-            height = (tl.load(at.bases + others.index) + products).to(tl.float64)
+            profit = (tl.load(at.bases + others.index) + products).to(tl.float64)
         else:
-            height = read(at, OFFER, others) - _cost(middle - _point(at, at.points, others.index[:, None]))
-        height = tl.where(others.inside, height, -INFINITY)
-        highest, places = maximum(height, highest), tl.where(height > highest, others.index, places)
+            profit = read(at, OFFER, others) - _cost(middle - _point(at, at.points, others.index[:, None]))
+        profit = tl.where(others.inside, profit, -INFINITY)
+        highest, places = maximum(profit, highest), tl.where(profit > highest, others.index, places)
     count_up(at, tl.where(rough, ROUGH_PAIRS, EXACT_PAIRS), count)
-    top, sets = tl.max(highest), tl.reshape(highest, (LANES // LEAST_LINKED, LEAST_LINKED))
-    return tl.max(tl.where(highest == top, places, 0)), top - tl.min(tl.max(sets, 0))
+    best_profit, sets = tl.max(highest), tl.reshape(highest, (LANES // LEAST_LINKED, LEAST_LINKED))
+    return tl.max(tl.where(highest == best_profit, places, 0)), best_profit - tl.min(tl.max(sets, 0))
 
 
 def _members(source: Values, first: Values, count: Values) -> Nodes:

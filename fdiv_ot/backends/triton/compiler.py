@@ -12,7 +12,6 @@ import triton.language as tl
 
 from ...divergences import Divergence
 from ...formulas import bind
-from ...geometry.costs import Quadratic
 from . import elementary
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
@@ -47,7 +46,7 @@ class Variant(NamedTuple):
     """What the kernels on pairs are compiled for; `job` explains it."""
 
     phi: Divergence
-    metric: type | None
+    metric: Any  # a subclass of `Metric`, or None for stored costs
     axes: int
     rough: bool
 
@@ -56,7 +55,11 @@ def choices_of(variant: Variant | None, formulas: Callable[[Any], Any]) -> dict[
     if variant is None:
         return {}
     phi, metric, axes, rough = variant
-    kinds = {"MATRIX": metric is None, "QUADRATIC": metric is Quadratic, "FLOORED": phi.tail != "power"}
+    kinds = {
+        "MATRIX": metric is None,
+        "QUADRATIC": bool(metric and metric.is_quadratic),
+        "FLOORED": phi.tail != "power",
+    }
     return {"phi": formulas(phi), "metric": metric and formulas(metric), "AXES": axes, "ROUGH": rough, **kinds}
 
 

@@ -2,20 +2,20 @@
 
 import triton.language as tl
 
-from ...core.control import AVERAGING, CAREFUL, onward, overshot, shorter
-from ...core.newton import MOST_PRODUCTS, forcing
-from ...core.residuals import ColumnSums, RowSums, findings
+from ...core.control import AVERAGING, SECANT, backtrack, is_rejected, next_state
+from ...core.newton import forcing
+from ...core.residuals import ColumnSums, RowSums, assemble_residuals
+from ...core.tuning import MAX_CG_ITERATIONS
 from ...formulas import Values, where
 from .compiler import apart
 from .job import (
     AXES,
-    COURSE,
     CURVATURE,
+    DERIVATIVE,
     DISTANCE,
-    DROPPED_SHARE,
+    DROPPED_MASS,
     ENTRIES,
     EPSILON,
-    FINDINGS,
     FLOORED,
     GOAL,
     INFINITY,
@@ -30,10 +30,11 @@ from .job import (
     NORM,
     PASSES,
     PRODUCTS,
-    PROMISE,
     RATIO,
+    RESIDUALS,
     ROW_SUMS,
     ROW_SUMS_SIZE,
+    STATE,
     TALLY,
     TURNS,
     At,
@@ -43,7 +44,7 @@ from .job import (
     record,
 )
 from .rows import FAILED, FOUND
-from .vectors import aim_of, course_of
+from .vectors import criteria_of, state_of
 
 STARTING, MOVING, LISTING, TRANSFORMING, SUMMING, MEASURING = range(6)
 URGING, LINKING, POSING, TURNING, MULTIPLYING, ADVANCING, SETTLING, ENDED = range(6, 14)
@@ -92,61 +93,63 @@ def decide(at: At, phase: Values) -> Values:
     elif get(at, PASSES) > 0:  # it resumes
         following = _next_step(at)
     else:
-        put(at, EPSILON, (course_of(at).epsilon,))
+        put(at, EPSILON, (state_of(at).epsilon,))
         put(at, IS_SOLVED, (1.0,))
     return following
 
 
 def _after_residual(at: At, is_first: Values) -> Values:
     """`solver.linear.conjugate_gradients`."""
-    course, error, norm = course_of(at), get(at, TALLY), get(at, TALLY + 1)
-    goal, turns = where(is_first, forcing(course) * error, get(at, GOAL)), where(is_first, 0.0, get(at, TURNS) + 1)
-    solved = (error <= goal) | (course.manner == AVERAGING)
+    state, error, norm = state_of(at), get(at, TALLY), get(at, TALLY + 1)
+    goal, turns = where(is_first, forcing(state) * error, get(at, GOAL)), where(is_first, 0.0, get(at, TURNS) + 1)
+    solved = (error <= goal) | (state.step_type == AVERAGING)
     put(at, GOAL, (goal, norm, 0.0, where(is_first, 0.0, norm / get(at, NORM)), turns))
     put(at, IS_SOLVED, (solved,))
     return tl.where(
-        solved | (turns >= where(course.manner == CAREFUL, MOST_CAREFUL_PRODUCTS, MOST_PRODUCTS)), SETTLING, TURNING
+        solved | (turns >= where(state.step_type == SECANT, MOST_CAREFUL_PRODUCTS, MAX_CG_ITERATIONS)),
+        SETTLING,
+        TURNING,
     )
 
 
 def _set_out(at: At) -> Values:
     """A careful step is held back if it still ascends then."""
     epsilon, held = get(at, EPSILON), get(at, TALLY + 1) > 0
-    promise = epsilon * where(held, get(at, TALLY + 1), get(at, TALLY))
-    length = where(tl.abs(promise) < INFINITY, 1.0, 0.0)
+    derivative = epsilon * where(held, get(at, TALLY + 1), get(at, TALLY))
+    length = where(tl.abs(derivative) < INFINITY, 1.0, 0.0)
     put(at, IS_HELD, (held,))
-    put(at, LENGTH, (length, promise, length * epsilon))
-    put(at, EPSILON, (course_of(at).epsilon,))
+    put(at, LENGTH, (length, derivative, length * epsilon))
+    put(at, EPSILON, (state_of(at).epsilon,))
     return tl.full((), MOVING, tl.int32)
 
 
 def _take_stock(at: At) -> Values:
     """float32 only ever brings an item nearer. Where its course would end, the transform is made again in float64."""
-    course, aim, length, promise = course_of(at), aim_of(at), get(at, LENGTH), get(at, PROMISE)
+    state, criteria, length, derivative = state_of(at), criteria_of(at), get(at, LENGTH), get(at, DERIVATIVE)
     sums = RowSums(*record(at, ROW_SUMS, ROW_SUMS_SIZE)), ColumnSums(*record(at, TALLY, COLUMN_SUMS_SIZE))
-    found = findings(sums[0], sums[1], get(at, ENTRIES), aim.unit, fact(at, DROPPED_SHARE))
+    residuals = assemble_residuals(sums[0], sums[1], get(at, ENTRIES), criteria.unit_mass, fact(at, DROPPED_MASS))
     noise, rough, following = get(at, NOISE), get(at, IS_ROUGH) > 0, tl.full((), MOVING, tl.int32)
     put(at, PASSES, (get(at, PASSES) + 1,))
-    if overshot(course, found, aim, length, noise):
-        cut = shorter(course, found, length, promise)
-        put(at, LENGTH, (cut, promise, get(at, DISTANCE) * cut / length))
+    if is_rejected(state, residuals, criteria, length, noise):
+        cut = backtrack(state, residuals, length, derivative)
+        put(at, LENGTH, (cut, derivative, get(at, DISTANCE) * cut / length))
     else:
-        course = onward(course, found, aim, length, promise, get(at, IS_SOLVED) > 0)
-        unchecked = (course.going == 0) & (aim.rough == 0)
-        resolved = found.error > LEAST_ROUGH_ERROR * noise * found.slope / get(at, EPSILON)
-        sound = resolved & (course.idle < MOST_ROUGH_IDLE) & (tl.abs(found.dual) < INFINITY)
+        state = next_state(state, residuals, criteria, length, derivative, get(at, IS_SOLVED) > 0)
+        unchecked = (state.running == 0) & (criteria.is_coarse == 0)
+        resolved = residuals.error > LEAST_ROUGH_ERROR * noise * residuals.mean_slope / get(at, EPSILON)
+        sound = resolved & (state.stalled_steps < MOST_ROUGH_IDLE) & (tl.abs(residuals.dual) < INFINITY)
         if rough & (unchecked | ~sound):
             put(at, IS_ROUGH, (0.0,))
             put(at, NOISE, (where(noise < INFINITY, noise, 0.0),))
         else:
-            put(at, COURSE, course)
-            put(at, FINDINGS, found)
+            put(at, STATE, state)
+            put(at, RESIDUALS, residuals)
             put(at, NOISE, (where(rough, noise, 0.0),))
             following = _next_step(at)
     return following
 
 
 def _next_step(at: At) -> Values:
-    course = course_of(at)
-    going = (course.going > 0) & (course.steps <= get(at, LAST_STEP))
-    return tl.where(going, tl.where(course.manner == CAREFUL, URGING, POSING), ENDED)
+    state = state_of(at)
+    going = (state.running > 0) & (state.steps <= get(at, LAST_STEP))
+    return tl.where(going, tl.where(state.step_type == SECANT, URGING, POSING), ENDED)

@@ -6,7 +6,7 @@ part decides what comes next, by `rules`, and posts that. So no program waits fo
 
 import triton.language as tl
 
-from ...core.control import CAREFUL
+from ...core.control import SECANT
 from ...formulas import Values
 from .boxes import list_run
 from .compiler import apart
@@ -53,13 +53,13 @@ from .links import find_links
 from .rows import multiply, transform
 from .vectors import (
     advance,
-    course_of,
     follow,
     move,
     pose_columns,
     pose_rows,
     precondition,
     settle,
+    state_of,
     sum_columns,
     sum_lack,
     sum_rows,
@@ -91,7 +91,7 @@ def run(job: Job, boards: Values) -> None:
 
 def _post(at: At, board: Values, phase: Values) -> None:
     tl.debug_barrier()
-    tl.store(at.state + TALLY + tl.arange(0, TALLIES), 0.0)
+    tl.store(at.scalars + TALLY + tl.arange(0, TALLIES), 0.0)
     put(at, PHASE, (phase,))
     last = _parts(at, phase).to(tl.int64) - 1
     tl.atomic_xchg(board + UNFINISHED, last)
@@ -104,7 +104,7 @@ def _on_tiles(phase: Values) -> Values:
 
 def _on_columns(at: At, phase: Values) -> Values:
     """Whether a phase on blocks of nodes leaves out the rows."""
-    plain = (phase == ADVANCING) & (course_of(at).manner != CAREFUL)
+    plain = (phase == ADVANCING) & (state_of(at).step_type != SECANT)
     return (phase == MOVING) | (phase == MEASURING) | (phase == TURNING) | (phase == SETTLING) | plain
 
 
@@ -117,30 +117,30 @@ def _parts(at: At, phase: Values) -> Values:
 
 
 def _work(at: At, outer: Values, phase: Values, part: Values) -> None:
-    careful, rough = course_of(at).manner == CAREFUL, get(at, IS_ROUGH) > 0
+    secant, rough = state_of(at).step_type == SECANT, get(at, IS_ROUGH) > 0
     if phase == LISTING:
         if AXES > 0:
             list_run(at, outer, part)
     elif _on_tiles(phase):
         if rough if ROUGH else False:  # so that only the one branch is built
-            _on_tile(at, phase, part, careful, tl.float32)
+            _on_tile(at, phase, part, secant, tl.float32)
         else:
-            _on_tile(at, phase, part, careful, tl.float64)
+            _on_tile(at, phase, part, secant, tl.float64)
     elif phase != STARTING:
-        _on_block(at, phase, part + tl.where(_on_columns(at, phase), pieces(at.n, BLOCK), 0), careful)
+        _on_block(at, phase, part + tl.where(_on_columns(at, phase), pieces(at.n, BLOCK), 0), secant)
 
 
-def _on_tile(at: At, phase: Values, number: Values, careful: Values, real: Values) -> None:
+def _on_tile(at: At, phase: Values, number: Values, secant: Values, real: Values) -> None:
     if phase == TRANSFORMING:
         transform(at, number, real)
     elif phase == LINKING:
         find_links(at, number, real)
     else:
-        multiply(at, number, careful, real)
+        multiply(at, number, secant, real)
 
 
 @apart
-def _on_block(at: At, phase: Values, number: Values, careful: Values) -> None:
+def _on_block(at: At, phase: Values, number: Values, secant: Values) -> None:
     first, end = cut(at, number, BLOCK)
     nodes = nodes_of(first + tl.arange(0, BLOCK), end)
     if first < at.n:
@@ -153,10 +153,10 @@ def _on_block(at: At, phase: Values, number: Values, careful: Values) -> None:
         else:
             follow(at, nodes)
     elif phase == TURNING:
-        turn(at, nodes, careful)
+        turn(at, nodes, secant)
     elif (phase == ADVANCING) | (phase == POSING):
         if phase == ADVANCING:
-            advance(at, nodes, careful)
+            advance(at, nodes, secant)
         else:
             pose_columns(at, nodes)
         precondition(at, nodes)
@@ -169,4 +169,4 @@ def _on_block(at: At, phase: Values, number: Values, careful: Values) -> None:
     elif phase == URGING:
         urge_columns(at, nodes)
     else:
-        settle(at, nodes, careful)
+        settle(at, nodes, secant)

@@ -1,17 +1,24 @@
 """The Triton backend as "auto" takes it: once a kernel has failed to build or to agree, torch does all the work."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...core.control import JUST_TRANSFORM, Course
-from ...geometry.costs import LOW_DIMENSION, Matrix, Points
+from ...core.control import SolverState
+from ...core.stopping import TRANSFORM_ONLY
+from ...core.tuning import LOW_DIMENSION
+from ...geometry.matrix import Matrix
+from ...geometry.points import Points
 from ...geometry.problem import Problem
-from ..torch.backend import Backend
+from ..entries import all_entries
+from ..interface import Backend
+from ..torch.backend import TorchBackend
+from ..wrapper import Wrapper
 from .backend import TritonBackend
 from .compiler import KernelError, Variant
 from .job import TILE
@@ -33,21 +40,21 @@ def put_to_trial(device: torch.device, variant: Variant) -> None:
     a, b = ((1 + side[..., 0]) / (1 + side[..., 0]).sum() for side in (x, y))
     cost = Matrix(x @ y.mT) if variant.metric is None else Points(x, y, variant.metric)
     problem = Problem(cost, a, b, variant.phi, 1e-9)
-    ours, theirs = TritonBackend(problem), Backend(problem)
-    aim = JUST_TRANSFORM._replace(tol=1e-9, steps=TRIAL_STEPS)
-    outcome = ours.descent(0 * b, None, Course(aim.epsilon), aim, rough=True)
+    ours, theirs = TritonBackend(problem), TorchBackend(problem)
+    criteria = TRANSFORM_ONLY._replace(tol=1e-9, max_steps=TRIAL_STEPS)
+    outcome = ours.descent(0 * b, None, SolverState(criteria.epsilon), criteria, rough=True)
     start, same = (theirs.transform(g, outcome.iterate.epsilon) for g in (0 * b, outcome.iterate.g))
 
     def results(backend: Backend, iterate: Any) -> list[Tensor]:
-        products = backend.round_trip(iterate, b, a, a, a[:, 0] > 0)
+        products = backend.schur_matvec(iterate, b, a, a, a[:, 0] > 0)
         sums = iterate.f, iterate.row_cost, *iterate.column_sums
-        _, row, column, t = backend.all_entries(iterate)
+        _, row, column, t = all_entries(backend, iterate)
         listed = (variant.phi.density(t) * a[0, row] * b[0, column] * (row + column)).sum()
         return [*sums, *products, *backend.cost_gradients(iterate), backend.apply(iterate, x, True), listed]
 
     pairs = list(zip(results(ours, outcome.iterate), results(theirs, same), strict=True))
     if variant.metric is not None:
-        pairs += zip(ours.drawn_in(0), theirs.drawn_in(0), strict=True)
+        pairs += zip(ours.winsorise(x, problem.rows), theirs.winsorise(x, problem.rows), strict=True)
     error = float(torch.stack([(one - other).abs().max() / other.abs().max() for one, other in pairs]).max())
     before, after = ((b * (iterate.column_mass - 1).abs()).sum() for iterate in (start, same))
     if not (error <= AGREEMENT and after <= TRIAL_GAIN * before):
@@ -65,37 +72,59 @@ def put_order_to_trial(device: torch.device) -> None:
         raise KernelError(f"On {device}, the Triton kernels disagree with torch on an order. Try another Triton.")
 
 
-def _or_torch(name: str, trial: Callable[[Any], None]) -> Any:
-    def operation(*arguments: Any, **options: Any) -> Any:
+@contextmanager
+def _giving_up_on_failure() -> Iterator[None]:
+    """Turn a `KernelError` into one warning, after which no kernel is tried again in this process."""
+    try:
+        yield
+    except KernelError as error:
+        FallingBack.failed = True
+        message = f"Falling back to the torch backend for the rest of this process. {error}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _guarded(name: str) -> Any:
+    """Return the named operation, which runs on the kernels until one of them fails, and on torch from then on."""
+
+    def operation(self: "FallingBack", *arguments: Any, **options: Any) -> Any:
         if not FallingBack.failed:
-            try:
-                trial(arguments[0])
-                return getattr(TritonBackend, name)(*arguments, **options)
-            except KernelError as error:
-                FallingBack.failed = True
-                message = f"Falling back to the torch backend for the rest of this process. {error}"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return getattr(Backend, name)(*arguments, **options)
+            with _giving_up_on_failure():
+                put_to_trial(self.problem.a.device, variant_of(self.problem))
+                return getattr(self.inner, name)(*arguments, **options)
+        if isinstance(self.inner, TritonBackend):
+            self.inner, self.name = TorchBackend(self.problem), TorchBackend.name
+        return getattr(self.inner, name)(*arguments, **options)
 
     return operation
 
 
-def _trial_of(backend: Backend) -> None:
-    put_to_trial(backend.problem.a.device, variant_of(backend.problem))
-
-
-class FallingBack(TritonBackend):
-    """Kernels are built on first use, so the change may come in the middle of a solve."""
+class FallingBack(Wrapper):
+    """The Triton backend, with torch in reserve. Kernels are built on first use, so it may change in mid-solve."""
 
     failed = False
+    direct_points = TritonBackend.direct_points
 
-    order = staticmethod(_or_torch("order", lambda points: put_order_to_trial(points.device)))
-    drawn_in = _or_torch("drawn_in", _trial_of)
-    transform = _or_torch("transform", _trial_of)
-    transform_once = _or_torch("transform_once", _trial_of)
-    fused_descent = _or_torch("fused_descent", _trial_of)
-    round_trip = _or_torch("round_trip", _trial_of)
-    entries = _or_torch("entries", _trial_of)
-    count = _or_torch("count", _trial_of)
-    apply = _or_torch("apply", _trial_of)
-    pull = _or_torch("pull", _trial_of)
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(TritonBackend(problem))
+
+    def on(self, problem: Problem) -> Backend:
+        return FallingBack(problem)
+
+    @staticmethod
+    def order(points: Tensor, weights: Tensor, spatial: bool = True) -> Tensor | None:
+        if not FallingBack.failed:
+            with _giving_up_on_failure():
+                put_order_to_trial(points.device)
+                return TritonBackend.order(points, weights, spatial)
+        return TorchBackend.order(points, weights, spatial)
+
+    winsorise = _guarded("winsorise")
+    transform = _guarded("transform")
+    transform_once = _guarded("transform_once")
+    fused_descent = _guarded("fused_descent")
+    schur_matvec = _guarded("schur_matvec")
+    entries = _guarded("entries")
+    count = _guarded("count")
+    apply = _guarded("apply")
+    vjp = _guarded("vjp")
+    cost_gradients = _guarded("cost_gradients")

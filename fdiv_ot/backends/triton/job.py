@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import triton.language as tl
 
-from ...core.control import Aim, Course
-from ...core.newton import AHEAD
-from ...core.residuals import Findings, RowSums
+from ...core.control import SolverState
+from ...core.residuals import Residuals, RowSums
+from ...core.stopping import StopCriteria
+from ...core.tuning import SECANT_LINKS
 from ...formulas import Several, Values
 
 # Chosen per kernel; see `compiler.kernel`.
@@ -29,9 +30,9 @@ DIRECT_POINTS = 4096
 INFINITY = float("inf")
 
 # A node's fields. The first are those of an `Iterate`, where a column has its echo in the conjugate's place.
-POTENTIAL, TOP, Z, MASS, SLOPE, CONJUGATE, COST = range(7)
-ECHO = CONJUGATE
-WEIGHT, PRICE, STRIDE, FAR = range(7, 11)
+POTENTIAL, BEST_PROFIT, Z, MASS, SLOPE, CONJUGATE, COST = range(7)
+SCHUR = CONJUGATE
+WEIGHT, MOVE_COST, NEIGHBOUR_COST, IS_OUTLIER = range(7, 11)
 OFFER = 11  # the potential, or -inf without weight
 SQUARE = 12  # half the squared length of its rough point
 PEAK = 13  # its top, as its list measures heights
@@ -40,21 +41,23 @@ BASE, LACKED = 16, 17  # g before a step; at a block's first column, the mass th
 # Conjugate gradients. A row has its scale on the diagonal, and how far it follows as its solution.
 DIAGONAL, REDUCED, RESIDUAL, PRECONDITIONED, SOLUTION, DIRECTION, HELD = range(18, 25)
 SENT, RECEIVED = 25, 26  # in a Hessian product
-URGE, ADDED, PARTNER = 27, 28, 29
-STEEPER, ROOM, FIELDS = PARTNER + AHEAD, PARTNER + 2 * AHEAD, PARTNER + 3 * AHEAD
+DEMAND, ADDED, PARTNER = 27, 28, 29
+EXTRA_SLOPE, ROOM, FIELDS = PARTNER + SECANT_LINKS, PARTNER + 2 * SECANT_LINKS, PARTNER + 3 * SECANT_LINKS
 
 # An item's state: the records of `rules`, and then single numbers.
-AIM_SIZE, COURSE_SIZE, FINDINGS_SIZE, ROW_SUMS_SIZE = (len(each._fields) for each in (Aim, Course, Findings, RowSums))
-AIM, COURSE = 0, AIM_SIZE
-WHOLE, EPSILON, IS_ROUGH, LAST_STEP = range(COURSE + COURSE_SIZE, COURSE + COURSE_SIZE + 4)  # Σ b, ..., when to pause
+CRITERIA_SIZE, STATE_SIZE, RESIDUALS_SIZE, ROW_SUMS_SIZE = (
+    len(each._fields) for each in (StopCriteria, SolverState, Residuals, RowSums)
+)
+CRITERIA, STATE = 0, CRITERIA_SIZE
+WHOLE, EPSILON, IS_ROUGH, LAST_STEP = range(STATE + STATE_SIZE, STATE + STATE_SIZE + 4)  # Σ b, ..., when to pause
 PASSES, PRODUCTS, ROUGH_PAIRS, EXACT_PAIRS = range(LAST_STEP + 1, LAST_STEP + 5)
 PHASE, IS_LINKING, IS_RETRY, IS_HELD, IS_SOLVED = range(EXACT_PAIRS + 1, EXACT_PAIRS + 6)
-LENGTH, PROMISE, DISTANCE, NOISE, ENTRIES = range(IS_SOLVED + 1, IS_SOLVED + 6)
+LENGTH, DERIVATIVE, DISTANCE, NOISE, ENTRIES = range(IS_SOLVED + 1, IS_SOLVED + 6)
 GOAL, NORM, CURVATURE, RATIO, TURNS = range(ENTRIES + 1, ENTRIES + 6)
-FINDINGS = TURNS + 1
-ROW_SUMS = FINDINGS + FINDINGS_SIZE
+RESIDUALS = TURNS + 1
+ROW_SUMS = RESIDUALS + RESIDUALS_SIZE
 TALLY, TALLIES = ROW_SUMS + ROW_SUMS_SIZE, 16  # what the parts of a phase add up
-STATE_SIZE = TALLY + TALLIES
+SCALARS_SIZE = TALLY + TALLIES
 
 # A list's entry in `Job.lists`. Its frame is two nodes, or -1 for the origin; see `pairs`.
 START, COUNT, CENTRE, REFERENCE, IS_PENDING = range(5)
@@ -62,14 +65,14 @@ LIST_SIZE = 5
 
 # `Job.facts`. Numbers travel in a tensor: Triton would round floats to float32, and rebuild for some integers.
 ITEMS, ROWS, COLUMNS, DIMENSION, CREW, LIST_ROOM, RUN, ITEM_STRIDE, ROW_STRIDE, COLUMN_STRIDE = range(10)
-FLOOR, ORIGIN, ROW_SOFTNESS, COLUMN_SOFTNESS, ACCURACY, EMPTY_PRICE, DROPPED_SHARE = range(10, 17)
+MIN_EXPONENT, ORIGIN, ROW_SOFTNESS, COLUMN_SOFTNESS, TRANSFORM_TOL, PHI_AT_ZERO, DROPPED_MASS = range(10, 17)
 
 
 class Job(NamedTuple):
     points: Values  # (B, nodes, d); or the costs (B, n, m), with any strides
     rough: Values  # the points from one centre, in float32
     nodes: Values  # (FIELDS, B, nodes)
-    state: Values  # (B, STATE_SIZE)
+    scalars: Values  # (B, STATE_SIZE)
     # The lists of the rows' tiles, and then for links those of all tiles.
     lists: Values  # (B, lists, LIST_SIZE)
     members: Values  # (B, nodes + lists · room): every node, and then each list's own
@@ -91,7 +94,7 @@ class At(NamedTuple):
     points: Values
     rough: Values
     nodes: Values
-    state: Values
+    scalars: Values
     lists: Values
     members: Values
     bases: Values
@@ -123,7 +126,7 @@ def locate(job: Job) -> At:
         job.points + first_point,
         job.rough + first_point,
         job.nodes + item * (n + m),
-        job.state + item * STATE_SIZE,
+        job.scalars + item * SCALARS_SIZE,
         job.lists + item * lists * LIST_SIZE,
         job.members + first_member,
         job.bases + first_member,
@@ -179,7 +182,7 @@ def add(at: At, field: Values, nodes: Nodes, values: Values) -> None:
 
 
 def get(at: At, name: Values) -> Values:
-    return tl.load(at.state + name)
+    return tl.load(at.scalars + name)
 
 
 def record(at: At, first: Values, count: Values) -> Several:
@@ -193,12 +196,12 @@ def put(at: At, first: Values, values: Several) -> None:
     """One thread stores a single number and all load it. They must agree on it, or they would branch apart."""
     tl.debug_barrier()
     for k in tl.static_range(len(values)):
-        tl.store(at.state + first + k, values[k])
+        tl.store(at.scalars + first + k, values[k])
     tl.debug_barrier()
 
 
 def count_up(at: At, name: Values, value: Values) -> None:
-    tl.atomic_add(at.state + name, value.to(tl.float64), sem="relaxed")
+    tl.atomic_add(at.scalars + name, value.to(tl.float64), sem="relaxed")
 
 
 def tally(at: At, first: Values, nodes: Nodes, terms: Several) -> None:

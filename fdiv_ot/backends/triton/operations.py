@@ -19,7 +19,7 @@ def _place(at: At, line: Values, nodes: Nodes) -> Values:
     return line * (at.n + at.m) + nodes.index
 
 
-def round_trip(job: Job) -> None:
+def schur_matvec(job: Job) -> None:
     at = locate(job)
     start, crew = _share(at)
     for number in range(start, at.row_tiles, crew):
@@ -45,14 +45,14 @@ def apply(job: Job, channels: int, transpose: int, v: Values, result: Values) ->
                     tl.atomic_add(result + rows, across(p * tl.load(v + columns)), tile.own.inside, sem="relaxed")
 
 
-def pull(job: Job, factors: Values, shifts: Values, sums: Values, wanted: int, gradient: Values) -> None:
+def vjp(job: Job, factors: Values, shifts: Values, sums: Values, wanted: int, gradient: Values) -> None:
     """`Backend.pull` of a field with the plan and tilt in `factors` (B, 2), and u and v in `shifts` (B, nodes).
 
     If it is `wanted`, add to `gradient`, (B, nodes, d) or (B, n, m).
     """
     at = locate(job)
     start, crew = _share(at)
-    plan, tilt = tl.load(factors + 2 * at.item), tl.load(factors + 2 * at.item + 1)
+    p_scale, t_scale = tl.load(factors + 2 * at.item), tl.load(factors + 2 * at.item + 1)
     for number in range(start, at.row_tiles, crew):
         tile = listed(at, number, number)
         scale, rows = last_scale(at, tile, tl.float64), _place(at, at.item, tile.own)
@@ -60,8 +60,8 @@ def pull(job: Job, factors: Values, shifts: Values, sums: Values, wanted: int, g
             pairs = pairs_of(at, tile, first, tl.float64)
             t, p, w = densities(pairs, scale)
             columns = _place(at, at.item, pairs.others)
-            shift = tl.load(shifts + rows) + tl.load(shifts + columns) + tilt * tl.where(w > 0, t, 0.0)
-            field = weight_of(at, tile.own) * pairs.weight * (plan * p + w * shift)
+            shift = tl.load(shifts + rows) + tl.load(shifts + columns) + t_scale * tl.where(w > 0, t, 0.0)
+            field = weight_of(at, tile.own) * pairs.weight * (p_scale * p + w * shift)
             _add_both(sums + rows, sums + columns, tile, pairs, field, 1)
             if wanted != 0:
                 _carry_back(at, tile, pairs, field, gradient)
@@ -101,7 +101,7 @@ def collect(
         for first in range(0, tile.count, chunk(tl.float64)):
             pairs = pairs_of(at, tile, first, tl.float64)
             t = densities(pairs, scale)[0]
-            kept = (t > scale.floor) & (weight_of(at, tile.own) > 0)
+            kept = (t > scale.min_exponent) & (weight_of(at, tile.own) > 0)
             if total > 0:
                 spots = place + tl.cumsum(kept.to(tl.int32), 1) - 1
                 tl.store(index + spots, at.item, kept)

@@ -4,8 +4,8 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from ...core.tuning import LOW_DIMENSION
 from ...formulas import Values
-from ...geometry.costs import LOW_DIMENSION
 from . import compiler
 from .job import DIRECT_POINTS, INFINITY, TILE
 

@@ -4,41 +4,42 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from ...core.tuning import WINSOR_LEEWAY, WINSOR_LIMIT, WINSOR_ROUNDS
 from ...formulas import Several, Values
-from ...geometry.outliers import FENCE, LEEWAY, MOST_ROUNDS, Cloud
+from ...geometry.outliers import Winsorised
 from . import compiler
 from .ordering import LANES, WIDTH
 
 
-def drawn_in(points: Tensor, weights: Tensor) -> Cloud:
+def winsorise(points: Tensor, weights: Tensor) -> Winsorised:
     items, n, d = points.shape
     results = points.clone(memory_format=torch.contiguous_format), points.new_empty(items, 1, d)
-    cloud = Cloud(*results, points.new_empty(items, n), points.new_empty(items, 1))
+    cloud = Winsorised(*results, points.new_empty(items, n), points.new_empty(items, 1))
     compiler.launch(
         compiler.kernel(_draw_in), items, points.device, points.contiguous(), weights.contiguous(), cloud, n, d
     )
     return cloud
 
 
-def _draw_in(given: Values, weights: Values, cloud: Cloud, n: int, d: int) -> None:
+def _draw_in(given: Values, weights: Values, cloud: Winsorised, n: int, d: int) -> None:
     item = tl.program_id(0).to(tl.int64)
     points, centre, distances = cloud.points + item * n * d, cloud.centre + item * d, cloud.distances + item * n
     rounds, going = 0, True
     while going:
         _find_centre(points, weights + item * n, centre, n, d)
         radius, farthest = _measure(points, weights + item * n, centre, distances, n, d)
-        rounds, going = rounds + 1, farthest > LEEWAY * FENCE * radius
+        rounds, going = rounds + 1, farthest > WINSOR_LEEWAY * WINSOR_LIMIT * radius
         if going:
             for block in range(0, n, LANES):
                 places = block + tl.arange(0, LANES)[:, None]
-                share = FENCE * radius / tl.load(distances + places, places < n, 0.0)
+                share = WINSOR_LIMIT * radius / tl.load(distances + places, places < n, 0.0)
                 for first in range(0, d, WIDTH):
                     offsets, there, spots, inside = _offsets(points, centre, places, first, n, d)
                     tl.debug_barrier()
                     tl.store(points + spots, there + share * offsets, inside & (share < 1))
             tl.debug_barrier()
         tl.store(cloud.radius + item, radius)
-        going = going & (rounds < MOST_ROUNDS)
+        going = going & (rounds < WINSOR_ROUNDS)
     _measure(given + item * n * d, weights + item * n, centre, distances, n, d)
 
 

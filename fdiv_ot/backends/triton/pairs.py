@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import triton.language as tl
 
-from ...core.root_finding import NO_TOP
+from ...core.root_finding import NO_PROFIT
 from ...formulas import Values, maximum, where
 from .compiler import while_compiling
 from .job import (
@@ -20,10 +20,10 @@ from .job import (
     COUNT,
     EPSILON,
     EXACT_PAIRS,
-    FLOOR,
     INFINITY,
     LIST_SIZE,
     MATRIX,
+    MIN_EXPONENT,
     OFFER,
     PEAK,
     QUADRATIC,
@@ -63,7 +63,7 @@ class Pairs(NamedTuple):
 
     others: Nodes  # (1, CHUNK)
     weight: Values  # theirs
-    height: Values  # (TILE, CHUNK); -inf past the list's end
+    profit: Values  # (TILE, CHUNK); -inf past the list's end
     cost: Values  # if rough, up to a constant in each row
 
 
@@ -134,11 +134,11 @@ def pairs_of(at: At, tile: Tile, first: Values, real: Values) -> Pairs:
     offer = read(at, OFFER, others).to(real)
     if real == tl.float64:
         cost = costs(at, tile.own.index, others.index)
-        height = offer - cost
+        profit = offer - cost
     else:
-        height = tl.load(at.bases + places.index) - _rough_costs(at, tile, others)
-        cost = offer - height
-    return Pairs(others, read(at, WEIGHT, others).to(real), tl.where(others.inside, height, -INFINITY), cost)
+        profit = tl.load(at.bases + places.index) - _rough_costs(at, tile, others)
+        cost = offer - profit
+    return Pairs(others, read(at, WEIGHT, others).to(real), tl.where(others.inside, profit, -INFINITY), cost)
 
 
 def _rough_costs(at: At, tile: Tile, others: Nodes) -> Values:
@@ -169,11 +169,11 @@ def tops(at: At, tile: Tile, real: Values) -> tuple[Values, Values, Nodes]:
     places = tl.zeros((TILE, chunk(real)), tl.int32) + tl.where(tile.own.index < at.n, at.n, 0)
     for first in range(0, tile.count, chunk(real)):
         pairs = pairs_of(at, tile, first, real)
-        highest, places = maximum(pairs.height, highest), tl.where(pairs.height > highest, pairs.others.index, places)
+        highest, places = maximum(pairs.profit, highest), tl.where(pairs.profit > highest, pairs.others.index, places)
     peak = tl.max(highest, 1, keep_dims=True)
     best = Nodes(tl.min(tl.where(highest == peak, places, at.n + at.m - 1), 1, keep_dims=True), tile.own.inside)
-    top = peak if real == tl.float64 else read(at, OFFER, best) - costs(at, tile.own.index, best.index)
-    return tl.where(peak > -INFINITY, peak, NO_TOP), where(peak > -INFINITY, top, NO_TOP), best
+    best_profit = peak if real == tl.float64 else read(at, OFFER, best) - costs(at, tile.own.index, best.index)
+    return tl.where(peak > -INFINITY, peak, NO_PROFIT), where(peak > -INFINITY, best_profit, NO_PROFIT), best
 
 
 class Scale(NamedTuple):
@@ -182,11 +182,11 @@ class Scale(NamedTuple):
     peak: Values
     z: Values
     inverse_epsilon: Values
-    floor: Values
+    min_exponent: Values
 
 
 def scale_of(at: At, peak: Values, z: Values, real: Values) -> Scale:
-    return Scale(peak.to(real), z.to(real), (1 / get(at, EPSILON)).to(real), fact(at, FLOOR).to(real))
+    return Scale(peak.to(real), z.to(real), (1 / get(at, EPSILON)).to(real), fact(at, MIN_EXPONENT).to(real))
 
 
 def last_scale(at: At, tile: Tile, real: Values) -> Scale:
@@ -197,9 +197,9 @@ def last_scale(at: At, tile: Tile, real: Values) -> Scale:
 def densities(pairs: Pairs, scale: Scale) -> tuple[Values, Values, Values]:
     """The exponents, and then as `Problem.densities`."""
     # A top that was found in other arithmetic may be a little low, which must not lead past a pole.
-    t = tl.where(pairs.height > scale.peak, 0.0, pairs.height - scale.peak) * scale.inverse_epsilon + scale.z
+    t = tl.where(pairs.profit > scale.peak, 0.0, pairs.profit - scale.peak) * scale.inverse_epsilon + scale.z
     p = phi.density(t)
-    return t, tl.where(t > scale.floor, p, 0.0), tl.where(t > scale.floor, phi.slope(t, p), 0.0)
+    return t, tl.where(t > scale.min_exponent, p, 0.0), tl.where(t > scale.min_exponent, phi.slope(t, p), 0.0)
 
 
 def across(values: Values) -> Values:

@@ -2,38 +2,40 @@
 
 import triton.language as tl
 
-from ...core.root_finding import MOST_STEPS, NO_TOP, is_solved, root_step, row_target, soft_bracket
+from ...core.penalty import row_target
+from ...core.root_finding import NO_PROFIT, is_solved, root_step, soft_bracket
+from ...core.tuning import MAX_ROOT_STEPS
 from ...formulas import Values, maximum, minimum, where
 from .compiler import apart
 from .job import (
-    ACCURACY,
     AXES,
+    BEST_PROFIT,
     CONJUGATE,
     COST,
     DIAGONAL,
     DIRECTION,
-    ECHO,
-    EMPTY_PRICE,
     EPSILON,
-    FLOOR,
     FLOORED,
     INFINITY,
     IS_PENDING,
     IS_RETRY,
     LIST_SIZE,
     MASS,
+    MIN_EXPONENT,
     ORIGIN,
     PEAK,
+    PHI_AT_ZERO,
     POTENTIAL,
     RECEIVED,
     ROW_SOFTNESS,
+    SCHUR,
     SENT,
     SERVED,
     SLOPE,
     SPAN,
     TALLY,
     TILE,
-    TOP,
+    TRANSFORM_TOL,
     WEIGHT,
     WHOLE,
     At,
@@ -80,15 +82,15 @@ def transform(at: At, number: Values, real: Values) -> None:
     pending = at.lists + number * LIST_SIZE + IS_PENDING
     if (get(at, IS_RETRY) == 0) | (tl.load(pending) > 0):
         tile = listed(at, number, number) if (AXES > 0) & FLOORED else whole_side(at, number)
-        peak, top, best = tops(at, tile, real)
+        peak, best_profit, best = tops(at, tile, real)
         count_visits(at, tile, 1, real)
         served = tl.full((), INFINITY, tl.float64)
         if (AXES > 0) & FLOORED:
             served = tl.load(at.nodes + SERVED * at.plane + number * TILE)
             if served < INFINITY:  # so the list is the tile's own
                 tile = _thinned(at, number, tile, peak - served.to(real), real)
-        z, pivot = _offsets(at, tile, peak, top, best, real)
-        span = maximum(get(at, EPSILON) * (z - fact(at, FLOOR)), 0.0) if FLOORED else 0 * z
+        z, pivot = _offsets(at, tile, peak, best_profit, best, real)
+        span = maximum(get(at, EPSILON) * (z - fact(at, MIN_EXPONENT)), 0.0) if FLOORED else 0 * z
         failed = tl.max(span) > served
         write(at, SPAN, tile.own, span)
         write(at, Z, tile.own, z)
@@ -96,10 +98,10 @@ def transform(at: At, number: Values, real: Values) -> None:
         count_up(at, TALLY + FAILED, failed)
         if ~failed:
             write(at, PEAK, tile.own, peak)
-            write(at, TOP, tile.own, top)
-            write(at, POTENTIAL, tile.own, get(at, EPSILON) * (z + fact(at, ORIGIN)) - top)
+            write(at, BEST_PROFIT, tile.own, best_profit)
+            write(at, POTENTIAL, tile.own, get(at, EPSILON) * (z + fact(at, ORIGIN)) - best_profit)
             scale = scale_of(at, peak, tl.where(tile.own.inside, z, -INFINITY), real)
-            _add_up(at, number, tile, scale, pivot, where(top > NO_TOP, top - peak, 0.0), real)
+            _add_up(at, number, tile, scale, pivot, where(best_profit > NO_PROFIT, best_profit - peak, 0.0), real)
 
 
 def _thinned(at: At, number: Values, tile: Tile, lowest: Values, real: Values) -> Tile:
@@ -107,7 +109,7 @@ def _thinned(at: At, number: Values, tile: Tile, lowest: Values, real: Values) -
     kept = tl.zeros((), tl.int32)
     for first in range(0, tile.count, chunk(real)):
         pairs = pairs_of(at, tile, first, real)
-        near = Nodes(pairs.others.index, pairs.others.inside & (down((pairs.height >= lowest).to(tl.int32)) > 0))
+        near = Nodes(pairs.others.index, pairs.others.inside & (down((pairs.profit >= lowest).to(tl.int32)) > 0))
         kept += _keep(at, number, tile, first, near, kept, real)
     tl.debug_barrier()
     count_visits(at, tile, 1, real)
@@ -127,23 +129,23 @@ def _keep(at: At, number: Values, tile: Tile, first: Values, members: Nodes, kep
     return tl.sum(members.inside.to(tl.int32))
 
 
-def _offsets(at: At, tile: Tile, peak: Values, top: Values, best: Nodes, real: Values) -> tuple[Values, Values]:
+def _offsets(at: At, tile: Tile, peak: Values, best_profit: Values, best: Nodes, real: Values) -> tuple[Values, Values]:
     """Solve each row's equation from its last z. Returns z and the Hessian's pivot."""
     epsilon, whole, inverse_rho = get(at, EPSILON), get(at, WHOLE), fact(at, ROW_SOFTNESS)
-    lift, softness = (top - epsilon * fact(at, ORIGIN)) * inverse_rho, epsilon * inverse_rho
-    weight = tl.where(top > NO_TOP, read(at, WEIGHT, best), whole)
+    log_target, softness = (best_profit - epsilon * fact(at, ORIGIN)) * inverse_rho, epsilon * inverse_rho
+    weight = tl.where(best_profit > NO_PROFIT, read(at, WEIGHT, best), whole)
     low, high = phi.exponent(1 / tl.broadcast_to(whole, (TILE, 1))), phi.exponent(1 / weight)
     if softness > 0:
-        low, high = soft_bracket(low, high, weight, lift, softness)
+        low, high = soft_bracket(low, high, weight, log_target, softness)
     z = high if phi.multiplicative else maximum(minimum(read(at, Z, tile.own), high), low)
-    z, low, high, lift, softness = z.to(real), low.to(real), high.to(real), lift.to(real), softness.to(real)
-    accuracy = maximum(fact(at, ACCURACY), ROUGH_ACCURACY if real == tl.float32 else 0.0).to(real)
+    z, low, high, log_target, softness = z.to(real), low.to(real), high.to(real), log_target.to(real), softness.to(real)
+    accuracy = maximum(fact(at, TRANSFORM_TOL), ROUGH_ACCURACY if real == tl.float32 else 0.0).to(real)
     pivot, step, going = z, 0, True
     while going:
         mass, slope = _masses(at, tile, scale_of(at, peak, z, real), real)
-        target = row_target(z, lift, softness)
+        target = row_target(z, log_target, softness)
         moved, low, high = root_step(step, z, low, high, mass, slope, target, softness)
-        done = is_solved(mass, target, accuracy) | (moved == z) | (step == MOST_STEPS)
+        done = is_solved(mass, target, accuracy) | (moved == z) | (step == MAX_ROOT_STEPS)
         pivot, step = slope + softness * mass, step + 1
         if phi.multiplicative:  # that step was exact
             z, pivot, going = moved, pivot * phi.density(moved - z), step < 0
@@ -169,7 +171,7 @@ def _add_up(at: At, number: Values, tile: Tile, scale: Scale, pivot: Values, shi
 
     Conjugates are counted from that of an empty pair, so that the pairs left out add nothing.
     """
-    a, empty_price, start = weight_of(at, tile.own).to(real), fact(at, EMPTY_PRICE), own_start(at, number)
+    a, phi_at_zero, start = weight_of(at, tile.own).to(real), fact(at, PHI_AT_ZERO), own_start(at, number)
     share = tl.where(pivot > 0, a / pivot, 0.0)
     mass, entries = tl.zeros((TILE, chunk(real)), real), tl.zeros((TILE, chunk(real)), tl.int32)
     kept = tl.zeros((), tl.int32)
@@ -177,16 +179,16 @@ def _add_up(at: At, number: Values, tile: Tile, scale: Scale, pivot: Values, shi
     for first in range(0, tile.count, chunk(real)):
         pairs = pairs_of(at, tile, first, real)
         t, p, w = densities(pairs, scale)
-        live = t > scale.floor
+        live = t > scale.min_exponent
         mass += pairs.weight * p
         slope += pairs.weight * w
-        conjugate += tl.where(live, pairs.weight * (phi.conjugate(t, p) + empty_price.to(real)), 0.0)
+        conjugate += tl.where(live, pairs.weight * (phi.conjugate(t, p) + phi_at_zero.to(real)), 0.0)
         paid += tl.where(live, pairs.weight * p * pairs.cost, 0.0)
         entries += (live & (a > 0)).to(tl.int32)
         used = Nodes(pairs.others.index, down(live.to(tl.int32)) > 0)
         add(at, MASS, used, down(a * p))
         add(at, SLOPE, used, down(a * w))
-        add(at, ECHO, used, down(share * w * w))
+        add(at, SCHUR, used, down(share * w * w))
         if FLOORED:
             kept += _keep(at, number, tile, first, used, kept, real)
     fits = (kept <= at.room) & FLOORED
@@ -194,14 +196,14 @@ def _add_up(at: At, number: Values, tile: Tile, scale: Scale, pivot: Values, shi
     keep_list(at, number, Tile(tile.own, start, kept, tile.centre, tile.reference))
     write(at, MASS, tile.own, across(mass))
     write(at, SLOPE, tile.own, across(slope))
-    write(at, CONJUGATE, tile.own, across(conjugate) - empty_price * get(at, WHOLE))
+    write(at, CONJUGATE, tile.own, across(conjugate) - phi_at_zero * get(at, WHOLE))
     write(at, COST, tile.own, across(paid) - shift * across(mass))
     count_up(at, TALLY + FOUND, tl.sum(entries))
     count_visits(at, tile, 1, real)
 
 
 @apart
-def multiply(at: At, number: Values, careful: Values, real: Values) -> None:
+def multiply(at: At, number: Values, secant: Values, real: Values) -> None:
     """`Backend.round_trip` from what the columns have sent, with the links' slopes if `careful`.
 
     The rows have received their offsets. Their direction is left holding W v, and the tally the curvature undone.
@@ -212,13 +214,13 @@ def multiply(at: At, number: Values, careful: Values, real: Values) -> None:
         pairs = pairs_of(at, tile, first, real)
         sums += densities(pairs, scale)[2] * read(at, SENT, pairs.others).to(real)
     there = across(sums) + read(at, RECEIVED, tile.own)
-    if careful:
+    if secant:
         there += fetch(at, tile.own)
     u = tl.where(tile.own.inside, there * read(at, DIAGONAL, tile.own), 0.0)
     write(at, DIRECTION, tile.own, across(sums))
     write(at, SENT, tile.own, u)
     tally(at, 0, tile.own, (there * u,))
-    if careful:
+    if secant:
         send(at, tile.own, u)
     for first in range(0, tile.count, chunk(real)):
         pairs = pairs_of(at, tile, first, real)

@@ -5,61 +5,65 @@ Conjugate gradients are preconditioned by the diagonal and by runs of neighbouri
 
 import triton.language as tl
 
-from ...core.control import AVERAGING, CAREFUL, Aim, Course
-from ...core.newton import LEAST_DAMPING, damping, held_back, relaxation, supply, urge
-from ...core.residuals import SLOPE_ROUNDING, Findings, RowSums, column_terms, row_terms, target
+from ...core.control import AVERAGING, SECANT, SolverState
+from ...core.links import clip_move, link_demand, link_supply
+from ...core.newton import damping, relaxation
+from ...core.penalty import target_mass
+from ...core.residuals import SLOPE_ROUNDING, Residuals, RowSums, column_terms, row_terms
+from ...core.stopping import StopCriteria
+from ...core.tuning import DIAGONAL_SHIFT
 from ...formulas import Values, maximum, where
 from .job import (
-    ACCURACY,
     ADDED,
-    AIM,
-    AIM_SIZE,
     AXES,
     BASE,
+    BEST_PROFIT,
     BLOCK,
     COLUMN_SOFTNESS,
     CONJUGATE,
     COST,
-    COURSE,
-    COURSE_SIZE,
+    CRITERIA,
+    CRITERIA_SIZE,
+    DEMAND,
     DIAGONAL,
     DIRECTION,
     DISTANCE,
-    ECHO,
     EPSILON,
-    FAR,
-    FINDINGS,
-    FINDINGS_SIZE,
-    FLOOR,
     FLOORED,
     HELD,
     INFINITY,
     IS_HELD,
+    IS_OUTLIER,
     IS_ROUGH,
     LACKED,
     MASS,
+    MIN_EXPONENT,
+    MOVE_COST,
+    NEIGHBOUR_COST,
     OFFER,
     PEAK,
     POTENTIAL,
     PRECONDITIONED,
-    PRICE,
     RATIO,
     RECEIVED,
     REDUCED,
     RESIDUAL,
+    RESIDUALS,
+    RESIDUALS_SIZE,
     ROOM,
     ROUGH,
     ROW_SOFTNESS,
     ROW_SUMS,
     ROW_SUMS_SIZE,
+    SCHUR,
     SENT,
     SLOPE,
     SOLUTION,
     SPAN,
-    STRIDE,
+    STATE,
+    STATE_SIZE,
     TILE,
-    TOP,
-    URGE,
+    TRANSFORM_TOL,
     WEIGHT,
     At,
     Nodes,
@@ -86,20 +90,20 @@ RUN_GAIN = 0.3
 LONG_RUN = 256
 
 
-def aim_of(at: At) -> Aim:
-    return Aim(*record(at, AIM, AIM_SIZE))
+def criteria_of(at: At) -> StopCriteria:
+    return StopCriteria(*record(at, CRITERIA, CRITERIA_SIZE))
 
 
-def course_of(at: At) -> Course:
-    return Course(*record(at, COURSE, COURSE_SIZE))
+def state_of(at: At) -> SolverState:
+    return SolverState(*record(at, STATE, STATE_SIZE))
 
 
-def findings_of(at: At) -> Findings:
-    return Findings(*record(at, FINDINGS, FINDINGS_SIZE))
+def residuals_of(at: At) -> Residuals:
+    return Residuals(*record(at, RESIDUALS, RESIDUALS_SIZE))
 
 
-def _lack(at: At, columns: Nodes) -> Values:
-    return target(read(at, POTENTIAL, columns), fact(at, COLUMN_SOFTNESS)) - read(at, MASS, columns)
+def _deficit(at: At, columns: Nodes) -> Values:
+    return target_mass(read(at, POTENTIAL, columns), fact(at, COLUMN_SOFTNESS)) - read(at, MASS, columns)
 
 
 def _zero(at: At, field: Values, nodes: Nodes) -> None:
@@ -120,14 +124,14 @@ def move(at: At, columns: Nodes) -> None:
     g = read(at, BASE, columns) + where(distance > 0, distance * step, 0.0)
     write(at, POTENTIAL, columns, g)
     _offer(at, columns, g)
-    for field in range(MASS, ECHO + 1):
+    for field in range(MASS, SCHUR + 1):
         _zero(at, field, columns)
 
 
 def sum_rows(at: At, rows: Nodes) -> None:
     """Tally the `RowSums`, and then how far float32 may have moved the dual."""
-    a, top_density = weight_of(at, rows), phi.density(read(at, Z, rows))
-    fields = read(at, POTENTIAL, rows), read(at, TOP, rows), top_density
+    a, peak_density = weight_of(at, rows), phi.density(read(at, Z, rows))
+    fields = read(at, POTENTIAL, rows), read(at, BEST_PROFIT, rows), peak_density
     sums = read(at, MASS, rows), read(at, SLOPE, rows), read(at, CONJUGATE, rows), read(at, COST, rows)
     tally(at, 0, rows, row_terms(a, fields + sums, get(at, EPSILON), fact(at, ROW_SOFTNESS)))
     size = tl.abs(read(at, PEAK, rows)) + read(at, SPAN, rows)
@@ -135,41 +139,53 @@ def sum_rows(at: At, rows: Nodes) -> None:
 
 
 def sum_lack(at: At, columns: Nodes, first: Values) -> None:
-    tl.store(at.nodes + LACKED * at.plane + first, tl.sum(weight_of(at, columns) * _lack(at, columns)))
+    tl.store(at.nodes + LACKED * at.plane + first, tl.sum(weight_of(at, columns) * _deficit(at, columns)))
 
 
 def sum_columns(at: At, columns: Nodes, first: Values) -> None:
     """Tally the `ColumnSums`."""
     b, earlier = weight_of(at, columns), (first - at.n) // BLOCK
-    lacking = tl.cumsum(b * _lack(at, columns), 0)
+    lacking = tl.cumsum(b * _deficit(at, columns), 0)
     for group in range(pieces(earlier, BLOCK)):
         blocks = nodes_of(group * BLOCK + tl.arange(0, BLOCK), earlier)
         lacking += tl.sum(tl.load(at.nodes + LACKED * at.plane + at.n + blocks.index * BLOCK, blocks.inside, 0.0))
-    fields = read(at, POTENTIAL, columns), read(at, MASS, columns), read(at, SLOPE, columns), read(at, ECHO, columns)
-    stakes = read(at, PRICE, columns), read(at, STRIDE, columns), read(at, FAR, columns), 0 * b
+    fields = read(at, POTENTIAL, columns), read(at, MASS, columns), read(at, SLOPE, columns), read(at, SCHUR, columns)
+    sensitivity = read(at, MOVE_COST, columns), read(at, NEIGHBOUR_COST, columns), read(at, IS_OUTLIER, columns), 0 * b
     rows, inverse_rho = RowSums(*record(at, ROW_SUMS, ROW_SUMS_SIZE)), fact(at, COLUMN_SOFTNESS)
-    softness, accuracy = inverse_rho + fact(at, ROW_SOFTNESS), fact(at, ACCURACY)
-    terms = column_terms(b, fields + (lacking, 0 * b), stakes, rows, get(at, EPSILON), inverse_rho, softness, accuracy)
+    softness, accuracy = inverse_rho + fact(at, ROW_SOFTNESS), fact(at, TRANSFORM_TOL)
+    terms = column_terms(
+        b, fields + (lacking, 0 * b), sensitivity, rows, get(at, EPSILON), inverse_rho, softness, accuracy
+    )
     tally(at, 0, columns, terms)
 
 
 def urge_rows(at: At, rows: Nodes) -> None:
-    write(at, URGE, rows, supply(read(at, MASS, rows)))
+    write(at, DEMAND, rows, link_supply(read(at, MASS, rows)))
     _offer(at, rows, read(at, POTENTIAL, rows))
     _zero(at, ADDED, rows)
 
 
 def urge_columns(at: At, columns: Nodes) -> None:
     """Their lists are to reach as far as a typical row's."""
-    found = findings_of(at)
-    write(at, URGE, columns, urge(course_of(at), found, aim_of(at), _lack(at, columns), read(at, MASS, columns)))
+    residuals = residuals_of(at)
+    write(
+        at,
+        DEMAND,
+        columns,
+        link_demand(state_of(at), residuals, criteria_of(at), _deficit(at, columns), read(at, MASS, columns)),
+    )
     if FLOORED:
-        write(at, SPAN, columns, maximum(get(at, EPSILON) * (phi.exponent(found.top_density) - fact(at, FLOOR)), 0.0))
+        write(
+            at,
+            SPAN,
+            columns,
+            maximum(get(at, EPSILON) * (phi.exponent(residuals.peak_density) - fact(at, MIN_EXPONENT)), 0.0),
+        )
     _zero(at, ADDED, columns)
 
 
 def _steepness(at: At, nodes: Nodes) -> Values:
-    return read(at, SLOPE, nodes) + where(course_of(at).manner == CAREFUL, read(at, ADDED, nodes), 0.0)
+    return read(at, SLOPE, nodes) + where(state_of(at).step_type == SECANT, read(at, ADDED, nodes), 0.0)
 
 
 def pose_rows(at: At, rows: Nodes) -> None:
@@ -181,23 +197,23 @@ def pose_rows(at: At, rows: Nodes) -> None:
 
 def pose_columns(at: At, columns: Nodes) -> None:
     """An averaging step is its own solution."""
-    b, g, lack = read(at, WEIGHT, columns), read(at, POTENTIAL, columns), _lack(at, columns)
-    course, epsilon, inverse_rho = course_of(at), get(at, EPSILON), fact(at, COLUMN_SOFTNESS)
-    ground = epsilon * inverse_rho * target(g, inverse_rho) + damping(
-        course, findings_of(at), aim_of(at), epsilon, lack
+    b, g, deficit = read(at, WEIGHT, columns), read(at, POTENTIAL, columns), _deficit(at, columns)
+    state, epsilon, inverse_rho = state_of(at), get(at, EPSILON), fact(at, COLUMN_SOFTNESS)
+    ground = epsilon * inverse_rho * target_mass(g, inverse_rho) + damping(
+        state, residuals_of(at), criteria_of(at), epsilon, deficit
     )
-    ground += where(get(at, IS_ROUGH) > 0, ROUGH_DAMPING, LEAST_DAMPING) * read(at, SLOPE, columns)
+    ground += where(get(at, IS_ROUGH) > 0, ROUGH_DAMPING, DIAGONAL_SHIFT) * read(at, SLOPE, columns)
     diagonal = b * (_steepness(at, columns) + ground)
-    reduced = diagonal - (1 - SLOPE_ROUNDING) * b * b * read(at, ECHO, columns)
+    reduced = diagonal - (1 - SLOPE_ROUNDING) * b * b * read(at, SCHUR, columns)
     solution = 0 * b
-    if course.manner == AVERAGING:
-        solution = relaxation(course) / epsilon * (read(at, POTENTIAL, Nodes(columns.index - at.n, columns.inside)) - g)
+    if state.step_type == AVERAGING:
+        solution = relaxation(state) / epsilon * (read(at, POTENTIAL, Nodes(columns.index - at.n, columns.inside)) - g)
     write(at, BASE, columns, g)
     write(at, DIAGONAL, columns, diagonal)
     write(at, REDUCED, columns, maximum(reduced, 0.0))
     write(at, SOLUTION, columns, solution)
     _zero(at, DIRECTION, columns)
-    write(at, RESIDUAL, columns, b * lack)
+    write(at, RESIDUAL, columns, b * deficit)
 
 
 def precondition(at: At, columns: Nodes) -> None:
@@ -214,13 +230,13 @@ def precondition(at: At, columns: Nodes) -> None:
 
 
 def _as_one(residual: Values, reduced: Values, length: Values) -> Values:
-    lack = tl.sum(tl.reshape(residual, (BLOCK // length, length)), 1, keep_dims=True)
+    deficit = tl.sum(tl.reshape(residual, (BLOCK // length, length)), 1, keep_dims=True)
     stiffness = tl.sum(tl.reshape(reduced, (BLOCK // length, length)), 1, keep_dims=True)
-    moves = lack / stiffness * (RUN_GAIN * length**0.5)
+    moves = deficit / stiffness * (RUN_GAIN * length**0.5)
     return tl.reshape(tl.broadcast_to(moves, (BLOCK // length, length)), (BLOCK,))
 
 
-def turn(at: At, columns: Nodes, careful: Values) -> None:
+def turn(at: At, columns: Nodes, secant: Values) -> None:
     """Send the next direction to the rows. Tallies its curvature on the diagonal."""
     direction = read(at, PRECONDITIONED, columns) + get(at, RATIO) * read(at, DIRECTION, columns)
     sent = read(at, WEIGHT, columns) * direction
@@ -228,7 +244,7 @@ def turn(at: At, columns: Nodes, careful: Values) -> None:
     write(at, SENT, columns, sent)
     _zero(at, RECEIVED, columns)
     tally(at, 0, columns, (read(at, DIAGONAL, columns) * direction * direction,))
-    if careful:
+    if secant:
         send(at, columns, sent)
 
 
@@ -237,22 +253,22 @@ def follow(at: At, rows: Nodes) -> None:
     _zero(at, RECEIVED, rows)
 
 
-def advance(at: At, columns: Nodes, careful: Values) -> None:
+def advance(at: At, columns: Nodes, secant: Values) -> None:
     """Go along the direction."""
     direction, back, length = read(at, DIRECTION, columns), read(at, RECEIVED, columns), get(at, RATIO)
-    if careful:
+    if secant:
         back += fetch(at, columns)
     image = read(at, DIAGONAL, columns) * direction - read(at, WEIGHT, columns) * back
     write(at, SOLUTION, columns, read(at, SOLUTION, columns) + length * direction)
     write(at, RESIDUAL, columns, read(at, RESIDUAL, columns) - length * image)
 
 
-def settle(at: At, columns: Nodes, careful: Values) -> None:
+def settle(at: At, columns: Nodes, secant: Values) -> None:
     """Tally the dual's slope along the solution, and along that held back within the room of the columns' links."""
-    solution, rise = read(at, SOLUTION, columns), read(at, WEIGHT, columns) * _lack(at, columns)
+    solution, rise = read(at, SOLUTION, columns), read(at, WEIGHT, columns) * _deficit(at, columns)
     tally(at, 0, columns, (rise * solution,))
-    if careful:
-        held = held_back(solution, (_limit(at, columns, 0), _limit(at, columns, 1), _limit(at, columns, 2)))
+    if secant:
+        held = clip_move(solution, (_limit(at, columns, 0), _limit(at, columns, 1), _limit(at, columns, 2)))
         write(at, HELD, columns, held)
         tally(at, 1, columns, (rise * held,))
 

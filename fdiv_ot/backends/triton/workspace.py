@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...geometry.costs import Euclidean, Points, Quadratic
 from ...geometry.problem import Problem
 from . import compiler
-from .job import FIELDS, LIST_SIZE, SQUARE, STATE_SIZE, TILE, WEIGHT, Job
+from .job import FIELDS, LIST_SIZE, SCALARS_SIZE, SQUARE, TILE, WEIGHT, Job
 
 # Lists have room for LEAST_ROOM members each, or for MEMBERS (1 GB) in all. One that outgrows it holds a whole side.
 LEAST_ROOM = 512
@@ -38,12 +37,12 @@ def programs_on(device: torch.device) -> int:
 
 
 def variant_of(problem: Problem) -> compiler.Variant:
-    cost, phi = problem.cost, problem.divergence
-    if not isinstance(cost, Points):
+    cost, metric, phi = problem.cost, problem.cost.kernel_metric, problem.divergence
+    if metric is None:
         return compiler.Variant(phi, None, 0, False)
-    axes = (4 if cost.x.shape[2] <= 4 else 8) if cost.low_dimensional else 0
-    by_products = cost.metric is Quadratic or (not axes and cost.metric is Euclidean)
-    return compiler.Variant(phi, cost.metric, axes, by_products and not phi.has_pole)  # a pole's slopes outgrow float32
+    axes = (4 if cost.tensors[0].shape[2] <= 4 else 8) if cost.has_box_bounds else 0
+    by_products = metric.is_quadratic or (metric.sums_squares and not cost.low_dimensional)
+    return compiler.Variant(phi, metric, axes, by_products and not phi.has_pole)  # a pole's slopes outgrow float32
 
 
 class Workspace:
@@ -62,33 +61,39 @@ class Workspace:
         self.rows, self.columns = (side.unbind() for side in nodes.split((n, m), 2))
         self.rows[WEIGHT].copy_(problem.a)
         self.columns[WEIGHT].copy_(problem.b)
-        points = torch.cat(cost.tensors, 1) if isinstance(cost, Points) else cost.values
+        points = torch.cat(cost.tensors, 1) if cost.kernel_metric else cost.block(slice(None))
         rough = torch.empty(0, dtype=torch.float32, device=self.device)
         if self.variant.rough:
             centred = points - points.mean(1, True)
             rough = centred.float()
             torch.mul(centred.square_().sum(2), 0.5, out=nodes[SQUARE])
         sizes = items, n, m, points.shape[2], self.crew, room, run, *points.stride()
-        limits = problem.floor, problem.divergence.origin, 1 / problem.rho[0], 1 / problem.rho[1], problem.accuracy
+        limits = (
+            problem.min_exponent,
+            problem.divergence.origin,
+            problem.rows.penalty.inverse_rho,
+            problem.columns.penalty.inverse_rho,
+            problem.transform_tol,
+        )
         self.job = Job(
             points=points,
             rough=rough,
             nodes=nodes,
-            state=nodes.new_empty(items, STATE_SIZE),
+            scalars=nodes.new_empty(items, SCALARS_SIZE),
             lists=nodes.new_zeros(items, lists, LIST_SIZE, dtype=torch.int32),
             members=nodes.new_empty(items, n + m + lists * room, dtype=torch.int32),
             bases=rough.new_empty(items * self.variant.rough, n + m + lists * room),
             outer=nodes.new_empty(items * self.crew, n + m, dtype=torch.int32),
-            facts=on_device([*sizes, *limits, problem.empty_price, problem.dropped_share], self.device),
+            facts=on_device([*sizes, *limits, problem.phi_at_zero, problem.dropped_mass], self.device),
         )
 
     def begin(self, numbers: Sequence[Tensor | float]) -> None:
         """A new state, from its first numbers; tensors are (B, 1)."""
         plain = [0.0 if isinstance(number, Tensor) else number for number in numbers]
-        sent = on_device(plain + [0.0] * (STATE_SIZE - len(plain)), self.device).expand(self.items, -1)
-        parts = sent.split([1] * len(plain) + [STATE_SIZE - len(plain)], 1)
+        sent = on_device(plain + [0.0] * (SCALARS_SIZE - len(plain)), self.device).expand(self.items, -1)
+        parts = sent.split([1] * len(plain) + [SCALARS_SIZE - len(plain)], 1)
         given = [number if isinstance(number, Tensor) else part for number, part in zip(numbers, parts, strict=False)]
-        self.job = self.job._replace(state=torch.cat([*given, parts[-1]], 1))
+        self.job = self.job._replace(scalars=torch.cat([*given, parts[-1]], 1))
 
     def run(self, function: Callable[..., None], *arguments: Any) -> None:
         compiled = compiler.kernel(function, self.variant)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ...assignment.units import cheapest_units
 from ...core.coupling import Coupling
-from ...geometry.costs import Matrix
+from ...geometry.matrix import Matrix
 from ...solution import Matches
 from ...solver.optimum import Optimum
 from .scores import Scores
@@ -23,8 +23,8 @@ def best_pairs(scores: Scores) -> Matches:
     batch, optimum = scores.batch, _feasible(scores).solved().optimum
     (items, n), m = scores.rows.shape, scores.columns.shape[1]
     rows, columns = scores.rows.long(), scores.columns.long()
-    if batch.poison is not None:
-        rows, columns = (side * (batch.poison == 0)[:, None] for side in (rows, columns))
+    if batch.nan_mask is not None:
+        rows, columns = (side * (batch.nan_mask == 0)[:, None] for side in (rows, columns))
     cost, g = scores.cost, optimum.iterate.g
     row_room, column_room = columns.sum(1, True), rows.sum(1, True)
     if not scores.has_dustbin:  # free bins take what the larger side has too many
@@ -55,6 +55,6 @@ def _feasible(scores: Scores) -> Scores:
 
 def _confidence(optimum: Optimum, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
     problem, iterate = optimum.problem, optimum.iterate
-    height = iterate.g[item, column] - problem.cost.at(item, row, column) - iterate.top[item, row]
+    height = iterate.g[item, column] - problem.cost.at(item, row, column) - iterate.best_profit[item, row]
     density, _ = problem.densities(height / iterate.epsilon[item, 0] + iterate.z[item, row])
     return (density * problem.a[item, row].maximum(problem.b[item, column])).clamp_max(1)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ...autograd.model import change
-from ...core.autodiff import Pullback, Smooth, Tensors, linear
-from ...solver.optimum import INEXACT_DERIVATIVE, response_share, warn
+from ...autograd.smooth import Pullback, Smooth
+from ...core.autodiff import Tensors, linear
+from ...core.errors import warn
+from ...solver.optimum import INEXACT_DERIVATIVE, derivative_tol
 from .balancing.logarithms import Logarithms
 from .balancing.newton import Balance, shifted
 
@@ -20,7 +22,7 @@ BIN_ALLOWANCE = 0.05
 class Exponents(Smooth):
     def __init__(self, balance: Balance, logarithms: Logarithms, epsilon: Tensor, tol: float) -> None:
         self.t, self.cuts, self.logarithms, self.epsilon = balance.t, balance.cuts, logarithms, epsilon[..., None]
-        accuracy = BIN_ALLOWANCE * response_share(tol)
+        accuracy = BIN_ALLOWANCE * derivative_tol(tol)
         self.solve = partial(_checked, self.cuts.solve, accuracy)
         self.solve_adjoint = partial(_checked, self.cuts.solve_adjoint, accuracy)
 

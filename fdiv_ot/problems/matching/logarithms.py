@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.autodiff import opaque
-from ...frontend.checks import describe_item
-from ...solver.optimum import warn
+from ...core.errors import describe_item, warn
 from .balancing.logarithms import Logarithms
 from .balancing.newton import Balance, balance
 from .balancing.sweeps import swept
@@ -47,7 +46,7 @@ def _exponents(scores: Scores, cost: Tensor, a: Tensor, b: Tensor, mass: Tensor,
         found = balanced(swept(t, a, b), steps=min(QUICK_STEPS, settings.max_iter), dtype=dtype)
     if found is None or not found.converged.all():
         iterate = scores.solved().optimum.iterate
-        t = (iterate.g[:, None] - cost - iterate.top[..., None]) / epsilon[..., None] + iterate.z[..., None]
+        t = (iterate.g[:, None] - cost - iterate.best_profit[..., None]) / epsilon[..., None] + iterate.z[..., None]
         t = t.where((a > 0)[..., None] & (b > 0)[:, None], -math.inf)
         found = balanced(t, steps=settings.max_iter, dtype=torch.float64)
     if not found.converged.all():

@@ -10,8 +10,9 @@ from torch.nn.functional import pad
 from ...frontend.batch import Batch, Side
 from ...frontend.checks import check_side, check_tensor
 from ...frontend.clouds import Marginals, matrix_batch
+from ...frontend.prepared import transport
 from ...frontend.settings import Settings
-from ...frontend.transport import Transport, transport
+from ...frontend.transport import Transport
 
 
 class Scores(NamedTuple):

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...frontend.checks import check_tensor, refuse
+from ...core.errors import refuse
+from ...frontend.checks import check_tensor
 from .scores import Scores, has_no_points
 
 # Where φ(0) is infinite no plan has zeros, so the loss spreads this share of the true plan over all pairs.

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import fdiv_ot
-from fdiv_ot import backends
-from fdiv_ot.backends import Backend, choose_backend
+from fdiv_ot.backends import backend_for, choice
+from fdiv_ot.backends.torch.backend import TorchBackend
 from fdiv_ot.backends.triton import compiler, fallback
 from fdiv_ot.backends.triton.backend import TritonBackend
 from fdiv_ot.backends.triton.fallback import FallingBack
@@ -19,7 +19,7 @@ from tests.backends.compare import close, epsilon_of
 from tests.backends.kernels.problems import DEVICE, EMULATED, problem_of, random
 
 
-@pytest.mark.parametrize("broken", ["run", "_draw_in", "collect", "pull"])
+@pytest.mark.parametrize("broken", ["run", "_draw_in", "collect", "vjp"])
 def test_auto_falls_back_with_one_warning(broken, monkeypatch):
     def kernel(function, *variant):
         if function.__name__ == broken:
@@ -32,16 +32,16 @@ def test_auto_falls_back_with_one_warning(broken, monkeypatch):
     problem = problem_of("js", shape=(1, 4, 5, 1), tol=1e-3)
 
     def solve(backend):
-        optimum = driver.optimise(Request(epsilon_of(problem, 0.05), "auto", 100, False), backend)
+        optimum = driver.solve(driver.Prepared(backend), Request(epsilon_of(problem, 0.05), "auto", 100))
         return optimum.cost, *optimum.cost_gradients(2), optimum.entries.t
 
     with pytest.warns(RuntimeWarning, match="Falling back to the torch backend") as caught:
         results = solve(FallingBack(problem)), solve(FallingBack(problem))
     assert len(caught) == 1
     for result in results:
-        close(result, solve(Backend(problem)), 1e-3)
+        close(result, solve(TorchBackend(problem)), 1e-3)
     with pytest.raises(RuntimeError, match="failed to build.*Use backend='torch'"):
-        solve(choose_backend("triton", problem))
+        solve(backend_for("triton", problem))
 
 
 @pytest.mark.parametrize(
@@ -49,8 +49,8 @@ def test_auto_falls_back_with_one_warning(broken, monkeypatch):
 )
 @pytest.mark.parametrize("factor", [1, 1.0001, math.nan])
 def test_kernels_that_disagree_with_torch_are_not_used(divergence, cost, factor, monkeypatch):
-    real, problem = TritonBackend.round_trip, problem_of(divergence, cost, (1, 4, 5, 1))
-    monkeypatch.setattr(TritonBackend, "round_trip", lambda *arguments: [factor * each for each in real(*arguments)])
+    real, problem = TritonBackend.schur_matvec, problem_of(divergence, cost, (1, 4, 5, 1))
+    monkeypatch.setattr(TritonBackend, "schur_matvec", lambda *arguments: [factor * each for each in real(*arguments)])
     monkeypatch.setattr(FallingBack, "failed", False)
     fallback.put_to_trial.cache_clear()
     with nullcontext() if factor == 1 else pytest.warns(RuntimeWarning, match="disagree with torch"):
@@ -74,21 +74,21 @@ def test_a_wrong_order_is_not_used(monkeypatch):
     fallback.put_order_to_trial.cache_clear()
     monkeypatch.setattr(TritonBackend, "order", lambda points, weights: weights.argsort(stable=True))
     with pytest.warns(RuntimeWarning, match="disagree with torch on an order"):
-        assert FallingBack.order(points, weights).equal(Backend.order(points, weights))
+        assert FallingBack.order(points, weights).equal(TorchBackend.order(points, weights))
 
 
 def test_auto_takes_triton_on_cuda_only(monkeypatch):
     problem = problem_of("kl")
-    assert isinstance(choose_backend("auto", problem), FallingBack) == (DEVICE == "cuda")
+    assert isinstance(backend_for("auto", problem), FallingBack) == (DEVICE == "cuda")
 
     class OnCuda(torch.Tensor):
         device = torch.device("cuda", 0)
 
     problem = replace(problem, a=problem.a.as_subclass(OnCuda))
-    assert type(choose_backend("auto", problem)) is FallingBack
+    assert type(backend_for("auto", problem)) is FallingBack
     with pytest.warns(RuntimeWarning, match="slow backend.*eight named divergences"):
-        assert type(choose_backend("auto", replace(problem, divergence=fdiv_ot.Tsallis(1.5)))) is Backend
-    monkeypatch.setattr(backends, "_triton_obstacle", lambda device: "is missing")
+        assert type(backend_for("auto", replace(problem, divergence=fdiv_ot.Tsallis(1.5)))) is TorchBackend
+    monkeypatch.setattr(choice, "_triton_obstacle", lambda device: "is missing")
     with pytest.warns(RuntimeWarning, match="slow backend.*is missing.*backend='torch'") as caught:
-        assert [type(choose_backend("auto", problem)) for _ in range(2)] == [Backend] * 2
+        assert [type(backend_for("auto", problem)) for _ in range(2)] == [TorchBackend] * 2
     assert len(caught) == 1

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import fdiv_ot
-from fdiv_ot.backends import Backend
+from fdiv_ot.backends.torch.backend import TorchBackend
 from fdiv_ot.backends.triton import backend as triton_backend
 from fdiv_ot.backends.triton import job, workspace
 from fdiv_ot.backends.triton.backend import TritonBackend
@@ -66,7 +66,7 @@ def test_resting_items_keep_their_fields():
     first = backend.transform(g, epsilon)
     saved, active = [field.clone() for field in first], torch.tensor([False, True], device=DEVICE)
     moved = g + 0.1 * random(2, 11) * active[:, None]
-    close(backend.transform(moved, epsilon, first, active), Backend(problem).transform(moved, epsilon))
+    close(backend.transform(moved, epsilon, first, active), TorchBackend(problem).transform(moved, epsilon))
     assert all(map(torch.equal, first, saved))
 
 
@@ -92,7 +92,7 @@ def test_the_order_is_the_cpus(n):
     points, weights = random(2, n, 3), random(2, n).round()
     points[0, : n // 2] = points[0, n // 2 :] if n > 4096 else points[0, : n // 2]
     ours, theirs = (
-        points.take_along_dim(kind.order(points, weights)[..., None], 1) for kind in (TritonBackend, Backend)
+        points.take_along_dim(kind.order(points, weights)[..., None], 1) for kind in (TritonBackend, TorchBackend)
     )
     for one, other, count in zip(ours, theirs, weights.sum(1).long(), strict=True):
         whole = count // 32 * 32
@@ -103,10 +103,10 @@ def test_the_order_is_the_cpus(n):
 
 
 @pytest.mark.parametrize("d", [2, 11])
-def test_interpreted_far_points_are_drawn_in_as_on_the_cpu(d):
+def test_interpreted_outliers_are_winsorised_as_on_the_cpu(d):
     problem = problem_of("kl", shape=(2, 150, 5, d))
     problem.cost.x[0, :3] *= 1000
-    close(TritonBackend(problem).drawn_in(0), Backend(problem).drawn_in(0))
+    close(*(kind(problem).winsorise(problem.cost.x, problem.rows) for kind in (TritonBackend, TorchBackend)))
 
 
 def test_interpreted_a_row_without_a_pair_beside_a_column_without_weight():

@@ -9,13 +9,16 @@ import torch
 
 import fdiv_ot
 from benchmarks.kinds import Kinds
-from fdiv_ot.backends import Backend
+from fdiv_ot.backends.torch.backend import TorchBackend
 from fdiv_ot.backends.triton import backend as triton_backend
 from fdiv_ot.backends.triton import compiler, job, workspace
 from fdiv_ot.backends.triton.backend import TritonBackend
-from fdiv_ot.solver import driver
+from fdiv_ot.frontend.clouds import Marginals, read_clouds
+from fdiv_ot.frontend.prepared import transport
+from fdiv_ot.frontend.settings import Settings
+from fdiv_ot.solver import driver, starts
 from fdiv_ot.solver.criteria import Request
-from fdiv_ot.solver.residuals import measure
+from fdiv_ot.solver.residuals import residuals_of
 from tests.backends.compare import close, epsilon_of, weights
 from tests.backends.kernels.problems import DEVICE, EMULATED, problem_of, random
 from tests.tools.counting import counting
@@ -57,7 +60,7 @@ def test_the_largest_direct_loss_takes_300_operations(divergence, d, weighted, m
 
     def launch(kernel, programs, device, first, *rest):
         if isinstance(first, job.Job):
-            first.state[:, job.COURSE : job.COURSE + job.COURSE_SIZE] = 1
+            first.scalars[:, job.STATE : job.STATE + job.STATE_SIZE] = 1
         elif len(rest) > 5:  # an order
             rest[4].zero_()
             rest[1].zero_()
@@ -78,11 +81,12 @@ def test_far_pairs_are_not_visited():
 
     def visited(n):
         """In a transform and a product, at the solution."""
-        optimum = fdiv_ot.solve(*(side.to(DEVICE) for side in Kinds().draw("surfaces", n, 0)[:2]))._transport.optimum
+        x, y = (side.to(DEVICE) for side in Kinds().draw("surfaces", n, 0)[:2])
+        optimum = transport(read_clouds(x, y, Marginals(), Settings()).batch(), Settings()).optimum
         backend, problem = TritonBackend(optimum.problem), optimum.problem
         with counting() as counts:
             iterate = backend.transform(optimum.iterate.g, optimum.iterate.epsilon)
-            backend.round_trip(iterate, problem.b, problem.a, problem.a, problem.a[:, 0] > 0)
+            backend.schur_matvec(iterate, problem.b, problem.a, problem.a, problem.a[:, 0] > 0)
         return counts["exact pairs"]
 
     with emulating(chunk=512) if EMULATED else nullcontext():
@@ -102,7 +106,7 @@ def test_larger_clouds_take_levels_and_few_waits(divergence, monkeypatch):
 
 
 def test_a_direct_solve_that_falls_short_is_made_again(monkeypatch):
-    monkeypatch.setattr(driver, "DIRECT_STEPS", 2)
+    monkeypatch.setattr(starts, "DIRECT_STEPS", 2)
     assert both_losses(random(20, 2), random(30, 2))["waits"] > 3
 
 
@@ -132,11 +136,15 @@ def test_float32_cannot_spoil_the_reported_error(divergence, cost, d, change, ep
     points = (side * change[0] + change[1] for side in problem.cost.tensors)
     problem = replace(problem, cost=problem.cost.with_tensors(*points))
     with counting() as counts:
-        optimum = driver.optimise(Request(epsilon_of(problem, epsilon), "auto", 200, False), TritonBackend(problem))
-    again = measure(problem, Backend(problem).transform(optimum.iterate.g, optimum.iterate.epsilon, optimum.iterate))
+        optimum = driver.solve(
+            driver.Prepared(TritonBackend(problem)), Request(epsilon_of(problem, epsilon), "auto", 200)
+        )
+    again = residuals_of(
+        problem, TorchBackend(problem).transform(optimum.iterate.g, optimum.iterate.epsilon, optimum.iterate)
+    )
     assert optimum.converged.all()
     assert counts["rough pairs"] > 0
-    assert float(optimum.found.error) == pytest.approx(float(again.error), abs=1e-3 * tol)
+    assert float(optimum.residuals.error) == pytest.approx(float(again.error), abs=1e-3 * tol)
 
 
 def test_a_deterministic_solve_has_one_program_to_an_item():

@@ -1,0 +1,63 @@
+"""One item's costs and column potentials as arrays on the host. A pair's *price* is its reduced cost C_ij - g_j."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..backends.numba.compiler import built_with, kernel
+from ..geometry.cost import Cost
+from ..geometry.metrics import Quadratic
+
+metric: Any = None  # the formulas of the cost, which `kernel_for` binds
+
+# Up to this many pairs (128 MB), the costs of points with many dimensions are computed once and stored.
+STORED_PAIRS = 2**24
+
+
+class HostCost(NamedTuple):
+    is_stored: bool
+    x: np.ndarray  # (n, d), or the (n, m) costs if they are stored
+    y: np.ndarray  # (m, d)
+    g: np.ndarray  # (m,): -inf takes a column out
+
+
+def host(values: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(values.numpy(force=True))
+
+
+def part_of(cost: Cost, item: int | Tensor, rows: Tensor, columns: Tensor) -> Cost:
+    """Return the cost between some rows and columns of one item, as a batch of one."""
+    if cost.shape == (1, len(rows), len(columns)) and all((index.diff() > 0).all() for index in (rows, columns)):
+        return cost
+    return cost.with_tensors(*(tensor[int(item), None] for tensor in cost.tensors)).subset(rows[None], columns[None])
+
+
+def host_cost(cost: Cost, g: Tensor) -> HostCost:
+    """Convert a batch of one, and copy its potentials g (m,)."""
+    potentials = host(g.nan_to_num(0, 0, 0))
+    if cost.kernel_metric and (cost.low_dimensional or math.prod(cost.shape) > STORED_PAIRS):
+        x, y = (host(points[0]) for points in cost.tensors)
+        return HostCost(False, x, y, potentials)
+    return HostCost(True, host(cost.block(slice(None))[0]), np.empty((len(g), 0)), potentials)
+
+
+def kernel_for(cost: Cost, function: Callable[..., None]) -> Any:
+    """Compile a function for the cost's metric. Any metric serves for a cost that has none, since that is stored."""
+    formulas: Any = cost.kernel_metric or Quadratic
+    return kernel(function, metric=formulas)
+
+
+@built_with(fastmath={"reassoc"})  # the terms may be added in any order, and so several at a time
+def between(x: np.ndarray, i: int, y: np.ndarray, j: int) -> float:
+    """Return the cost between the points x[i] and y[j]."""
+    total = 0.0
+    for k in range(x.shape[1]):
+        total += metric.term(x[i, k] - y[j, k])
+    return metric.finish(total)
+
+
+def cost_at(costs: HostCost, row: int, column: int) -> float:
+    return costs.x[row, column] if costs.is_stored else between(costs.x, row, costs.y, column)

@@ -1,0 +1,39 @@
+"""Errors that name the faulty item of a batch, and the warning for a result that falls short."""
+
+import inspect
+import os
+import traceback
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+
+class ConvergenceWarning(UserWarning):
+    """The solver stopped short of `tol`. The result is its last iterate, and the message gives a remedy."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ConvergenceWarning` at the line that called into the package."""
+    inside = tuple(str(Path(file).parents[depth]) + os.sep for file, depth in ((__file__, 1), (torch.__file__, 0)))
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    level = next((level for level, file in enumerate(files, 1) if not file.startswith(inside)), 2)
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def describe_item(faulty: Tensor, shape: tuple[int, ...]) -> str:
+    """Return text such as " in item 3" for the first True of `faulty` (B,), or nothing when there is no batch."""
+    if not shape:
+        return ""
+    index, place = int(faulty.nonzero()[0, 0]), list[int]()
+    for size in reversed(shape):
+        index, last = divmod(index, size)
+        place.insert(0, last)
+    return f" in item {place[0] if len(place) == 1 else tuple(place)}"
+
+
+def refuse(faulty: Tensor, shape: tuple[int, ...], fault: str, remedy: str) -> None:
+    """Raise a ValueError if any item is `faulty` (B,). `shape` holds the user's leading dimensions."""
+    if faulty.any():
+        raise ValueError(f"{fault}{describe_item(faulty, shape)}. {remedy}")

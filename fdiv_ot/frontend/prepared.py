@@ -1,0 +1,105 @@
+"""A batch that is checked, ordered and set up on its backend once, and can then be solved any number of times.
+
+This is the one way from the user's inputs to the solver. An outer loop whose cost changes makes a new
+`PreparedProblem` of `replace(batch, cost=...)`, which still repeats neither the checks nor the ordering.
+"""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ..backends import backend_for
+from ..core import progress
+from ..core.autodiff import opaque
+from ..core.errors import refuse
+from ..geometry.problem import Problem
+from ..solver import driver
+from ..solver.criteria import Request
+from ..solver.diagnosis import infeasible
+from ..solver.optimum import Optimum
+from ..solver.task import Guess
+from ..solver.warm import Restart, WarmStart
+from .batch import Batch
+from .settings import Settings
+from .transport import Transport, complain
+
+
+def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Tensor) -> Problem:
+    """Return the batch as the solver takes it, given detached copies of its weights and of `Cost.tensors`."""
+    tol = float(settings.tol)
+    return Problem(batch.cost.with_tensors(*cost), a, b, settings.phi, tol, settings.penalties, settings.ranks)
+
+
+class PreparedProblem:
+    """A batch under some settings. The first solve finds its backend, duplicates and scales, and they are kept."""
+
+    def __init__(self, batch: Batch, settings: Settings) -> None:
+        self.batch, self.settings = batch, settings
+        self._prepared: driver.Prepared | None = None
+
+    def solve(self, start: WarmStart | None = None, epsilon: Tensor | None = None) -> Transport:
+        """Solve, and warn of the items that fall short. `epsilon` (B, 1) overrides the one in the settings."""
+        result = self.solve_silently(start, epsilon)
+        if complaint := result.complaint():
+            fault = "The cost matrix is infeasible: its forbidden pairs leave no coupling with these marginals"
+            remedy = "Allow more pairs, change the weights, or set unbalanced."
+            refuse(infeasible(result.optimum), self.batch.shape, fault, remedy)
+            complain([complaint], self.batch)
+        return result
+
+    def solve_silently(self, start: WarmStart | None = None, epsilon: Tensor | None = None) -> Transport:
+        """Do as `solve`, but leave it to the caller to ask whether the result has converged."""
+        if epsilon is None and self.settings.epsilon is not None:
+            epsilon = self.batch.x.weights.new_full((self.batch.cost.shape[0], 1), float(self.settings.epsilon))
+
+        def find(prepared: driver.Prepared, request: Request, restart: Restart) -> Optimum:
+            return driver.solve(prepared, request, restart.guess(prepared.backend))
+
+        with progress.showing(self.settings.progress):
+            return self._run(find, start, epsilon)
+
+    def revisit(self, end: Guess) -> Transport:
+        """Rebuild the result of an earlier solve of this batch from the g and ε at which it ended."""
+        return self._run(lambda prepared, request, _: driver.revisit(prepared, request, end), None, end.epsilon)
+
+    def _run(
+        self,
+        find: Callable[[driver.Prepared, Request, Restart], Optimum],
+        start: WarmStart | None,
+        epsilon: Tensor | None,
+    ) -> Transport:
+        """Call `find` out of autograd's sight, and keep only what the backward pass will need."""
+        batch, settings = self.batch, self.settings
+        wanted = [tensor.requires_grad for tensor in batch.cost.tensors]
+        # If it is taken now, the points' gradient is a few numbers for each, and the backward pass touches no pair.
+        gradients_now = not batch.cost.is_stored and settings.gradient == "envelope" and any(wanted)
+        linear_solve_follows = settings.gradient == "implicit" and any(wanted)
+
+        def run(epsilon: Tensor | None, *tensors: Tensor) -> tuple[Optimum, WarmStart]:
+            if self._prepared is None:
+                self._prepared = driver.Prepared(backend_for(settings.backend, problem_of(batch, settings, *tensors)))
+            backend = self._prepared.backend
+            restart = Restart(start, backend.problem, (batch.x.order, batch.y.order))
+            request = Request(
+                epsilon=epsilon,
+                method=settings.method,
+                max_iter=settings.max_iter,
+                accuracy=settings.accuracy,
+                gradients=gradients_now,
+                known_symmetric=batch.x is batch.y,
+            )
+            optimum = find(self._prepared, request, restart)
+            if gradients_now:
+                optimum.cost_gradients(2 if wanted[1] else 1)
+            if not linear_solve_follows:
+                backend.release()
+            return optimum, restart.following(optimum.iterate)
+
+        return Transport(batch, settings, *opaque(run, epsilon, batch.x.weights, batch.y.weights, *batch.cost.tensors))
+
+
+def transport(
+    batch: Batch, settings: Settings, start: WarmStart | None = None, epsilon: Tensor | None = None
+) -> Transport:
+    """Prepare a batch and solve it once."""
+    return PreparedProblem(batch, settings).solve(start, epsilon)

@@ -1,0 +1,114 @@
+"""A cost that is stored as a dense matrix, and its `Scales`."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.devices import median
+from ..core.marginal import Marginal
+from ..core.records import Sensitivity
+from ..core.tuning import OUTLIER_DISTANCE
+from .big_m import big_m_threshold
+from .cost import Cost
+from .outliers import Winsorise, winsorise_sizes
+from .scales import Scales, spread_of, tested_outliers
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatrixScales(Scales):
+    means: Tensor  # (B, m): of the columns
+
+    def column_means(self, level: tuple[Tensor, ...]) -> Tensor:
+        return self.means
+
+
+@dataclass(frozen=True)
+class Matrix(Cost):
+    values: Tensor  # (B, n, m)
+
+    is_stored = True
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.values.shape[0], self.values.shape[1], self.values.shape[2]
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return (self.values,)
+
+    def with_tensors(self, *tensors: Tensor) -> "Matrix":
+        return Matrix(tensors[0])
+
+    def block(self, rows: slice) -> Tensor:
+        return self.values[:, rows]
+
+    def at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
+        return self.values[item, row, column]
+
+    def add_vjp(self, rows: slice, cotangent: Tensor, gradients: tuple[Tensor, ...]) -> None:
+        gradients[0][:, rows] += cotangent
+
+    def transposed(self) -> "Matrix":
+        return Matrix(self.values.mT)
+
+    def subset(self, rows: Tensor, columns: Tensor) -> "Matrix":
+        items = torch.arange(len(rows), device=rows.device)
+        return Matrix(self.values[items[:, None, None], rows[:, :, None], columns[:, None]])
+
+    def least_allowed(self, labels: Tensor) -> Tensor:
+        return labels[:, None].where(self.values < math.inf, labels.shape[1]).amin(2)
+
+    def scales(self, rows: Marginal, columns: Marginal, winsorise: Winsorise) -> Scales:
+        a, b = rows.weights / rows.mass, columns.weights / columns.mass
+        cheapest = self.values.amin(2)
+        big_m = big_m_threshold(self.values, cheapest, rows, columns)
+        means, row_variances, column_variances = self._moments(a, b, rows, big_m)
+        variance, size = (b * column_variances).sum(1, True), (b * means).sum(1, True)
+        # An outlying row or column multiplies its own deviations, much as an outlying point does.
+        of_rows = winsorise_sizes(row_variances.sqrt(), rows.with_weights(a))
+        of_columns = winsorise_sizes(column_variances.sqrt(), columns.with_weights(b))
+        inner = rows.total((a * of_rows.square()).sum(1, True)) * (b * of_columns.square()).sum(1, True) / variance
+        spread = spread_of(inner.where(variance > 0, 0), size)
+
+        move_cost = spread + (means - median(means.where(b > 0, math.nan))).abs()
+        outliers = move_cost > OUTLIER_DISTANCE**2 * spread
+        # Whether any mass must take a big-M pair shows only once the rest is placed exactly, so every error risks that.
+        move_cost = ((1 + outliers) * move_cost + big_m.nan_to_num(posinf=0)).where(columns.weights > 0, 0)
+        return MatrixScales(
+            spread=spread,
+            full_spread=spread_of(variance, size),
+            sensitivity=Sensitivity(move_cost, move_cost, is_outlier=tested_outliers(outliers, columns)),
+            negative_part=-rows.integrate(cheapest.clamp_max(0)),
+            means=means,
+        )
+
+    def _moments(self, a: Tensor, b: Tensor, side: Marginal, big_m: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the column means, and the variance of each row and each column once both kinds of mean are removed.
+
+        The weights a and b each sum to 1. A pair that is forbidden, or costs `big_m` or more, counts as average.
+        """
+        has_big_m = bool((big_m < math.inf).any())
+
+        def centred(rows: slice) -> tuple[Tensor, Tensor]:
+            block = self.block(rows)
+            means = block @ b[..., None]
+            if means.isfinite().all() and not has_big_m:
+                return block - means, means
+            allowed = block < big_m[..., None]
+            means = ((block.where(allowed, 0) @ b[..., None]) / (allowed.to(b) @ b[..., None])).nan_to_num(0)
+            return (block - means).where(allowed, 0), means
+
+        offsets, mean = torch.zeros_like(b[:, None]), a.new_zeros(len(a), 1, 1)
+        for rows in self.row_blocks():
+            block, means = centred(rows)
+            offsets += a[:, None, rows] @ block
+            mean += a[:, None, rows] @ means
+        offsets, mean = side.total(offsets), side.total(mean)
+        of_rows, of_columns = torch.empty_like(a), torch.zeros_like(b)
+        for rows in self.row_blocks():
+            squares = centred(rows)[0].sub_(offsets).square_()
+            of_rows[:, rows] = (squares @ b[..., None])[..., 0]
+            of_columns += (a[:, None, rows] @ squares)[:, 0]
+        return (offsets + mean)[:, 0], of_rows, side.total(of_columns)
