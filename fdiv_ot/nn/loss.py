@@ -1,7 +1,7 @@
 """The loss as a module."""
 
 from copy import deepcopy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
@@ -98,6 +98,10 @@ class FDivSinkhornLoss(nn.Module):
         defaults = {option.name: option.default for option in OPTIONS[2:]}
         shown = {name: value for name, value in self._given.items() if value != defaults.get(name, ...)}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items() if not isinstance(value, nn.Module))
+
+    if TYPE_CHECKING:  # the options are set by name, so a type checker would take them for tensors or modules
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "cost":  # or torch would let only another module replace a module
