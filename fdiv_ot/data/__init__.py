@@ -1,4 +1,4 @@
-"""Point clouds: generated samples, and clouds read from and written to files."""
+"""Generate sample point clouds, and read and write clouds in common file formats."""
 
 from fdiv_ot.data.load import load_points
 from fdiv_ot.data.pairs import PAIRS, sample_pair

@@ -1,4 +1,4 @@
-"""Checks of the arguments that the generators and the readers share."""
+"""Check the arguments that the generators and the readers share."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -27,6 +27,6 @@ def check_columns(columns: Columns) -> None:
 
 
 def private_generator(seed: int) -> np.random.Generator:
-    """Return a generator of its own, so that drawing a cloud leaves the global random state alone."""
+    """Return a new generator, so that drawing a cloud leaves the global random state alone."""
     check_integer("seed", seed, minimum=0)
     return np.random.default_rng(seed)

@@ -7,7 +7,10 @@ JITTER = 0.005
 
 
 def sample_density(ink: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw pixels in proportion to `ink` (rows, columns), first row at the top, both axes spanning [0, 1]."""
+    """Draw n points (n, 2) in the unit square, choosing pixels in proportion to their darkness.
+
+    `ink` holds the darkness, as (rows, columns) with the first row at the top.
+    """
     rows, columns = np.nonzero(ink)
     mass = ink[rows, columns].astype(np.float64)
     drawn = rng.choice(len(mass), size=n, p=mass / mass.sum())

@@ -1,4 +1,4 @@
-"""What the readers share to turn a missing library or a damaged file into a clear error."""
+"""Turn a missing library or a damaged file into a clear error, for all readers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,13 +7,14 @@ from types import ModuleType
 
 import numpy as np
 
-MAX_POINTS = 50_000_000  # That a compressed file or a scene may unfold to: 1.2 GB in float64.
+MAX_POINTS = 50_000_000  # The most that a compressed file or a scene may expand to: 1.2 GB in float64.
 MAX_UNPACKED_MEGABYTES = 1000
 BOUNDS_SLACK = 0.01  # The share of a declared box's longest side by which a point may lie outside it.
 AGAIN = "Export or copy the file again."
 
 
 def require(module: str, package: str) -> ModuleType:
+    """Import an optional dependency, or raise an error that says how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -22,7 +23,10 @@ def require(module: str, package: str) -> ModuleType:
 
 @contextmanager
 def parsing(suffix: str) -> Iterator[None]:
-    """Libraries report a damaged file with whatever they run into. A panic in Rust is not even an `Exception`."""
+    """Turn whatever a library raises on a damaged file into a ValueError.
+
+    This catches `BaseException`, because a panic in Rust is not an `Exception`.
+    """
     try:
         with np.errstate(all="ignore"):
             yield
@@ -40,7 +44,7 @@ def check_length(found: int, declared: int, unit: str) -> None:
         raise ValueError(f"the file has {found:,} {unit}, but its header declares {declared:,}. {AGAIN}")
 
 
-def check_unfolded(count: int) -> None:
+def check_point_count(count: int) -> None:
     if count > MAX_POINTS:
         raise ValueError(f"the file declares {count:,} points, over the limit of {MAX_POINTS:,}. Save fewer points.")
 
@@ -51,7 +55,7 @@ def check_unpacked(size: int) -> None:
 
 
 def check_bounds(points: np.ndarray, low: np.ndarray, high: np.ndarray, step: float = 0.0) -> None:
-    """A damaged stream decodes to points outside the box that its header declares. `step` is the file's resolution."""
+    """Refuse points outside the header's bounding box, a sign of damage. `step` is the file's resolution."""
     side = (high - low).max()
     if not side > 0 or not len(points):  # Some writers leave the box unset.
         return

@@ -19,7 +19,7 @@ from fdiv_ot.data.formats.off import read_off
 from fdiv_ot.data.formats.pcd import read_pcd
 from fdiv_ot.data.formats.ply import read_ply
 from fdiv_ot.data.formats.stl import read_stl
-from fdiv_ot.data.rounding import blur, check_range
+from fdiv_ot.data.rounding import check_range, noticeable_rounding
 from fdiv_ot.data.surface import Mesh, sample_surface
 from fdiv_ot.data.table import read_table
 from fdiv_ot.data.table.columns import XYZ_FIRST
@@ -31,7 +31,7 @@ IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp")
 SUFFIXES = (*WITH_COLUMNS, *MESHES, *SCANS, *IMAGES)
 
 MAX_MEGABYTES = 200
-HIGHER_LIMITS = dict.fromkeys((".npy", ".npz", ".las"), 1000)  # Nothing in these is parsed.
+HIGHER_LIMITS = dict.fromkeys((".npy", ".npz", ".las"), 1000)  # These hold raw numbers, which need no parsing.
 IMAGE_POINTS = 1000  # Drawn from an image when `n` is not given.
 
 
@@ -81,9 +81,9 @@ def load_points(
         check_range(points)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
-    if blurred := blur(points):
+    if rounding := noticeable_rounding(points):
         warnings.warn(
-            f"{path}: float32 moves the points by about {blurred[0]:.2g}, and neighbours are {blurred[1]:.2g} apart. "
+            f"{path}: float32 moves the points by about {rounding[0]:.2g}, and neighbours are {rounding[1]:.2g} apart. "
             "Pass dtype=torch.float64, and subtract a common origin before converting.",
             stacklevel=2,
         )
@@ -102,6 +102,7 @@ def _check_file(path: Path) -> None:
 
 
 def _draw(path: Path, n: int | None, columns: Columns | None, rng: np.random.Generator) -> np.ndarray:
+    """Read the file with the reader for its suffix, and sample `n` points from it if `n` is given."""
     suffix = path.suffix.lower()
     grid = suffix == ".asc" and is_grid(path)
     if suffix in WITH_COLUMNS and not grid:

@@ -1,4 +1,4 @@
-"""Pairs of 2-D densities, painted from formulas to resemble the four that the paper uses.
+"""Generate pairs of 2-D densities, painted from formulas to resemble the four that the paper uses.
 
 Positions are complex numbers x + iy in the unit square.
 """
@@ -12,8 +12,8 @@ import torch
 from fdiv_ot.data.arguments import check_integer, check_name, private_generator
 from fdiv_ot.data.density import sample_density
 
-PIXELS = 200  # Along each side of the canvas.
-DABS = 80  # Per brush stroke: enough for neighbouring dabs to merge.
+PIXELS = 200  # The number along each side of the canvas.
+DABS = 80  # The discs that make up a brush stroke, enough for neighbours to merge.
 
 Inks = tuple[np.ndarray, np.ndarray]
 

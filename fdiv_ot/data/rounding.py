@@ -1,4 +1,4 @@
-"""Tell whether float32 can hold a cloud, and whether it would blur it."""
+"""Tell whether float32 can hold a cloud, and whether its rounding would be noticeable."""
 
 import numpy as np
 
@@ -13,13 +13,13 @@ def check_range(points: np.ndarray) -> None:
         raise ValueError("a coordinate is too large for float32. Pass dtype=torch.float64.")
 
 
-def blur(points: np.ndarray) -> tuple[float, float] | None:
-    """How far float32 moves the points and how far apart they are, if the one nears the other."""
+def noticeable_rounding(points: np.ndarray) -> tuple[float, float] | None:
+    """Return float32's rounding error and the points' spacing, or None if the error is negligible beside it."""
     sample = points[:: -(-len(points) // SAMPLE)]
     errors = sorted(abs(sample - sample.astype(np.float32)).max(axis=1))
     rounding = errors[len(errors) * 9 // 10]  # Not the largest, which may be an outlier's.
     probes = sample[:: -(-len(sample) // PROBES)]
-    # The cloud is denser than its sample, at most by as much as if it lay on a line. That spares most the full search.
+    # The cloud's spacing is at least what its sample's would shrink to on a line. So most clouds skip the full search.
     if rounding < NOTICEABLE * _spacing(probes, sample) * len(sample) / len(points) < np.inf:
         return None
     spacing = _spacing(probes, points)
@@ -27,7 +27,7 @@ def blur(points: np.ndarray) -> tuple[float, float] | None:
 
 
 def _spacing(probes: np.ndarray, points: np.ndarray) -> float:
-    """The median distance from a probe to the nearest point that is not a copy of it."""
+    """Return the median distance from a probe to the nearest point that is not a duplicate of it."""
     nearest = np.full(len(probes), np.inf)
     rows = BLOCK // points.shape[1] + 1
     for start in range(0, len(points), rows):

@@ -48,7 +48,7 @@ def _as_array(points: torch.Tensor | np.ndarray) -> np.ndarray:
 
 
 def _ply(array: np.ndarray) -> bytes:
-    """Written here because trimesh would round float64 to float32."""
+    """Encode the cloud as a binary .ply file. trimesh is not used, because it would round float64 to float32."""
     kind = "double" if array.dtype == np.float64 else "float"
     header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(array)}"]
     header += [f"property {kind} {axis}" for axis in "xyz"] + ["end_header\n"]

@@ -1,4 +1,4 @@
-"""3-D shapes that fit the cube [-0.5, 0.5]³, with z as their axis."""
+"""Sample 3-D shapes that fit the cube [-0.5, 0.5]³, with z as their axis."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ import torch
 
 from fdiv_ot.data.arguments import check_integer, check_name, private_generator
 
-WIRE_RADIUS = 0.03  # Of the helix and the knot.
+WIRE_RADIUS = 0.03  # The radius of the tube around the helix and the knot.
 
 
 def _cylindrical(radius: np.ndarray | float, angle: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -19,6 +19,7 @@ def _angles(n: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _directions(n: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw n points uniformly on the unit sphere."""
     z = rng.uniform(-1, 1, n)
     return _cylindrical(np.sqrt(1 - z**2), _angles(n, rng), z)
 

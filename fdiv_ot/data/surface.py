@@ -1,4 +1,4 @@
-"""What a file holds: points, and perhaps polygons on them. Draws points on those polygons."""
+"""The mesh that the readers return, and uniform sampling of its surface."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ QUAD = [(0, 1, 2), (2, 3, 0)]  # The points that a seed draws depend on this ord
 
 @dataclass(frozen=True)
 class Mesh:
-    """A cloud is a mesh without faces."""
+    """Vertices and the polygonal faces on them. A cloud is a mesh without faces."""
 
     vertices: np.ndarray  # (n, d), float64
     corners: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # The vertices of one face after another.
@@ -29,7 +29,7 @@ class Mesh:
 
 
 def sample_surface(mesh: Mesh, n: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw points uniformly by area."""
+    """Draw n points (n, 3) on the faces, uniformly by area."""
     triangles = np.concatenate([np.empty((0, 3, 3)), *_triangles(mesh)])  # (k, 3 corners, 3)
     sides = triangles[:, 1:] - triangles[:, :1]
     areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1)
@@ -40,6 +40,7 @@ def sample_surface(mesh: Mesh, n: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _triangles(mesh: Mesh) -> Iterator[np.ndarray]:
+    """Triangulate the faces, and yield the triangles in arrays of shape (k, 3, 3)."""
     firsts = np.cumsum(mesh.sizes) - mesh.sizes
     for size in np.unique(mesh.sizes[mesh.sizes >= 3]):
         corners = mesh.corners[firsts[mesh.sizes == size, None] + np.arange(size)]
@@ -48,11 +49,11 @@ def _triangles(mesh: Mesh) -> Iterator[np.ndarray]:
 
 
 def _split(polygons: np.ndarray) -> Iterator[np.ndarray]:
-    """A fan from the first corner covers a polygon exactly, unless one of its blades faces backwards."""
+    """Triangulate polygons of one size as fans, or by ear clipping where a triangle of the fan would be flipped."""
     spokes = polygons[:, 1:] - polygons[:, :1]
-    blades = np.cross(spokes[:, :-1], spokes[:, 1:])
-    normals = blades.sum(axis=1)
-    folded = (np.einsum("kbd,kd->kb", blades, normals) < 0).any(axis=1)
+    fan_normals = np.cross(spokes[:, :-1], spokes[:, 1:])
+    normals = fan_normals.sum(axis=1)
+    folded = (np.einsum("kbd,kd->kb", fan_normals, normals) < 0).any(axis=1)
     size = polygons.shape[1]
     fan = QUAD if size == 4 else [(0, corner, corner + 1) for corner in range(1, size - 1)]
     yield polygons[~folded][:, fan].swapaxes(0, 1).reshape(-1, 3, 3)
@@ -60,6 +61,7 @@ def _split(polygons: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _clip_ears(polygon: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Triangulate one non-convex polygon by ear clipping, after projecting it onto a coordinate plane."""
     earcut = require("mapbox_earcut", "mapbox-earcut")
     outline = np.delete(polygon - polygon[0], abs(normal).argmax(), axis=1)  # Seen along the axis nearest its normal.
     corners = earcut.triangulate_float64(np.ascontiguousarray(outline), np.array([len(outline)], np.uint32))

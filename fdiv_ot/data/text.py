@@ -17,6 +17,7 @@ _SNIFFED_BYTES = 1024
 
 
 def encoding_of(raw: bytes) -> str:
+    """Guess the encoding from the byte-order mark, or else from the share of zero bytes."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding
@@ -36,7 +37,7 @@ def decode(raw: bytes) -> str:
 
 
 def read_head(path: Path, lines: int) -> tuple[str, str]:
-    """The first lines as `decode` gives them, and an encoding that opens the file as far as they show."""
+    """Return the first lines as `decode` gives them, and an encoding that can read at least those lines."""
     with path.open("rb") as file:
         encoding = encoding_of(file.read(_SNIFFED_BYTES))
     with path.open(encoding=encoding, errors="replace") as file:
@@ -46,6 +47,7 @@ def read_head(path: Path, lines: int) -> tuple[str, str]:
 
 
 def _tidy(text: str) -> str:
+    """Remove byte-order marks, normalise line ends, and refuse binary data."""
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip(_DOS_END_OF_FILE)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

@@ -1,4 +1,4 @@
-"""Pictures of clouds and transport plans, drawn with Matplotlib."""
+"""Draw clouds and transport plans with Matplotlib."""
 
 try:
     import matplotlib  # noqa: F401

@@ -1,4 +1,4 @@
-"""The checks of what both pictures take: clouds, a plan and axes."""
+"""Check and convert the arguments that the plots share: clouds, a plan and axes."""
 
 from typing import Any, Protocol
 
@@ -24,6 +24,7 @@ def checked_cloud(name: str, points: torch.Tensor | np.ndarray) -> np.ndarray:
 
 
 def checked_plan(plan: torch.Tensor | HasPlan) -> torch.Tensor:
+    """Return the plan, or that of a `Solution`, as a coalesced sparse COO matrix on the CPU."""
     matrix = getattr(plan, "plan", plan)
     if not isinstance(matrix, torch.Tensor):
         raise TypeError(f"plan must be a torch tensor or a Solution, got {type(matrix).__name__}.")
@@ -38,6 +39,7 @@ def checked_plan(plan: torch.Tensor | HasPlan) -> torch.Tensor:
 
 
 def checked_axes(ax: Axes | None, d: int) -> Any:
+    """Return `ax` if it suits a d-dimensional picture, or new axes if it is None."""
     if ax is None:
         return plt.figure(layout="constrained").add_subplot(projection="3d" if d == 3 else None)
     if (ax.name == "3d") != (d == 3):

@@ -1,4 +1,4 @@
-"""A plan as a grid of shaded cells."""
+"""Draw a plan as a grid of shaded cells."""
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from fdiv_ot.plot.arguments import HasPlan, checked_axes, checked_plan
 
 MAX_CELLS = 256  # Along each side of a sparsity picture, so that a cell is at least a pixel wide.
 CHUNK = 1 << 20  # Plan entries binned at a time, which bounds the extra memory.
-DECADES = 6  # Of mass that the colours tell apart.
+DECADES = 6  # The orders of magnitude of mass that the colours tell apart.
 # The lightest shade stays visible against the white of an empty cell.
 SHADES = LinearSegmentedColormap.from_list("mass", ["#b3cfe8", "#3b7dbd", "#061c40"])
 
@@ -51,6 +51,7 @@ def sparsity(plan: torch.Tensor | HasPlan, *, ax: Axes | None = None) -> Axes:
 
 
 def _block_maxima(plan: torch.Tensor) -> np.ndarray:
+    """Reduce the plan to a grid of at most MAX_CELLS a side, keeping the heaviest entry of each block."""
     n, m = plan.shape
     height, width = min(n, MAX_CELLS), min(m, MAX_CELLS)
     cells = torch.zeros(height * width, dtype=torch.float64)

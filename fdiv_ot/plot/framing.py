@@ -1,4 +1,4 @@
-"""Which points a picture is framed on, and from where it sees a 3-D cloud."""
+"""Choose the points that a picture is framed on, and the camera for a 3-D cloud."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class View(NamedTuple):
     vertical_axis: str
 
     def seen(self, points: np.ndarray) -> np.ndarray:
-        """The points' coordinates to the right, upwards and towards the camera."""
+        """Return the points' camera coordinates: to the right, upwards and towards the camera."""
         elevation, azimuth = np.radians([self.elev, self.azim])
         right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
         towards = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)]) * np.cos(elevation)
@@ -44,7 +44,7 @@ def check_up(up: str | None) -> None:
 
 
 def bulk(points: np.ndarray) -> np.ndarray:
-    """The cloud without the few far points that would shrink the rest to a speck. Most clouds have none."""
+    """Return the finite points, without the few outliers that would shrink the rest to a speck."""
     points = points[np.isfinite(points).all(1)]
     if len(points) == 0:
         return points
@@ -56,7 +56,7 @@ def bulk(points: np.ndarray) -> np.ndarray:
 
 
 def telling_view(clouds: Sequence[np.ndarray], up: str | None = None) -> View:
-    """The upright view in which the silhouettes of the 3-D clouds are largest, each for its own size."""
+    """Choose the upright view in which the 3-D clouds have the largest silhouettes, each relative to its size."""
     samples = [_unit_sample(points) for points in map(bulk, clouds) if len(points)]
     weights = {
         _view(axis, elevation, azimuth): axis_weight * elevation_weight
@@ -68,6 +68,7 @@ def telling_view(clouds: Sequence[np.ndarray], up: str | None = None) -> View:
 
 
 def _view(up: str, elevation: float, azimuth: float) -> View:
+    """Return the camera that has `up` pointing upwards, at these angles in degrees from the front."""
     axis = up[-1]
     front = -90 if axis == "z" else 0  # x then runs to the right, unless it is up
     if up.startswith("-"):
@@ -80,6 +81,7 @@ def _longest_side(points: np.ndarray) -> float:
 
 
 def _unit_sample(points: np.ndarray) -> np.ndarray:
+    """Return at most SAMPLE of the points, centred and scaled to an RMS radius of 1."""
     if len(points) > SAMPLE:
         points = np.random.default_rng(0).choice(points, SAMPLE, replace=False)
     points = points - points.mean(0)
@@ -87,5 +89,6 @@ def _unit_sample(points: np.ndarray) -> np.ndarray:
 
 
 def _silhouette(seen: np.ndarray) -> int:
+    """Estimate the projected area of a cloud as the number of grid cells that its points occupy."""
     cells = np.floor(seen * np.sqrt(len(seen)) / CELL)
     return len(np.unique(cells[:, 0] + 1j * cells[:, 1]))

@@ -1,4 +1,4 @@
-"""Two clouds, joined by the entries of their plan."""
+"""Draw two clouds, joined by the entries of their plan."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ def clouds(
 ) -> Axes:
     """Draw two 2-D or 3-D clouds, and the heaviest entries of their plan as segments.
 
-    If a few far points would shrink the rest to a speck, the frame leaves them out and the legend counts them.
+    If a few outliers would shrink the rest to a speck, the frame leaves them out and the legend counts them.
 
     Args:
         x: The source, `(n, d)`.
@@ -62,7 +62,7 @@ def clouds(
         _segments(axes, source, target, matrix, max_segments)
     if d == 3 and (ax is None or up is not None):
         axes.view_init(*telling_view([source, target], up))
-        axes.set_proj_type("ortho")  # in perspective, a far point behind the camera would land in the picture
+        axes.set_proj_type("ortho")  # in perspective, an outlier behind the camera would land in the picture
     left_out = _frame(axes, source, target)
     if d == 3:
         _thicken(axes)
@@ -90,6 +90,7 @@ def _frame(axes: Any, x: np.ndarray, y: np.ndarray) -> int:
 
 
 def _thicken(axes: Any) -> None:
+    """Widen the limits of 3-D axes so that no side is shorter than THINNEST times the longest."""
     limits = np.reshape(axes.get_w_lims(), (3, 2))
     sides = np.ptp(limits, axis=1, keepdims=True)
     x, y, z = limits.mean(1, keepdims=True) + np.maximum(sides, THINNEST * sides.max()) * [-0.5, 0.5]
@@ -104,6 +105,7 @@ def _scatter(axes: Any, points: np.ndarray, label: str, colour: str) -> PathColl
 
 
 def _segments(axes: Any, x: np.ndarray, y: np.ndarray, plan: torch.Tensor, limit: int) -> None:
+    """Draw the plan's `limit` heaviest entries as segments whose opacity grows with their mass."""
     kept = _heaviest(plan.values(), limit)
     if len(kept) == 0:
         return
@@ -119,7 +121,7 @@ def _segments(axes: Any, x: np.ndarray, y: np.ndarray, plan: torch.Tensor, limit
 
 
 def _heaviest(mass: torch.Tensor, limit: int) -> torch.Tensor:
-    """Positions of the heaviest non-zeros. Ties are drawn at random, or one end of a cloud would get all."""
+    """Return the positions of the `limit` heaviest non-zeros. Ties are broken at random, to cover the whole cloud."""
     if mass.count_nonzero() <= limit:
         return mass.nonzero()[:, 0]
     threshold = mass.topk(limit).values[-1]

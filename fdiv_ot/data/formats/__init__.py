@@ -1,1 +1,1 @@
-"""A reader for each format that is not a table. Their errors give a cause and a remedy; `load_points` adds the file."""
+"""Readers for the formats that are not tables. Their errors give a cause and a remedy; `load_points` adds the file."""

@@ -27,7 +27,7 @@ def read_npy(path: Path, columns: Columns | None) -> np.ndarray:
 
 
 def read_npz(path: Path, columns: Columns | None) -> np.ndarray:
-    """Names in `columns` choose arrays, which are put side by side. Positions choose among their columns."""
+    """Read a cloud from an archive. Names in `columns` choose arrays to stack, and positions choose their columns."""
     names = [column for column in columns or () if isinstance(column, str)]
     positions = [column for column in columns or () if not isinstance(column, str)]
     with path.open("rb") as file:
@@ -45,6 +45,7 @@ def read_npz(path: Path, columns: Columns | None) -> np.ndarray:
 
 
 def _cloud(array: np.ndarray, columns: Columns | None) -> np.ndarray:
+    """Check that the array is a real matrix, and return a float64 copy of the chosen columns."""
     if array.ndim != 2 or array.dtype.kind not in "fiu":
         raise ValueError(
             f"expected real numbers of shape (n, d), found {array.dtype} of shape {array.shape}. "
@@ -56,7 +57,7 @@ def _cloud(array: np.ndarray, columns: Columns | None) -> np.ndarray:
 
 
 def _shape(archive: ZipFile, member: ZipInfo) -> tuple[int, ...]:
-    """The shape of an array of real numbers, from its header alone. Empty for anything else."""
+    """Read the shape of an array of real numbers from its header alone. Return () for any other member."""
     if _ENTRY_MARK in member.extra + member.comment:
         raise ValueError(f"the entry of {member.filename} has swallowed the next")
     with archive.open(member) as stream:
@@ -72,7 +73,7 @@ def _shape(archive: ZipFile, member: ZipInfo) -> tuple[int, ...]:
 
 
 def _find_cloud(shapes: dict[str, tuple[int, ...]]) -> list[str]:
-    """The arrays x, y and z; or the only matrix; or the only one that is named as a cloud."""
+    """Name the arrays that hold the cloud: the one matrix in CLOUD_NAMES, else x, y and z, else the only matrix."""
     axes = {name.lower(): name for name, shape in shapes.items() if len(shape) == 1}
     matrices = [name for name, shape in shapes.items() if len(shape) == 2]
     named = [name for name in matrices if name.lower() in CLOUD_NAMES]

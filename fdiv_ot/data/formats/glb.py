@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fdiv_ot.data.guards import AGAIN, check_bounds, check_length, check_unfolded, parsing, require
+from fdiv_ot.data.guards import AGAIN, check_bounds, check_length, check_point_count, parsing, require
 from fdiv_ot.data.surface import Mesh
 
 JSON_START = 20  # The four bytes before the description's type give its length.
@@ -35,23 +35,23 @@ def read_glb(path: Path) -> Mesh:
         longest = max((abs(int(accessor["count"])) for accessor in tree.get("accessors", [])), default=0)
     if unread:
         raise ValueError(f"cannot read a .glb file with {unread}. Export it without, or as .ply.")
-    check_unfolded(longest)
+    check_point_count(longest)
 
     with parsing(".glb"):
-        # With no resolver, trimesh opens no other file. It would lose the place of a node that has a camera.
+        # With no resolver, trimesh opens no other file. It would lose the transform of a node that has a camera.
         stream = io.BytesIO(raw[:end].replace(b'"camera"', b'"unused"') + raw[end:])
         scene = gltf.load_glb(stream, skip_materials=True)
         pairs = zip(scene["geometry"].items(), primitives, strict=True)
         parts = {
             name: _part(loaded, tree["accessors"][each["attributes"]["POSITION"]]) for (name, loaded), each in pairs
         }
-        placed = [(parts[name], matrix) for name, matrix in _places(scene)]
-    check_unfolded(sum(max(len(part.vertices), len(part.sizes)) for part, _ in placed))
+        placed = [(parts[name], matrix) for name, matrix in _instances(scene)]
+    check_point_count(sum(max(len(part.vertices), len(part.sizes)) for part, _ in placed))
     return _joined(placed)
 
 
 def _unread_features(tree: Json, primitives: list[Json]) -> Iterator[str]:
-    """What trimesh would pass over in silence, or fill with zeros."""
+    """Yield the features of the file that trimesh would silently skip or fill with zeros."""
     yield from (name for name in UNREAD if name in tree.get("extensionsUsed", []))
     if any(not buffer.get("uri", "data:").startswith("data:") for buffer in tree.get("buffers", [])):
         yield "data in other files"
@@ -69,6 +69,7 @@ def _unread_features(tree: Json, primitives: list[Json]) -> Iterator[str]:
 
 
 def _part(loaded: Json, accessor: Json) -> Mesh:
+    """Convert one primitive that trimesh has loaded to a mesh, and check it against its accessor's bounds."""
     stored = loaded["vertices"]
     vertices = stored.astype(np.float64).reshape(accessor["count"], 3)
     if "bufferView" not in accessor and not vertices.any():
@@ -80,8 +81,8 @@ def _part(loaded: Json, accessor: Json) -> Mesh:
     return Mesh.of_triangles(vertices, np.array(loaded.get("faces", []), dtype=int).reshape(-1, 3))
 
 
-def _places(scene: Json) -> list[tuple[str, np.ndarray]]:
-    """Each use of a mesh, with its matrix, in the order of the meshes. trimesh lists a node after its parent."""
+def _instances(scene: Json) -> list[tuple[str, np.ndarray]]:
+    """List each instance of a mesh with its world matrix, in mesh order. trimesh lists a node after its parent."""
     world = {scene["base_frame"]: np.eye(4)}
     uses: dict[str, list[np.ndarray]] = {name: [] for name in scene["geometry"]}
     for edge in scene["graph"]:
@@ -96,6 +97,7 @@ def _places(scene: Json) -> list[tuple[str, np.ndarray]]:
 
 
 def _joined(placed: list[tuple[Mesh, np.ndarray]]) -> Mesh:
+    """Transform each instance to world coordinates, and concatenate them into one mesh."""
     if not placed:
         raise ValueError(f"the scene holds no points. {AGAIN}")
     vertices = [part.vertices @ matrix[:3, :3].T + matrix[:3, 3] for part, matrix in placed]

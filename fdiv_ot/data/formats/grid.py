@@ -11,7 +11,7 @@ from fdiv_ot.data.guards import AGAIN, check_length, parsing
 from fdiv_ot.data.surface import Mesh
 from fdiv_ot.data.text import decode, read_head
 
-NO_DATA = -9999  # Unless the header names another value.
+NO_DATA = -9999  # Marks a cell without data, unless the header names another value.
 
 _HEADER_LINES = 10
 _ENTRY = re.compile(r"(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)", re.IGNORECASE)
@@ -23,7 +23,7 @@ def is_grid(path: Path) -> bool:
 
 
 def read_grid(path: Path) -> Mesh:
-    """The centre and height of each cell that has one, row by row from the north."""
+    """Read the centre and height of each cell that has data, row by row from the north."""
     lines = content_lines(decode(path.read_bytes()))
     entries = list(takewhile(bool, (_ENTRY.fullmatch(text) for _, text in lines)))
     with parsing(".asc"):
@@ -42,7 +42,7 @@ def read_grid(path: Path) -> Mesh:
 
 
 def _axis(header: dict[str, float], axis: str) -> tuple[float, float]:
-    """The centre of the lowest cell, and the step to the next."""
+    """Return the centre of the first cell along the axis, and the cell size."""
     step = header.get(f"d{axis}") or header["cellsize"]
     centre = header.get(f"{axis}llcenter")
     return header[f"{axis}llcorner"] + step / 2 if centre is None else centre, step

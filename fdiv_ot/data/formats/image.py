@@ -14,7 +14,7 @@ _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP")
 
 
 def read_ink(path: Path) -> np.ndarray:
-    """Return the ink of each pixel, in [0, 1], with the picture the way up that a viewer shows it."""
+    """Return the darkness of each pixel, in [0, 1], after applying the picture's EXIF orientation."""
     pillow, operations = require("PIL.Image", "Pillow"), require("PIL.ImageOps", "Pillow")
     too_large = f"the image is over the limit of {MAX_PIXELS:,} pixels. Scale it down."
     try:
@@ -36,6 +36,7 @@ def read_ink(path: Path) -> np.ndarray:
 
 
 def _ink(image: Any) -> np.ndarray:
+    """Return each pixel's darkness times its opacity, in [0, 1]."""
     if image.mode.startswith("I"):  # Pillow's own conversion would clip 16-bit grey at 255.
         grey = np.asarray(image, dtype=np.float32)
         return (1 - grey / 65535) * (grey != image.info.get("transparency", -1))

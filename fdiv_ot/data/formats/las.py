@@ -6,12 +6,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from fdiv_ot.data.guards import AGAIN, check_bounds, check_length, check_unfolded, parsing, require
+from fdiv_ot.data.guards import AGAIN, check_bounds, check_length, check_point_count, parsing, require
 from fdiv_ot.data.surface import Mesh
 
 BLOCK_BYTES = 2**24  # Decoded at a time, so that a count in the header allocates nothing by itself.
 RECORD_HEADER_BYTES = 54  # The least that a variable-length record takes.
-LAYERS = {6: 9, 7: 10, 8: 11, 9: 10, 10: 12}  # By point format. Each extra byte of a point adds one.
+LAYERS = {6: 9, 7: 10, 8: 11, 9: 10, 10: 12}  # The layers in a chunk, by point format. Each extra byte adds one.
 
 # The signature, where the points start, and how many variable-length records come before them.
 _START = struct.Struct("<4s92xII")
@@ -24,7 +24,7 @@ def read_las(path: Path) -> Mesh:
         with parsing(path.suffix):
             reader = laspy.open(file, read_evlrs=False, laz_backend=laspy.LazBackend.Lazrs)
         header = reader.header
-        check_unfolded(header.point_count)
+        check_point_count(header.point_count)
         if header.are_points_compressed:
             _check_chunks(path, header)
         else:
@@ -37,7 +37,7 @@ def read_las(path: Path) -> Mesh:
 
 
 def _check_start(path: Path) -> None:
-    """laspy would go on reading records for as long as the header says, past the end of the file."""
+    """Refuse a header whose records cannot fit in the file, since laspy would read on past the end."""
     with path.open("rb") as file:
         signature, offset, records = _START.unpack(file.read(_START.size).ljust(_START.size))
     if signature != b"LASF" or not records * RECORD_HEADER_BYTES <= offset <= path.stat().st_size:
@@ -45,7 +45,7 @@ def _check_start(path: Path) -> None:
 
 
 def _check_count(path: Path, header: Any) -> None:
-    """laspy returns what there is of a file that is cut short."""
+    """Check that the file has room for exactly the declared points, since laspy accepts a truncated file."""
     ends = [path.stat().st_size, header.start_of_waveform_data_packet_record]
     ends += [header.start_of_first_evlr] if header.number_of_evlrs else []
     room = min(end for end in ends if end > 0) - header.offset_to_point_data
@@ -53,12 +53,12 @@ def _check_count(path: Path, header: Any) -> None:
 
 
 def _check_chunks(path: Path, header: Any) -> None:
-    """lazrs allocates what the table of chunks and each chunk ask for, and ends the process if it cannot."""
+    """Validate the chunk sizes, since lazrs allocates what they ask for and aborts the process if it cannot."""
     lazrs = require("lazrs", "lazrs")
     with parsing(path.suffix), path.open("rb") as file:
         start = header.offset_to_point_data + 8
         (end,) = _unpack(file, start - 8, "<q")
-        if end == -1:  # A writer that could not go back put it last.
+        if end == -1:  # A writer that cannot seek puts the chunk table's offset at the end of the file.
             (end,) = _unpack(file, path.stat().st_size - 8, "<q")
         _, count = _unpack(file, end, "<II")
         if count > (end - start) // header.point_format.size + 1:
@@ -73,7 +73,10 @@ def _check_chunks(path: Path, header: Any) -> None:
 
 
 def _count_layered(file: BinaryIO, start: int, chunks: list[tuple[int, int]], header: Any) -> int:
-    """A chunk has its first point as it is, its number of points, the sizes of its layers, and those."""
+    """Count the points in the layered chunks of a .laz file, and check each chunk's size.
+
+    A chunk holds its first point uncompressed, its number of points, the sizes of its layers, and then the layers.
+    """
     layout = f"<{header.point_format.size}xI{LAYERS[header.point_format.id] + header.point_format.num_extra_bytes}I"
     total = 0
     for size in (size for _, size in chunks if size):

@@ -34,7 +34,7 @@ def read_obj(path: Path) -> Mesh:
 
 
 def _vertex(corner: str, so_far: int) -> int:
-    """The vertex of `vertex/texture/normal`, from 0. A negative one counts back from the latest."""
+    """Return the 0-based vertex index of `vertex/texture/normal`. A negative one counts back from the last read."""
     index = int(corner.partition("/")[0])
     if index == 0 or index < -so_far:
         raise ValueError("a face refers to a vertex that does not exist")

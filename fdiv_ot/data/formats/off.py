@@ -35,6 +35,7 @@ def read_off(path: Path) -> Mesh:
 
 
 def _are_faces(lines: list[Line]) -> bool:
+    """Tell whether every line has the form of a face: a count of at least three, and that many numbers."""
     rows = Rows.parse(lines)
     sizes = rows.numbers[rows.starts]
     return bool(((sizes >= 3) & (sizes < rows.ends - rows.starts)).all())

@@ -26,12 +26,12 @@ class Header:
     points: int
     axes: list[int]  # The fields x, y and, if there is one, z.
     counts: list[int]  # How many numbers each field has.
-    sizes: list[int]  # And how many bytes.
-    kinds: list[np.dtype]  # Of the axes.
+    sizes: list[int]  # How many bytes each field has.
+    kinds: list[np.dtype]  # The type of each axis.
 
 
 def read_pcd(path: Path) -> Mesh:
-    """Points with a NaN are left out: that is how the format marks a ray that hit nothing."""
+    """Read the points, leaving out those with a NaN, which is how the format marks a ray that hit nothing."""
     raw = path.read_bytes()
     if binary := _BINARY.search(raw):
         header = _parse_header(content_lines(decode(raw[: binary.start()])))
@@ -74,7 +74,7 @@ def _read_text(lines: list[Line]) -> np.ndarray:
 
 
 def _read_binary(body: bytes, header: Header) -> np.ndarray:
-    """One point after another."""
+    """Read the coordinates from a body that is stored point by point."""
     offsets = [0, *accumulate(header.sizes)]
     _check_padded(body, header.points * offsets[-1])
     places = zip(header.axes, header.kinds, strict=True)
@@ -83,7 +83,7 @@ def _read_binary(body: bytes, header: Header) -> np.ndarray:
 
 
 def _read_compressed(body: bytes, header: Header) -> np.ndarray:
-    """One field after another, in LZF."""
+    """Read the coordinates from an LZF-compressed body that is stored field by field."""
     lzf = require("lzf", "python-neo-lzf")
     offsets = [0, *accumulate(size * header.points for size in header.sizes)]
     packed, unpacked = struct.unpack("<II", body[:8].ljust(8))
@@ -100,6 +100,6 @@ def _read_compressed(body: bytes, header: Header) -> np.ndarray:
 
 
 def _check_padded(body: bytes, size: int) -> None:
-    """PCL fills a binary file up with zeros."""
+    """Check that the body has `size` bytes, apart from the zeros that PCL pads a binary file with."""
     if len(body) < size or body[size:].strip(b"\0\r\n"):
         check_length(len(body), size, "bytes of data")

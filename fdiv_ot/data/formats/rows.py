@@ -1,4 +1,4 @@
-"""The rows of numbers below the header of a text .ply, .off, .pcd or grid file."""
+"""Parse the rows of numbers below the header of a text .ply, .off, .pcd or grid file."""
 
 from dataclasses import dataclass
 from itertools import chain
@@ -12,14 +12,14 @@ UNREADABLE = np.inf  # Stands for a cell that is no number. That is an error onl
 
 
 def content_lines(text: str) -> list[Line]:
-    """The lines that hold anything but a comment."""
+    """Strip comments, and return the non-empty lines with their line numbers."""
     lines = (line.partition("#")[0].strip() for line in text.split("\n"))
     return [(number, line) for number, line in enumerate(lines, 1) if line]
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows of any widths, end to end."""
+    """Rows of varying width, stored in one flat array. Row i is `numbers[starts[i] : ends[i]]`."""
 
     numbers: np.ndarray
     starts: np.ndarray
@@ -34,19 +34,20 @@ class Rows:
         return cls(np.fromiter(map(_number, cells), np.float64, widths.sum()), ends - widths, ends, lines)
 
     def check(self, right: np.ndarray, expected: str) -> None:
+        """Raise an error that quotes the first row for which `right` is false."""
         for row in np.flatnonzero(~right)[:1]:
             number, text = self.lines[row]
             raise ValueError(f"line {number}: expected {expected}, found {text[:60]!r}. {AGAIN}")
 
     def coordinates(self, positions: np.ndarray) -> np.ndarray:
-        """The numbers at `positions`, which has a row for each of these."""
+        """Return the numbers at `positions` (rows, d), checking that they are finite and lie within their rows."""
         self.check(positions.max(axis=1) < self.ends, f"{positions.shape[1]} coordinates")
         points = self.numbers[positions]
         self.check(~np.isinf(points).any(axis=1), "finite numbers")
         return points
 
     def lengths(self, positions: np.ndarray) -> np.ndarray:
-        """The lengths of the lists that are announced at `positions`, one in each row."""
+        """Read one list length from each row, at `positions`, and check that the list fits in the row."""
         lengths = self.numbers.take(positions, mode="clip")
         fits = (lengths >= 0) & (lengths < self.ends - positions) & (lengths == lengths.round())
         self.check(fits, "a count and that many numbers")
@@ -54,7 +55,7 @@ class Rows:
 
 
 def spans(firsts: np.ndarray, lengths: np.ndarray, step: int = 1) -> np.ndarray:
-    """The positions of all items in lists that begin at `firsts`."""
+    """Return the concatenated positions of all items in the lists that begin at `firsts`."""
     before = np.cumsum(lengths) - lengths
     return np.repeat(firsts - step * before, lengths) + step * np.arange(lengths.sum())
 

@@ -17,7 +17,7 @@ _SOLID = re.compile(r"^[ \t]*(end ?)?solid.*", re.MULTILINE)
 
 
 def read_stl(path: Path) -> Mesh:
-    """The file repeats a vertex in each of its triangles. It is returned once, where it first appears."""
+    """Read the mesh. The file repeats a vertex in each of its triangles, and only its first occurrence is kept."""
     stl = require("trimesh.exchange.stl", "trimesh")
     raw = path.read_bytes()
     count = int.from_bytes(raw[HEADER_BYTES - 4 : HEADER_BYTES], "little")
@@ -38,13 +38,13 @@ def read_stl(path: Path) -> Mesh:
 
 
 def _is_text(raw: bytes) -> bool:
-    """Many binary files start with `solid` too, but their count of triangles has a zero byte."""
+    """Tell text from binary. Many binary files start with `solid` too, but their triangle count has a zero byte."""
     start = raw[:1024].decode(encoding_of(raw), errors="replace").lstrip("\ufeff \t\r\n")
     return start.lower().startswith("solid") and "\0" not in start
 
 
 def _one_solid(text: str) -> tuple[bytes, int]:
-    """All facets as one nameless solid, and their number. trimesh would drop a solid that is cut short."""
+    """Merge all facets into one unnamed solid, and count them. trimesh would silently drop a truncated solid."""
     ends = _SOLID.findall(text)
     if not ends or not ends[-1]:
         raise ValueError(f"the file is cut short: it does not end with endsolid. {AGAIN}")
@@ -53,6 +53,7 @@ def _one_solid(text: str) -> tuple[bytes, int]:
 
 
 def _welded(corners: np.ndarray) -> Mesh:
+    """Build a mesh from the corners of triangles, merging duplicate vertices in order of first occurrence."""
     keys = (corners + 0.0).view("V24").ravel()  # Adding 0 turns -0 into 0.
     _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
     kept = np.sort(firsts)

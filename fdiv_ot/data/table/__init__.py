@@ -26,7 +26,7 @@ def read_table(path: Path, columns: Columns | None) -> np.ndarray:
 
 
 def _read_quickly(path: Path, columns: Columns | None) -> np.ndarray | None:
-    """Take the layout from the first lines, and leave the rows to NumPy."""
+    """Infer the layout from the first lines, and let NumPy read the rows. Return None if that does not work."""
     with suppress(ValueError):  # The whole file explains an error better.
         text, encoding = read_head(path, 2 * SAMPLE_LINES)
         head, chosen = _lay_out(text, path, columns)
@@ -36,6 +36,7 @@ def _read_quickly(path: Path, columns: Columns | None) -> np.ndarray | None:
 
 
 def _read_carefully(path: Path, columns: Columns | None) -> np.ndarray:
+    """Parse every cell in Python, which handles untidy tables and gives the line and column of an error."""
     text = decode(path.read_bytes())
     if text.count("\n") > MAX_LINES:
         raise ValueError(
@@ -54,7 +55,7 @@ def _read_carefully(path: Path, columns: Columns | None) -> np.ndarray:
 
 
 def _lay_out(text: str, path: Path, columns: Columns | None) -> tuple[Table, list[int]]:
-    """The table, and the columns of its coordinates."""
+    """Parse the text, and return the table with the positions of its coordinate columns."""
     suffix = path.suffix.lower()
     positions = [column for column in columns or () if not isinstance(column, str) and column >= 0]
     needed = max(positions) + 1 if columns and len(positions) == len(columns) else None

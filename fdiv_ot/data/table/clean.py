@@ -15,7 +15,7 @@ _MARKS = ('"', "#", "%", "//", "```", "\0")
 
 
 def read_clean(path: Path, encoding: str, head: Table, chosen: list[int]) -> np.ndarray | None:
-    """Read all rows as those of `head`, the file's first lines. None on any doubt, so this reports no error."""
+    """Read the whole file in the layout of `head`, its first lines. If in doubt, return None rather than raise."""
     skipped = head.lines[0] - 1
     if len(set(chosen)) < len(chosen):
         return None
@@ -40,7 +40,10 @@ def read_clean(path: Path, encoding: str, head: Table, chosen: list[int]) -> np.
 
 
 def _record(chosen: list[int], columns: list[int]) -> np.dtype:
-    """A field for each column, so that NumPy checks the widths. Only the chosen take room, in their order."""
+    """Build a dtype with a field for each column, so that NumPy checks the rows' widths.
+
+    Only the chosen columns take up memory, in the order in which they were chosen.
+    """
     offsets = {column: 8 * position for position, column in enumerate(chosen)}
     fields = {str(column): ("f8", offsets[column]) if column in offsets else ("U0", 0) for column in columns}
     formats, starts = zip(*fields.values(), strict=True)
@@ -48,6 +51,7 @@ def _record(chosen: list[int], columns: list[int]) -> np.dtype:
 
 
 def _is_plain(path: Path, encoding: str, skipped: int) -> bool:
+    """Tell whether the rows are free of quotes, comments and binary data, and do not end with a summary line."""
     with path.open(encoding=encoding, newline="") as file:
         start = sum(map(len, islice(file, skipped)))
     last = ""

@@ -34,7 +34,7 @@ def select_columns(columns: Columns, names: list[str], width: int) -> list[int]:
 
 
 def find_coordinates(table: Table, suffix: str) -> list[int]:
-    """The columns named x, y and z, or else the two or three columns of numbers."""
+    """Return the positions of the columns named x, y and z, or else of the two or three numeric columns."""
     named = _named_axes(table)
     if "x" in named and "y" in named:
         return [named[axis] for axis in sorted(named)]
@@ -61,7 +61,7 @@ def find_coordinates(table: Table, suffix: str) -> list[int]:
 
 
 def _named_axes(table: Table) -> dict[str, int]:
-    """Plain names win, so that `x` is not confused with `normal_x`."""
+    """Map each axis to the column that names it. Plain names win, so that `x` is not confused with `normal_x`."""
     plain, loose = ([read(name) for name in table.names] for read in (axis_of, axis_within))
     axes = plain if "x" in plain and "y" in plain else loose
     for axis in "xyz":
@@ -73,11 +73,12 @@ def _named_axes(table: Table) -> dict[str, int]:
 
 
 def _holds_numbers(table: Table, column: int) -> bool:
-    """One number is enough: the column's other cells are then errors, not labels."""
+    """Tell whether any sampled cell of the column is numeric. Its other cells are then errors, not labels."""
     return any(row[column].strip() and not is_word(row[column]) for row in table.rows[:SAMPLE_LINES])
 
 
 def _counts_rows(table: Table, column: int) -> bool:
+    """Tell whether the column looks like row numbers, counting from 0 or 1."""
     cells = [row[column].strip() for row in table.rows[:SAMPLE_LINES]]
     runs = ([str(first + row) for row in range(len(cells))] for first in (0, 1))
     if len(cells) < _FEWEST_ROW_NUMBERS or cells not in runs:
@@ -86,7 +87,7 @@ def _counts_rows(table: Table, column: int) -> bool:
 
 
 def _has_atomic_numbers(table: Table) -> bool:
-    """Small whole numbers before fractions, below a count and a line of comment."""
+    """Tell whether the table looks like a molecule: a count, a comment, and rows that start with an atomic number."""
     rows = table.rows[:SAMPLE_LINES]
     is_molecule = table.count is not None and (table.count[0], table.lines[0]) == (1, 3)
     return is_molecule and all(row[0] in _ATOMIC_NUMBERS and "." in row[1] for row in rows)

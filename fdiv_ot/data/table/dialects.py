@@ -13,6 +13,7 @@ _MOLECULE = re.compile(
 
 
 def unwrap(text: str, suffix: str) -> str:
+    """Blank the wrapping of a facial-landmark .pts file, or the comment line of a molecular .xyz file."""
     if suffix == ".pts" and _LANDMARKS.match(text):  # Facial landmarks: a version, a count, and points in braces.
         return _BRACES.sub("", text)
     if suffix == ".xyz" and (molecule := _MOLECULE.match(text)) and _is_comment(molecule):
@@ -21,7 +22,7 @@ def unwrap(text: str, suffix: str) -> str:
 
 
 def _is_comment(molecule: re.Match[str]) -> bool:
-    """A molecule's second line is free text. In another table with a count, it is the header or the first point."""
+    """Tell whether the line after the count is a molecule's free-text comment, not a header or the first point."""
     cells, atom = molecule["comment"].split(), [molecule["element"], *molecule["rest"].split()]
     names_axes = {"x", "y"} <= set(map(axis_within, cells))
     if is_number(atom[0]):

@@ -21,7 +21,7 @@ class Table:
     delimiter: str
     width: int
     names: list[str]  # Empty without a header.
-    names_line: int  # From 1, and 0 without a header.
+    names_line: int  # The header's line number, from 1. It is 0 without a header.
     rows: list[list[str]]  # Each has at least `width` cells.
     lines: list[int]  # Where each row is in the file, from 1.
     count: tuple[int, int] | None  # The line that first declares a number of points, and the sum of all that do.
@@ -29,7 +29,10 @@ class Table:
 
 
 def parse_table(lines: list[str], needed: int | None) -> Table:
-    """`needed` is how many columns the caller asks for by position. Rows may then differ in width beyond those."""
+    """Find the delimiter, the header and the rows, and check the rows' widths.
+
+    `needed` is how many columns the caller asks for by position. Rows may then differ in width beyond those.
+    """
     content = [strip_comment(line) for line in lines]
     filled = list(islice((i for i, line in enumerate(content) if _CONTENT.search(line)), SAMPLE_LINES))
     delimiter = detect_delimiter([content[i] for i in filled])
@@ -78,7 +81,7 @@ def _wrong_width(line: int, found: int, width: int, model: int | None) -> ValueE
 
 
 def _first_typical_row(sample: dict[int, list[str]]) -> int:
-    """The first row that has its numbers where most rows have them."""
+    """Return the line index of the first row that has its numbers where most rows have them."""
     patterns = {i: tuple(map(is_number, row)) for i, row in sample.items()}
     counts = Counter(pattern for pattern in reversed(patterns.values()) if any(pattern))
     if not counts:
@@ -89,7 +92,7 @@ def _first_typical_row(sample: dict[int, list[str]]) -> int:
 
 
 def _as_names(line: str, delimiter: str, width: int) -> list[str]:
-    """Read a line as a header, which may have another delimiter than the rows. Empty if it is not one."""
+    """Read a line as a header, whose delimiter may differ from the rows'. Return [] if it is not a header."""
     cells = split_line(line, delimiter)
     if len(cells) > 2 and cells == ["", *map(str, range(width - 1))]:  # As pandas writes an array.
         return cells
@@ -104,7 +107,7 @@ def _as_names(line: str, delimiter: str, width: int) -> list[str]:
 
 
 def _find_header(lines: list[str], delimiter: str, width: int) -> tuple[int, list[str]]:
-    """The index and names of the header: the last line to name an axis, else the last that fits, else -1."""
+    """Return the header's index and names: the last line to name an axis, else the last that fits, else (-1, [])."""
     found: tuple[int, list[str]] = (-1, [])
     for index, line in enumerate(lines):
         content = strip_comment(line)
@@ -118,7 +121,7 @@ def _find_header(lines: list[str], delimiter: str, width: int) -> tuple[int, lis
 
 
 def _commented_header(lines: list[str], delimiter: str, width: int) -> tuple[int, list[str]]:
-    """Names in a comment, as NumPy (`# x y z`) and CloudCompare (`//X,Y,Z`) write them."""
+    """Find column names in a comment, as NumPy (`# x y z`) and CloudCompare (`//X,Y,Z`) write them."""
     for index, line in reversed(list(enumerate(lines))):
         if mark := COMMENT_MARK.match(line):
             names = _as_names(line[mark.end() :], delimiter, width)
@@ -132,7 +135,7 @@ def _is_count(row: list[str]) -> bool:
 
 
 def _is_preamble(row: list[str], example: list[str], below_header: bool, needed: int | None) -> bool:
-    """Whether a row above the first point is a title, units or a count, and so not a damaged point."""
+    """Tell whether a row above the first point is a title, units or a count, and so not a damaged point."""
     if _is_count(row) and len(example) > 1:
         return True
     only_words = all(is_word(cell) for cell in row if cell)

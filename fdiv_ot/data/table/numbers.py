@@ -29,12 +29,12 @@ def _standard_spelling(cell: str) -> str | None:
 
 
 def is_number(cell: str) -> bool:
-    """A number, or a stand-in for a missing one such as NaN or #N/A."""
+    """Tell whether the cell is a number, or a marker of a missing one such as NaN or #N/A."""
     return _standard_spelling(cell) is not None or _MISSING.fullmatch(cell.strip()) is not None
 
 
 def is_word(cell: str) -> bool:
-    """Text that is not a damaged number either, as `1.2.3` and `5mm` are."""
+    """Tell whether the cell is text. A malformed number such as `1.2.3` or `5mm` is not."""
     return _WORD.search(cell.strip()) is not None and not is_number(cell)
 
 
@@ -49,6 +49,7 @@ def parse_numbers(cells: list[str], locate: Callable[[int], str], *, expect_comm
 
 
 def _parse_standard(cells: list[str]) -> np.ndarray | None:
+    """Read the cells with Python's `float`, or return None if any needs more than that."""
     if "_" not in "".join(cells):  # Python would read 1_2 as 12.
         with suppress(ValueError):
             return np.fromiter(map(float, cells), np.float64, len(cells))
@@ -56,8 +57,9 @@ def _parse_standard(cells: list[str]) -> np.ndarray | None:
 
 
 def _parse_regional(cells: list[str], locate: Callable[[int], str], expect_comma: bool) -> np.ndarray:
+    """Read cells that may have decimal commas or thousands separators, refusing mixed or ambiguous marks."""
     values = np.empty(len(cells))
-    first_use: dict[str, int] = {}  # Of each decimal mark.
+    first_use: dict[str, int] = {}  # The first cell in which each decimal mark occurs.
     for index, cell in enumerate(cells):
         number = _standard_spelling(cell)
         if number is None:

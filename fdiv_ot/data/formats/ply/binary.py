@@ -16,13 +16,13 @@ from fdiv_ot.data.surface import Mesh
 @dataclass(frozen=True)
 class Body:
     raw: bytes
-    order: str  # Of the bytes in a number: "<" or ">".
+    order: str  # The byte order: "<" or ">".
 
     def size(self, kind: str) -> int:
         return calcsize(self.order + kind)
 
     def take(self, kind: str, positions: np.ndarray) -> np.ndarray:
-        """The numbers that begin at these bytes. Past either end they are junk."""
+        """Read the numbers that begin at these byte offsets. An offset out of range gives an arbitrary value."""
         every = np.ndarray(len(self.raw) - self.size(kind) + 1, self.order + kind, self.raw, strides=(1,))
         return every[positions.clip(0, len(every) - 1)]
 
@@ -45,7 +45,7 @@ def read_binary(raw: bytes, elements: list[Element], order: str) -> Mesh:
 
 
 def _lists(body: Body, element: Element, starts: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """The items of one list in every record, and its lengths."""
+    """Return the concatenated items of the list property `index` in every record, and the lists' lengths."""
     each, here = element.properties[index], _advance(body, element, starts, index)
     assert each.length_kind
     lengths = body.take(each.length_kind, here).astype(int)
@@ -54,7 +54,7 @@ def _lists(body: Body, element: Element, starts: np.ndarray, index: int) -> tupl
 
 
 def _advance(body: Body, element: Element, here: np.ndarray, properties: int) -> np.ndarray:
-    """From the starts of records, step over this many properties."""
+    """Move the byte offsets `here` from the starts of their records past the first `properties` properties."""
     for each in element.properties[:properties]:
         if each.length_kind is None:
             here = here + body.size(each.kind)
@@ -66,7 +66,7 @@ def _advance(body: Body, element: Element, here: np.ndarray, properties: int) ->
 
 
 def _records(body: Body, element: Element, start: int) -> tuple[np.ndarray, int]:
-    """Where each record starts, and where the last ends. Most elements have records of one size."""
+    """Return the byte offset of each record, and the end of the last. Records of one size take a vectorised path."""
     least = start + element.count * sum(body.size(each.length_kind or each.kind) for each in element.properties)
     if least > len(body.raw):
         check_length(len(body.raw), least, "bytes of data")
@@ -81,7 +81,7 @@ def _records(body: Body, element: Element, start: int) -> tuple[np.ndarray, int]
 
 
 def _walk(body: Body, element: Element, here: int) -> Iterator[int]:
-    """Yield the end of one record after another."""
+    """Yield the byte offset at which each record ends, reading the records one at a time."""
     steps = [
         (each.length_kind and Struct(body.order + each.length_kind), body.size(each.kind))
         for each in element.properties

@@ -1,11 +1,11 @@
-"""The elements that a .ply header declares, and which of their properties make the mesh."""
+"""Parse the elements that a .ply header declares, and find the properties that make up the mesh."""
 
 from dataclasses import dataclass, field
 
 from fdiv_ot.data.formats.rows import Line
 from fdiv_ot.data.guards import AGAIN
 
-# As `struct` and NumPy both spell them.
+# The code of each type, which is the same in `struct` and NumPy.
 _TYPES = {
     **{"char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I", "float": "f", "double": "d"},
     **{"int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "int64": "q"},
@@ -18,7 +18,7 @@ _CORNERS = ("vertex_indices", "vertex_index")
 class Property:
     name: str
     kind: str
-    length_kind: str | None = None  # Of a list: the type of its length.
+    length_kind: str | None = None  # The type of the length, if the property is a list.
 
 
 @dataclass(frozen=True)
@@ -28,14 +28,14 @@ class Element:
     properties: list[Property] = field(default_factory=list)
 
     def axes(self) -> list[int]:
-        """Where x, y and z are among the properties."""
+        """Return the positions of x, y and z among the properties."""
         names = [None if each.length_kind else each.name.lower() for each in self.properties]
         if any(names.count(axis) != 1 for axis in "xyz"):
             raise ValueError(f"found no vertices with x, y and z. {AGAIN}")
         return [names.index(axis) for axis in "xyz"]
 
     def corners(self) -> int:
-        """Where the list of a face's vertices is among the properties."""
+        """Return the position, among the properties, of the list of a face's vertices."""
         lists = [index for index, each in enumerate(self.properties) if each.length_kind]
         if not lists:
             raise ValueError(f"the faces have no list of vertices. {AGAIN}")
@@ -43,7 +43,7 @@ class Element:
 
 
 def parse_header(lines: list[Line]) -> list[Element]:
-    """The elements that take up room, in the file's order. Exactly one is `vertex`."""
+    """Return the non-empty elements in the file's order. Exactly one of them is `vertex`."""
     if not lines or lines[0][1].lower() != "ply":
         raise ValueError(f"not a valid .ply file: it must start with ply. {AGAIN}")
     elements: list[Element] = []

@@ -26,7 +26,7 @@ def read_text(lines: list[Line], elements: list[Element]) -> Mesh:
 
 
 def _positions(rows: Rows, element: Element) -> list[np.ndarray]:
-    """Where each property begins in each row."""
+    """Return, for each property, the index in `rows.numbers` at which it begins in each row."""
     positions = [rows.starts]
     for each in element.properties:
         here = positions[-1]
