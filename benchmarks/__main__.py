@@ -30,7 +30,7 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
 }
 NAMES = [*WORKLOADS, *SECTIONS]
 DEFAULT_NAMES = ["sparse", "sharp-kl", "blurred-kl", "loop", "large-batch", "small-batch", "gaussians", "large"]
-LETTERS = dict(zip("ABCDEFGHI", [*DEFAULT_NAMES, "million"], strict=True))  # other names for the same
+LETTERS = dict(zip("ABCDEFGHI", [*DEFAULT_NAMES, "million"], strict=True))  # one-letter aliases
 PLOTTED = DEFAULT_NAMES[:3]
 PLOT_FILE = "time-against-error.png"
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
@@ -66,7 +66,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def command(name: str, options: Options) -> str:
-    """The command line that repeats one section."""
+    """Return the command line that repeats one section."""
     words = ["python -m benchmarks", name]
     for field in fields(options):
         value = getattr(options, field.name)
@@ -78,7 +78,7 @@ def command(name: str, options: Options) -> str:
 
 
 def run_section(name: str, options: Options) -> tuple[str, list[race.Outcome]]:
-    """A section's table, and the races behind it if it has any."""
+    """Run one section, and return its table with the outcomes of its races, if it has any."""
     if name in SECTIONS:
         return SECTIONS[name](options), []
     outcomes = [race.run(each, ours_only=options.ours_only) for each in WORKLOADS[name](options)]
@@ -86,7 +86,7 @@ def run_section(name: str, options: Options) -> tuple[str, list[race.Outcome]]:
 
 
 def publish(name: str, text: str, arguments: argparse.Namespace) -> None:
-    """Hand out a section as soon as it is ready, so that an interrupted run keeps what it measured."""
+    """Print and save a section as soon as it is ready, so that an interrupted run keeps what it measured."""
     section = f"## {name.capitalize()}\n\n{text}\n"
     print(section, flush=True)
     if arguments.out:
@@ -98,6 +98,7 @@ def publish(name: str, text: str, arguments: argparse.Namespace) -> None:
 
 
 def save_plot(outcomes: dict[str, race.Outcome], arguments: argparse.Namespace) -> None:
+    """Save the plot of time against error to the folders that `--out` and `--docs` ask for."""
     folders = [arguments.out] if arguments.out and outcomes else []
     if arguments.docs and len(outcomes) == len(PLOTTED):  # A partial run leaves the docs' plot whole.
         folders.append(PAGE.parent / "images")

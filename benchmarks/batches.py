@@ -1,4 +1,4 @@
-"""The memory and time of every cloud against every other."""
+"""Measure the time and memory of comparing every cloud of a batch with every other."""
 
 import torch
 

@@ -1,4 +1,4 @@
-"""Marginal errors recomputed in float64, with no code shared with any solver."""
+"""Recompute marginal errors in float64, with no code shared with any solver."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,7 @@ DENSITIES: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def plan_error(plan: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> float:
-    """L1 error of both marginals of a dense or sparse plan `(..., n, m)`; the worst item's in a batch.
+    """Return the L1 error of both marginals of a dense or sparse plan `(..., n, m)`, for the worst item of a batch.
 
     Weights are uniform by default. Negative or NaN entries make the error infinite.
     """
@@ -32,12 +32,12 @@ def plan_error(plan: Tensor, a: Tensor | None = None, b: Tensor | None = None) -
 
 
 def potential_error(x: Tensor, y: Tensor, f: Tensor, g: Tensor, divergence: str, epsilon: float) -> float:
-    """The same error for the plan that potentials define between uniformly weighted clouds."""
+    """Return the L1 marginal error of the plan that potentials define between uniformly weighted clouds."""
     return _error_from_potentials(x, y, f, g, divergence, epsilon, max(x.shape[-2], y.shape[-2]))
 
 
 def sampled_error(x: Tensor, y: Tensor, f: Tensor, g: Tensor, divergence: str, epsilon: float) -> float:
-    """An unbiased estimate of `potential_error` from random rows and columns, each against all points."""
+    """Estimate `potential_error` without bias from random rows and columns, each summed over all points."""
     return _error_from_potentials(x, y, f, g, divergence, epsilon, SAMPLED_POINTS)
 
 
@@ -60,6 +60,7 @@ def _distance(marginal: Tensor, weights: Tensor | None) -> Tensor:
 def _error_from_potentials(
     x: Tensor, y: Tensor, f: Tensor, g: Tensor, divergence: str, epsilon: float, count: int
 ) -> float:
+    """Return the L1 marginal error as measured on `count` random rows and as many columns."""
     x, y, f, g = (tensor.detach().double() for tensor in (x, y, f, g))
     generator = torch.Generator().manual_seed(0)
 

@@ -1,4 +1,4 @@
-"""The paper's whole range: every divergence on every pair, from ε = 1e-1 to 1e-8."""
+"""Check convergence over the paper's whole range: every divergence on every pair, from ε = 1e-1 to 1e-8."""
 
 import math
 import sys
@@ -48,6 +48,7 @@ def _weights(options: Options) -> tuple[Tensor | None, Tensor | None]:
 
 
 def _run(pair: str, problem: Problem, a: Tensor | None, b: Tensor | None) -> tuple[float, float]:
+    """Solve one case, and return its seconds and its marginal error."""
     seconds, solution = timed(partial(ours.loss_and_gradient, problem, a=a, b=b))
     error = plan_error(solution.plan, a, b)
     case = f"{problem.divergence}, ε = {problem.epsilon:.0e}, {pair}"

@@ -1,4 +1,4 @@
-"""The kinds of data that people bring, drawn from what packages ship and from plain distributions."""
+"""Generate the kinds of data that users bring, from data that packages ship and from standard distributions."""
 
 from collections.abc import Callable
 from functools import cache
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fdiv_ot import data
 
-SURFACES = "knot", "torus"  # stand in for scans
+SURFACES = "knot", "torus"  # used when no scans are given
 NEIGHBOURS = 6
 
 
@@ -33,7 +33,7 @@ class Kinds:
         self.scans = [data.load_points(path) for path in files[:2]]
 
     def surface(self, which: int, n: int) -> Tensor:
-        """Of a scan with too few points, each one drawn is moved to a place between it and two near neighbours."""
+        """Draw n points of surface 0 or 1. A scan with too few points is interpolated between near neighbours."""
         if not self.scans:
             return data.sample_shape(SURFACES[which], n, seed=int(torch.randint(2**31, ())))
         points = self.scans[which]
@@ -56,6 +56,7 @@ class Kinds:
         return Input(x, y)
 
     def copies(self, n: int) -> Input:
+        """Draw x with replacement, so that it holds duplicate points."""
         return Input(self.surface(0, n // 2)[torch.randint(n // 2, (n,))], self.surface(1, n))
 
     def far_sources(self, n: int) -> Input:
@@ -93,12 +94,14 @@ class Kinds:
         return self.one_surface(n)._replace(options={"cost": "euclidean"})
 
     def grids(self, n: int) -> Input:
+        """Use two photographs' brightness as weights on one grid of about 0.8 n pixels."""
         side = round(128 * (n / 20_000) ** 0.5)
         pixels = torch.cartesian_prod(torch.arange(side), torch.arange(side)) / side
         a, b = (torch.nn.functional.adaptive_avg_pool2d(each.mean(2)[None], side).flatten() for each in _photographs())
         return Input(pixels, pixels, {"a": a, "b": b, "cost": "euclidean"})
 
     def draw(self, name: str, n: int, seed: int) -> Input:
+        """Seed torch's generator, and draw the kind of data that TITLES lists as `name`."""
         torch.manual_seed(seed)
         method: Callable[[int], Input] = getattr(self, name)
         return method(n)
@@ -131,4 +134,5 @@ def _photographs() -> list[Tensor]:
 
 
 def _drawn(points: Tensor, n: int) -> Tensor:
+    """Sample n of the points, with replacement only if there are fewer than n."""
     return points[torch.randperm(len(points))[:n] if len(points) >= n else torch.randint(len(points), (n,))]

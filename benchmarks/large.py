@@ -1,4 +1,4 @@
-"""Large clouds, and how time and memory grow. Each of our runs has a process to itself."""
+"""Measure time and memory on large clouds. Each of our runs has a process to itself."""
 
 from dataclasses import dataclass, replace
 from functools import cache

@@ -1,4 +1,4 @@
-"""`FDivMatching.log_assignment` against the log-domain Sinkhorn iterations of SuperGlue's layer."""
+"""Compare `FDivMatching.log_assignment` with the log-domain Sinkhorn iterations of SuperGlue's layer."""
 
 from collections.abc import Callable
 from functools import partial
@@ -46,7 +46,7 @@ def against_superglue(options: Options) -> str:
 
 
 def problem(items: int, n: int, scale: float | None) -> tuple[Tensor, Tensor]:
-    """Scores (items, n, n), and the true assignment with its bins."""
+    """Draw scores (items, n, n), and the true assignment with its dustbin row and column."""
     matched = torch.rand(items, n, 1) < MATCHED_SHARE
     x, noise = normalize(torch.randn(2, items, n, DIMENSION), dim=3)
     y = normalize(matched * x + (0.3 + torch.rand(items, n, 1)) * noise, dim=2)
@@ -59,7 +59,7 @@ def problem(items: int, n: int, scale: float | None) -> tuple[Tensor, Tensor]:
 
 
 def sinkhorn(logs: Tensor) -> Tensor:
-    """From square scores with their bins."""
+    """Return the log-assignment after log-domain Sinkhorn iterations on square scores that include the dustbins."""
     n = logs.shape[1] - 1
     wanted = pad(logs.new_ones(n), (0, 1), value=n).log()
     v = torch.zeros_like(logs[:, 0])
@@ -74,13 +74,14 @@ def superglue(scores: Tensor) -> Tensor:
 
 
 def trained(layer: Layer, scores: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """The logarithms, and the gradient of the likelihood."""
+    """Return the layer's log-assignment, and the gradient of the negative log-likelihood in the scores."""
     scores = scores.detach().requires_grad_()
     logs = layer(scores)
     return logs.detach(), torch.autograd.grad(logs, scores, -truth.to(logs))[0]
 
 
 def _measure(scores: Tensor, truth: Tensor) -> list[str]:
+    """Return one row's cells: both times, their ratio, the errors and the drift."""
     ours = FDivMatching("kl", 1.0, dustbin=DUSTBIN).to(scores.device)
     converged = FDivMatching("kl", 1.0, dustbin=DUSTBIN, tol=CONVERGED_TOL).to(scores.device)
     logs, gradient = trained(converged.log_assignment, scores.double(), truth)

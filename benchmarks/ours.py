@@ -1,4 +1,4 @@
-"""fdiv_ot as a contender."""
+"""Wrap fdiv_ot's solvers as methods that the benchmarks can time."""
 
 import warnings
 from dataclasses import replace
@@ -22,9 +22,9 @@ WARM_UP_POINTS = 2500
 
 
 def loss_and_gradient(problem: Problem, **settings: Any) -> fdiv_ot.Solution:
-    """The timed call. It goes through `solve`, so the answer that is checked is the one that was timed."""
+    """Run the call that is timed. It goes through `solve`, so that the same answer can then be checked."""
     x = problem.x.detach().requires_grad_()
-    with warnings.catch_warnings():  # The recomputed error tells the same story, in the table.
+    with warnings.catch_warnings():  # The table shows the recomputed error instead.
         warnings.simplefilter("ignore", fdiv_ot.ConvergenceWarning)
         solution = fdiv_ot.solve(
             x, problem.y, divergence=problem.divergence, epsilon=problem.epsilon, cost=problem.cost, **settings
@@ -34,12 +34,14 @@ def loss_and_gradient(problem: Problem, **settings: Any) -> fdiv_ot.Solution:
 
 
 def default_solver(problem: Problem) -> Method:
-    """Default settings: unlike the peers' tolerances, ours is not loosened to suit the data."""
+    """Warm up, and return our solver at its defaults. Unlike the peers', its tolerance is not tuned to the data."""
     loss_and_gradient(replace(problem, x=problem.x[..., :WARM_UP_POINTS, :], y=problem.y[..., :WARM_UP_POINTS, :]))
     return _method(problem, "defaults")
 
 
 def permutation(problem: Problem) -> Method:
+    """Warm up, and return the method that solves and then computes the exact assignment."""
+
     def run(_: float) -> Answer:
         columns = loss_and_gradient(problem).permutation()
         return Answer(
@@ -51,13 +53,13 @@ def permutation(problem: Problem) -> Method:
 
 
 def blurred_kl(problem: Problem) -> list[Method]:
-    """A yardstick for the other divergences."""
+    """Return our `kl` solver at a moderate ε, as a baseline for the other divergences."""
     method = default_solver(replace(problem, divergence="kl", epsilon=2.5e-3))
     return [replace(method, settings="kl, ε = 2.5e-03")]
 
 
 def paper_loop(problem: Problem, cap: float) -> list[Method]:
-    """The paper's loop in plain PyTorch, with as many iterations as fit in about `cap` seconds."""
+    """Return the paper's loop in plain PyTorch, with as many iterations as fit in about `cap` seconds."""
     plain = {"method": "sinkhorn", "backend": "torch"}
     loss_and_gradient(problem, max_iter=1, **plain)
     seconds, _ = timed(lambda: loss_and_gradient(problem, max_iter=PROBE_ITERATIONS, **plain))
@@ -66,6 +68,7 @@ def paper_loop(problem: Problem, cap: float) -> list[Method]:
 
 
 def _error_by_products(solution: fdiv_ot.Solution) -> float:
+    """Compute the marginal error from products with the plan, without building it."""
     sides = (solution.g, False), (solution.f, True)
     marginals = (solution.apply(torch.ones_like(like), transpose) for like, transpose in sides)
     return sum((marginal - 1 / len(marginal)).abs().sum().item() for marginal in marginals)

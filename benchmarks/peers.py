@@ -1,4 +1,4 @@
-"""Other libraries on the same problems: each function lists the methods worth trying for one peer.
+"""Run other libraries on the same problems. Each function lists the methods worth trying for one peer.
 
 Imports are local, so that a missing peer costs only its own row and adds nothing to our peak memory.
 """
@@ -26,7 +26,7 @@ OTT_VARIANTS = ((0, 1.0, 1.0), (5, 1.0, 1.0), (10, 1.0, 1.0), (10, 100.0, 0.8), 
 
 
 def pot_sinkhorn(problem: Problem) -> list[Method]:
-    """Plain kernel-domain scaling, in the narrowest precision that holds the kernel."""
+    """Run POT's kernel-domain Sinkhorn in float32 and float64, so that the quickest that passes can be chosen."""
     import ot
 
     def solve(cost: Array, a: Array, b: Array, tolerance: float) -> tuple[Array, None]:
@@ -41,7 +41,7 @@ def pot_sinkhorn(problem: Problem) -> list[Method]:
 
 
 def pot_smooth(problem: Problem) -> list[Method]:
-    """L-BFGS on the dual; the semi-dual is slower."""
+    """Run POT's L-BFGS on the dual of the quadratic problem. Its semi-dual solver is slower."""
     import ot
 
     def solve(cost: Array, a: Array, b: Array, tolerance: float) -> tuple[Array, None]:
@@ -52,7 +52,7 @@ def pot_smooth(problem: Problem) -> list[Method]:
 
 
 def pot_exact(problem: Problem) -> list[Method]:
-    """The network simplex, which solves the problem without regularisation."""
+    """Run POT's network simplex, which solves the problem without regularisation."""
     import ot
 
     def solve(cost: Array, a: Array, b: Array, _: float) -> tuple[Array, None]:
@@ -62,7 +62,7 @@ def pot_exact(problem: Problem) -> list[Method]:
 
 
 def regot_quadratic(problem: Problem) -> list[Method]:
-    """The quickest of RegOT's quadratic solvers at small ε, a semi-smooth Newton method."""
+    """Run RegOT's semi-smooth Newton method, the quickest of its quadratic solvers at small ε."""
     import regot
 
     weight = problem.quadratic_weight
@@ -92,7 +92,7 @@ def ott_sinkhorn(problem: Problem) -> list[Method]:
 
 
 def geomloss(problem: Problem, *, blur: float, scaling: float = 0.5, large: bool = False) -> list[Method]:
-    """GeomLoss has no stopping rule: `1 - scaling` stands in for a tolerance. It solves kl at ε = blur²."""
+    """Run GeomLoss, which solves kl at ε = blur². It has no stopping rule, so `1 - scaling` serves as a tolerance."""
     from geomloss import SamplesLoss
 
     if large:
@@ -116,7 +116,7 @@ def geomloss(problem: Problem, *, blur: float, scaling: float = 0.5, large: bool
 
 
 def _entropic_cost(x: torch.Tensor, y: torch.Tensor, f: torch.Tensor, g: torch.Tensor, epsilon: float) -> float:
-    """That of the plan which kl's potentials define."""
+    """Return <C, π> for the plan that kl's potentials define."""
     x, y, f, g = (tensor.detach().double() for tensor in (x, y, f, g))
     cost = torch.cdist(x, y).square() / 2
     return (((f[..., None] + g[..., None, :] - cost) / epsilon).exp() * cost).mean().item()
@@ -148,12 +148,13 @@ def _dense(
 
 
 def _loss_and_gradient(x: Array, y: Array, a: Array, b: Array, plan: Array) -> tuple[Array, Array]:
-    """<C, π> and its gradient in x, from a single pass over a plan whose marginals are a and b."""
-    pull = plan @ y
-    return (a @ (x * x).sum(1) + b @ (y * y).sum(1)) / 2 - (x * pull).sum(), a[:, None] * x - pull
+    """Compute <C, π> and its gradient in x, from a single pass over a plan whose marginals are a and b."""
+    plan_y = plan @ y
+    return (a @ (x * x).sum(1) + b @ (y * y).sum(1)) / 2 - (x * plan_y).sum(), a[:, None] * x - plan_y
 
 
 def _ott_method(problem: Problem, memory: int, start: float, decay: float) -> Method:
+    """Compile OTT-JAX's Sinkhorn with one of OTT_VARIANTS, and return it as a method."""
     import jax
     from ott.geometry import epsilon_scheduler, pointcloud
     from ott.problems.linear.linear_problem import LinearProblem

@@ -1,4 +1,4 @@
-"""Time against error as each solver's tolerance tightens."""
+"""Plot time against error as each solver's tolerance tightens."""
 
 from collections.abc import Mapping
 
@@ -12,7 +12,7 @@ ERROR_FLOOR = 1e-7  # Exact answers are drawn here, since a logarithmic axis has
 
 
 def time_against_error(outcomes: Mapping[str, Outcome]) -> Figure:
-    """Sweep the method that each solver did best with; one panel a workload."""
+    """Sweep the tolerance of each solver's best method, and draw one panel for each workload."""
     figure = Figure(figsize=(4.6 * len(outcomes), 4.2), dpi=130, layout="constrained")
     panels = figure.subplots(1, len(outcomes), squeeze=False, sharey=True)[0]
     colors = {US: "black"}

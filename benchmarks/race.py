@@ -19,12 +19,14 @@ class Peer:
 
 @dataclass(frozen=True)
 class Race:
+    """One problem, and the peers that fdiv_ot is timed against on it."""
+
     clouds: str
     problem: Problem
     peers: Sequence[Peer]
     title: str = ""  # In place of the divergence and ε.
     us: Callable[[Problem], Method] = ours.default_solver
-    has_exact: bool = True  # Whether exact transport is worth the wait.
+    has_exact: bool = True  # Whether to compute exact transport, which can be slow.
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ def label(problem: Problem) -> str:
 
 
 def _rows(outcome: Outcome) -> list[list[str]]:
+    """Return the table's rows for one race, ours first."""
     race, results = outcome.race, outcome.results
     us, exact = results[US], exact_cost(race.problem) if race.has_exact else None
     passes = "" if us.answer.bare_pass is None else f"{us.seconds / us.answer.bare_pass():,.0f}"
@@ -75,6 +78,6 @@ def _rows(outcome: Outcome) -> list[list[str]]:
 
 
 def _figures(result: Result, seconds: float, exact: float | None) -> list[str]:
-    """The cells for time, error and excess cost."""
+    """Return the cells for time, error and excess cost."""
     excess = "" if exact is None or result.answer.cost is None else report.percent(result.answer.cost() / exact - 1)
     return [report.duration(seconds), report.error(result.error), excess]

@@ -1,4 +1,4 @@
-"""The defaults on every kind of data, at two sizes; and on more threads or processes than there are cores."""
+"""Time the defaults on every kind of data, at two sizes, and with more threads or processes than there are cores."""
 
 import multiprocessing
 import os
@@ -22,7 +22,7 @@ from .timing import best_of, in_subprocess, peak_memory, timed
 POINTS = 20_000
 GROWTH = 10
 WARM_UP_POINTS = 3000
-CROWDED_RUNS = 9
+OVERSUBSCRIBED_RUNS = 9
 
 
 class Run(NamedTuple):
@@ -33,10 +33,11 @@ class Run(NamedTuple):
 
 
 def kinds(options: Options) -> str:
+    """Tabulate the time, passes and error for each kind of data, beside the time for two surfaces."""
     source, rows = Kinds(options.scans), []
     for name, title in TITLES.items():
         _solve(source.draw(name, WARM_UP_POINTS, options.seed))
-        # The unit is timed again beside each kind, since a shared machine's speed drifts.
+        # The two surfaces are timed again beside each kind, since a shared machine's speed drifts.
         unit, run = (_run(source.draw(each, POINTS, options.seed)) for each in ("surfaces", name))
         rows.append(
             [
@@ -52,6 +53,7 @@ def kinds(options: Options) -> str:
 
 
 def growth(options: Options) -> str:
+    """Tabulate how time and memory grow for each kind of data when it has GROWTH times the points."""
     rows = []
     for name, title in TITLES.items():
         rows.append([title, *in_subprocess(_grown, options, name)])
@@ -64,12 +66,17 @@ def growth(options: Options) -> str:
 
 
 def threads(options: Options) -> str:
+    """Tabulate the slowdown when there are more threads than cores, and when two processes share the cores."""
     cores, rows = os.cpu_count() or 1, []
     for name in ("surfaces", "gaussians"):
-        alone, many, pair = (_crowded(options, name, *crowd) for crowd in ((1, cores), (1, 16 * cores), (2, cores)))
+        alone, many, pair = (
+            _oversubscribed(options, name, *load) for load in ((1, cores), (1, 16 * cores), (2, cores))
+        )
         rows.append([TITLES[name], report.duration(alone), report.factor(many / alone), report.factor(pair / alone)])
     header = ["Data", f"{cores} threads", f"{16 * cores} threads", f"Two processes of {cores}, each"]
-    return report.table(f"{POINTS:,} points a side on {cores} cores; the median of {CROWDED_RUNS} runs.", header, rows)
+    return report.table(
+        f"{POINTS:,} points a side on {cores} cores; the median of {OVERSUBSCRIBED_RUNS} runs.", header, rows
+    )
 
 
 def _solve(given: Input) -> fdiv_ot.Solution:
@@ -88,6 +95,7 @@ def _run(given: Input, checked: bool = True) -> Run:
 
 
 def _grown(options: Options, name: str) -> list[str]:
+    """Solve one kind at both sizes, and return the cells for time and memory with their growth."""
     source = Kinds(options.scans)
     _solve(source.draw(name, WARM_UP_POINTS, options.seed))
     before, runs, memory = peak_memory(), [], []
@@ -99,7 +107,8 @@ def _grown(options: Options, name: str) -> list[str]:
     return [_time(large), report.factor(large.seconds / small.seconds), *sizes]
 
 
-def _crowded(options: Options, name: str, processes: int, count: int) -> float:
+def _oversubscribed(options: Options, name: str, processes: int, count: int) -> float:
+    """Solve in several processes at once, with `count` threads each, and return the slowest one's median time."""
     context = multiprocessing.get_context("spawn")
     with context.Manager() as manager, ProcessPoolExecutor(processes, context) as pool:
         barrier = manager.Barrier(processes)
@@ -112,7 +121,7 @@ def _median_seconds(options: Options, name: str, count: int, barrier: Any) -> fl
     solve = partial(_solve, Kinds(options.scans).draw(name, POINTS, options.seed))
     solve()
     barrier.wait()
-    return median(timed(solve)[0] for _ in range(CROWDED_RUNS))
+    return median(timed(solve)[0] for _ in range(OVERSUBSCRIBED_RUNS))
 
 
 def _time(run: Run) -> str:

@@ -1,4 +1,4 @@
-"""Markdown: tables, the method and hardware lines, and their places in the docs."""
+"""Format results as Markdown, and write them into the marked parts of the docs."""
 
 import os
 import platform
@@ -69,6 +69,7 @@ def error(value: float | None) -> str:
 
 
 def hardware(device: str) -> str:
+    """Describe the processor, the GPU if one is used, and the versions of the packages, in one line."""
     parts = [f"{_processor()}, {torch.get_num_threads()} threads"]
     if torch.device(device).type == "cuda":
         parts.append(torch.cuda.get_device_name(device))
@@ -81,7 +82,7 @@ def hardware(device: str) -> str:
 
 
 def replace_marked(page: Path, name: str, text: str) -> bool:
-    """Put `text` between `<!-- name -->` and `<!-- /name -->`. False if the page has no such markers."""
+    """Put `text` between `<!-- name -->` and `<!-- /name -->`. Return False if the page has no such markers."""
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
     pattern = re.compile(f"{re.escape(opening)}.*?{re.escape(closing)}", re.DOTALL)
     updated, count = pattern.subn(lambda _: f"{opening}\n{text}\n\n{closing}", page.read_text("utf-8"))

@@ -1,4 +1,4 @@
-"""What people use in place of regularised transport: Chamfer's loss, assignments, and multiscale methods."""
+"""Run what people use in place of regularised transport: Chamfer's loss, assignments, and multiscale methods."""
 
 import math
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from .yardsticks import assignment_plan, plan_cost
 
 
 def chamfer(problem: Problem) -> list[Method]:
-    """Not transport at all, but the loss that people use when transport is too slow."""
+    """Compute Chamfer's loss from all distances. It is not transport, but is used where transport is too slow."""
 
     def run(_: float) -> Answer:
         distances = torch.cdist(problem.x.detach().requires_grad_(), problem.y)
@@ -25,6 +25,7 @@ def chamfer(problem: Problem) -> list[Method]:
 
 
 def tree_chamfer(problem: Problem) -> list[Method]:
+    """Compute Chamfer's loss with a k-d tree for each cloud."""
     from pykdtree.kdtree import KDTree
 
     def nearest(points: Tensor, among: Tensor) -> Tensor:
@@ -42,7 +43,7 @@ def tree_chamfer(problem: Problem) -> list[Method]:
 
 
 def row_maxima(problem: Problem) -> list[Method]:
-    """The least that any method which looks at every pair must do."""
+    """Take the row maxima of x yᵀ, which is the least work for any method that looks at every pair."""
 
     def run(_: float) -> Answer:
         for rows in problem.x.split(256):
@@ -71,7 +72,7 @@ def pot_assignment(problem: Problem) -> list[Method]:
 
 
 def pot_bsp(problem: Problem) -> list[Method]:
-    """Exact marginals, but no bound on the cost."""
+    """Run POT's BSP matching, which has exact marginals but no bound on the cost."""
     from ot.bsp import compute_bspot_bijection
 
     x, y = (side.double().cpu().numpy() for side in (problem.x, problem.y))
@@ -79,7 +80,7 @@ def pot_bsp(problem: Problem) -> list[Method]:
 
 
 def multiscale_sinkhorn(problem: Problem) -> list[Method]:
-    """Schmitzer's sparse Sinkhorn. It builds from source with CMake and Eigen, so `make bench` does not install it."""
+    """Run Schmitzer's sparse Sinkhorn. It builds from source with CMake and Eigen, so `make bench` leaves it out."""
     import MultiScaleOT
 
     x, y = (side.double().cpu().numpy() for side in (problem.x, problem.y))
@@ -107,6 +108,8 @@ def _costs(problem: Problem) -> np.ndarray:
 
 
 def _assigning(problem: Problem, label: str, assign: Callable[[], np.ndarray]) -> Method:
+    """Wrap a function that returns each row's column as a method that also computes the loss and gradient."""
+
     def run(_: float) -> Answer:
         columns, x = torch.as_tensor(assign(), device=problem.x.device).long(), problem.x.detach().requires_grad_()
         problem.cost_of((x - problem.y[columns]).norm(dim=1)).mean().backward()

@@ -1,4 +1,4 @@
-"""The first call in a new process, with and without compiled kernels on disk."""
+"""Time the first call in a new process, with and without compiled kernels on disk."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""Clocks, peak memory and fresh processes."""
+"""Measure time and peak memory, and run functions in fresh processes."""
 
 import multiprocessing
 import resource
@@ -18,7 +18,7 @@ REPEAT_SECONDS = 2.0  # No further run starts once this much time has gone into 
 
 
 def timed(run: Callable[[], T]) -> tuple[float, T]:
-    """Seconds that one call takes, GPU work included, and its result."""
+    """Return the seconds that one call takes, GPU work included, and its result."""
     _synchronize()
     start = time.perf_counter()
     result = run()
@@ -27,7 +27,7 @@ def timed(run: Callable[[], T]) -> tuple[float, T]:
 
 
 def best_of(run: Callable[[], T], budget: float = REPEAT_SECONDS) -> tuple[float, T]:
-    """The quickest of a few calls. A slow call is made once, so compile before coming here."""
+    """Return the seconds and result of the quickest of a few calls. A slow call is made once, so compile first."""
     best = timed(run)
     spent = best[0]
     for _ in range(MAX_RUNS - 1):
@@ -40,7 +40,7 @@ def best_of(run: Callable[[], T], budget: float = REPEAT_SECONDS) -> tuple[float
 
 
 def peak_memory() -> int:
-    """The most bytes that this process has held resident."""
+    """Return the most bytes that this process has held resident."""
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, ru_maxrss starts from the parent's peak.
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])

@@ -1,4 +1,4 @@
-"""What the training options cost or save: warm starts, implicit gradients and debiasing."""
+"""Measure what the training options cost or save: warm starts, implicit gradients and debiasing."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -69,7 +69,7 @@ def _problems(options: Options) -> list[Problem]:
 
 
 def _fitting_path(problem: Problem) -> list[Clouds]:
-    """The clouds of a gradient descent, recorded so that warm and cold solves meet the same ones."""
+    """Record the clouds of a gradient descent, so that warm and cold solves meet the same ones."""
     loss = fdiv_ot.FDivSinkhornLoss(problem.divergence, problem.epsilon)
     path = [(problem.x, problem.y)]
     for _ in range(STEPS - 1):
@@ -79,7 +79,7 @@ def _fitting_path(problem: Problem) -> list[Clouds]:
 
 
 def _step_seconds(problem: Problem, batches: Sequence[Clouds], *, warm: bool) -> float:
-    """Mean time of the steps after the first, in the quickest of a few passes."""
+    """Return the mean time of the steps after the first, in the quickest of a few passes."""
 
     def one_pass() -> float:
         loss = fdiv_ot.FDivSinkhornLoss(problem.divergence, problem.epsilon, warm_start=warm)
@@ -94,7 +94,7 @@ def _warm_error(problem: Problem, batches: Sequence[Clouds]) -> float:
 
 
 def _implicit_seconds(problem: Problem) -> tuple[float, float]:
-    """The best times of a forward solve and of its backward, each backward on a new graph."""
+    """Return the best times of a forward solve and of its backward, each backward on a new graph."""
     x = problem.x.detach().requires_grad_()
     loss = fdiv_ot.FDivSinkhornLoss(problem.divergence, problem.epsilon, gradient="implicit")
     forward, backward = [], []

@@ -1,4 +1,4 @@
-"""One shape for every solver, and the search for the settings that suit it best."""
+"""A common interface for every solver, and the search for the settings that suit each best."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,12 +16,12 @@ SWEEP_SECONDS = 3.0  # A sweep ends with the first run slower than this.
 
 @dataclass(frozen=True)
 class Answer:
-    """What is left of a run that has computed its loss and gradient."""
+    """The outcome of a run that has computed its loss and gradient. Its callables are evaluated outside the timing."""
 
-    error: Callable[[], float] | None  # Called off the clock. None: there is no plan to check.
+    error: Callable[[], float] | None  # The marginal error, or None if there is no plan to check.
     own_seconds: float | None = None  # The solver's own account of its time.
-    cost: Callable[[], float] | None = None  # Of its plan; called off the clock, as is the next.
-    bare_pass: Callable[[], float] | None = None  # The seconds of one over its plan's pairs.
+    cost: Callable[[], float] | None = None  # The transport cost of its plan.
+    bare_pass: Callable[[], float] | None = None  # The seconds that one minimal pass over its plan's pairs takes.
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Method:
     settings: str  # A format string, which receives the tolerance.
     run: Callable[[float], Answer]
     ladder: Sequence[float] = ()  # Tolerances to search and to sweep, loosest first.
-    tolerance: float | None = None  # Given: used without a search.
+    tolerance: float | None = None  # If given, it is used without a search.
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,12 @@ class Result:
 
 
 def ladder(middle: float, span: float = 100.0) -> list[float]:
-    """Tolerances from `middle * span` down to `middle / span`; a search starts in the middle."""
+    """Return a geometric grid of tolerances from `middle * span` down to `middle / span`."""
     return [middle * span ** (1 - rung / 15) for rung in range(31)]
 
 
 def measure(method: Method, tolerance: float, *, repeat: bool = True) -> Result:
+    """Time a method at one tolerance, and check its answer. A NaN error counts as infinite."""
     seconds, answer = (best_of if repeat else timed)(partial(method.run, tolerance))
     error = answer.error() if answer.error else None
     if error is not None and math.isnan(error):
@@ -65,12 +66,12 @@ def measure(method: Method, tolerance: float, *, repeat: bool = True) -> Result:
 
 
 def best_result(methods: Sequence[Method]) -> Result:
-    """The quickest method that passes the check or, when none does, the most accurate."""
+    """Tune each method, and return the quickest that passes the check or, when none does, the most accurate."""
     return min((_tune(method) for method in methods), key=_rank)
 
 
 def sweep(method: Method) -> list[Result]:
-    """Time and error from loose tolerances to tight ones."""
+    """Measure time and error from loose tolerances to tight ones."""
     results = []
     for tolerance in method.ladder[:: max(1, len(method.ladder) // (SWEEP_POINTS - 1))]:
         result = measure(method, tolerance, repeat=False)
@@ -81,10 +82,12 @@ def sweep(method: Method) -> list[Result]:
 
 
 def _rank(result: Result) -> tuple[bool, float]:
+    """Order results so that those that pass come first, by time, and the others follow, by error."""
     return (False, result.seconds) if result.passed else (True, result.error or 0.0)
 
 
 def _tune(method: Method) -> Result:
+    """Return the method's best result, at its fixed tolerance or at the loosest one that passes."""
     if method.tolerance is not None:
         return measure(method, method.tolerance)
     trials = _bisect(method)
@@ -95,7 +98,7 @@ def _tune(method: Method) -> Result:
 
 
 def _bisect(method: Method) -> list[Result]:
-    """The trials of a search for the loosest tolerance that passes the check."""
+    """Search by bisection for the loosest tolerance that passes the check, and return every trial."""
     trials: list[Result] = []
     low, high = 0, len(method.ladder)
     while low < high:

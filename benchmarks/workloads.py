@@ -1,4 +1,4 @@
-"""The races: the problems, and who else solves them."""
+"""Define the benchmark problems, and the peers that are timed on each."""
 
 from collections.abc import Callable
 from functools import partial

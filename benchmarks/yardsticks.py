@@ -1,4 +1,4 @@
-"""What an answer is held against: the cost of exact transport, and the time of a bare pass over its pairs."""
+"""Compute the references for an answer: the cost of exact transport, and the time of a minimal pass over its pairs."""
 
 import numba
 import numpy as np
@@ -14,7 +14,7 @@ PAIRS_AT_ONCE = 2**16
 
 
 def plan_cost(problem: Problem, plan: Tensor) -> float:
-    """<C, π> for a dense or sparse plan, recomputed in float64; the mean of a batch."""
+    """Recompute <C, π> in float64 for a dense or sparse plan, averaged over a batch."""
     x, y, plan = problem.x.double(), problem.y.double(), plan.detach().to(problem.x.device)
     if not plan.is_sparse:
         return (plan * problem.cost_of(torch.cdist(x, y))).sum((-2, -1)).mean().item()
@@ -27,7 +27,7 @@ def plan_cost(problem: Problem, plan: Tensor) -> float:
 
 
 def assignment_plan(columns: Tensor) -> Tensor:
-    """The plan that sends each row to its column."""
+    """Return the sparse plan that sends each row, with mass 1/n, to its entry of `columns`."""
     n, rows = columns.shape[-1], torch.ones_like(columns).nonzero().T
     indices, masses = (
         torch.cat([rows, columns.view(1, -1)]),
@@ -37,12 +37,12 @@ def assignment_plan(columns: Tensor) -> Tensor:
 
 
 def exact_cost(problem: Problem) -> float:
-    """By `permutation()`. The exact peers' rows check it."""
+    """Return the cost of exact transport, by `permutation()`. The exact peers in the same table check it."""
     return plan_cost(problem, assignment_plan(fdiv_ot.solve(problem.x, problem.y, cost=problem.cost).permutation()))
 
 
 def bare_pass_seconds(problem: Problem, plan: Tensor) -> float:
-    """On one thread: find the squared distance of each pair in a sparse plan, and add it to its row and its column."""
+    """Time one thread that computes the squared distance of each pair in a plan and adds it to its row and column."""
     *items, i, j = plan.indices().cpu()
     n, m = plan.shape[-2:]
     item = items[0] if items else 0

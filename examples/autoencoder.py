@@ -25,7 +25,7 @@ PICTURED_SHAPES = 7
 
 
 class PointNetAutoencoder(nn.Module):
-    """Any number of points, pooled into one code, from which a fixed number of points is decoded."""
+    """A PointNet that pools any number of points into one code, and decodes a fixed number of points from it."""
 
     def __init__(self, points: int, width: int) -> None:
         super().__init__()
@@ -45,7 +45,7 @@ class PointNetAutoencoder(nn.Module):
 
 
 class Autoencoders(LightningModule):
-    """Two copies with the same first weights, batches and optimiser settings. Only the loss differs.
+    """Trains two autoencoders with the same initial weights, batches and optimiser settings. Only the loss differs.
 
     Args:
         points: The size of a decoded cloud.
@@ -98,7 +98,7 @@ class Autoencoders(LightningModule):
 
 
 def comparison(rows: dict[str, list[Tensor]], *, up: str | None = None) -> Figure:
-    """A row of clouds for each name. A column shares its scale, and the view that suits its first cloud."""
+    """Draw a row of clouds for each name. The clouds of a column share their scale and the view of the first."""
     columns = list(zip(*rows.values(), strict=True))[:PICTURED_SHAPES]
     figure = Figure((1.8 * len(columns), 1.8 * len(rows)), layout="constrained")
     for column, clouds in enumerate(columns):

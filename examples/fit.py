@@ -35,7 +35,7 @@ class Fit(LightningModule):
         points: The most points to take from each cloud.
         columns: The coordinates in tables and arrays, as names or as positions from 0.
         batch_size: How many points of each target a process draws for a step. All by default.
-        step_size: With the default cost, the share of its remaining way that a point goes in a step.
+        step_size: With the default cost, the share of its remaining distance that a point moves in a step.
         steps_per_epoch: The steps between checkpoints.
         result: The file for the fitted cloud: .csv, .npy, .xyz or .ply.
         normalise: Whether to shift and scale every cloud to the centre and radius of the first target.
@@ -128,6 +128,7 @@ class Fit(LightningModule):
 
 
 def _shares(weights: list[float] | None, count: int) -> Tensor:
+    """Check the targets' weights, and normalise them to sum to 1. None gives equal weights."""
     if count == 0:
         raise ValueError("targets is empty. Name at least one cloud.")
     shares = torch.tensor([1.0] * count if weights is None else weights, dtype=torch.float64)
@@ -137,11 +138,13 @@ def _shares(weights: list[float] | None, count: int) -> Tensor:
 
 
 def _blob(target: Tensor, n: int) -> Tensor:
+    """Draw n Gaussian points at the target's centre, with a third of its standard deviation along each axis."""
     bulk = bulk_of(target)
     return bulk.mean(0) + bulk.std(0, correction=0) / 3 * torch.randn(n, bulk.shape[1]).to(bulk)
 
 
 def _remark_on_sizes(clouds: dict[str, Tensor]) -> str:
+    """Return a hint to normalise if the clouds' radii differ by UNLIKE_SIZES or more, and otherwise ""."""
     radii = sorted((size, name) for name, cloud in clouds.items() if (size := radius(cloud)))
     if not radii or radii[-1][0] < UNLIKE_SIZES * radii[0][0]:
         return ""

@@ -1,4 +1,4 @@
-"""A GAN whose critic is the cost: the generator lowers the debiased loss, and the critic raises it.
+"""Train a GAN whose critic is the cost: the generator lowers the debiased loss, and the critic raises it.
 
 python -m examples.gan fit --config configs/gan_ring.yaml
 """
@@ -44,7 +44,7 @@ class Critic(nn.Module):
 
 
 class GAN(LightningModule):
-    """Both players step at once, from one loss and one backward pass.
+    """Updates the generator and the critic together, from one loss and one backward pass.
 
     Args:
         population: The real data, `Ring` or `Digits`.

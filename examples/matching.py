@@ -51,17 +51,18 @@ class Scorer(nn.Module):
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         u, v = self.describe(x), self.describe(y)
-        # The first channel is a point's own readiness to be matched.
+        # The first channel is a point's matchability, which is added to all of its scores.
         return u[..., :1] + v[..., :1].mT - torch.cdist(u[..., 1:], v[..., 1:])
 
     def describe(self, points: Tensor) -> Tensor:
+        """Compute a descriptor for each point, by two rounds of message passing between nearest neighbours."""
         distance, index = torch.cdist(points, points).topk(self.neighbours + 1, largest=False)
         distance, index = DISTANCE_SCALE * distance[..., 1:] - 1, index[..., 1:]
         index = index + points.shape[1] * torch.arange(len(points), device=points.device)[:, None, None]
         features = self.embed(distance)
         for message, gate in zip(self.messages, self.gates, strict=True):
-            heard = nn.functional.embedding(index, message(features).flatten(0, 1))
-            features = features + (heard * gate(distance[..., None]).sigmoid()).mean(2)
+            received = nn.functional.embedding(index, message(features).flatten(0, 1))
+            features = features + (received * gate(distance[..., None]).sigmoid()).mean(2)
         return self.head(features)
 
 
@@ -69,16 +70,16 @@ class Matching(LightningModule):
     """Trains two copies of one scorer on the same batches: through `FDivMatching`, and through the baseline.
 
     Args:
-        divergence: That of `FDivMatching`.
-        epsilon: That of `FDivMatching`. None sets it from the number of points.
-        dustbin: The first score for staying unmatched, before it is divided by the temperature.
+        divergence: The divergence of `FDivMatching`.
+        epsilon: The ε of `FDivMatching`. None sets it from the number of points.
+        dustbin: The initial score for staying unmatched, before it is divided by the temperature.
         width: The size of a point's descriptor.
         neighbours: How many neighbours describe a point.
-        learning_rate: Adam's, in the first epoch.
-        decay: Its factor from one epoch to the next.
+        learning_rate: Adam's learning rate in the first epoch.
+        decay: The factor on the learning rate after each epoch.
         squared_error: The weight of each assignment's squared error, which is added to its matcher's own loss.
-        temperature, baseline_temperature: Each matcher's scores are divided by its own.
-        threshold, baseline_threshold: Each matcher drops the matches of a lower confidence.
+        temperature, baseline_temperature: Each matcher's scores are divided by its temperature.
+        threshold, baseline_threshold: Each matcher drops matches whose confidence is below its threshold.
     """
 
     def __init__(
@@ -112,14 +113,17 @@ class Matching(LightningModule):
         self.results: dict[str, list[report.Result]] = {}
 
     def scores(self, batch: Pair) -> tuple[Tensor, Tensor]:
-        """Those for the layer, and those for the baseline."""
+        """Return the scores (B, n, m) for the layer and for the baseline, each divided by its temperature."""
         return (
             self.scorers["fdiv"](batch.x, batch.y) / self.hparams["temperature"],
             self.scorers["dual_softmax"](batch.x, batch.y) / self.hparams["baseline_temperature"],
         )
 
     def loss(self, matcher: FDivMatching | DualSoftmax, scores: Tensor, target: Tensor) -> Tensor:
-        """The matcher's own loss lifts every true pair. The squared error tends those that can be won."""
+        """Return the matcher's own loss plus the weighted squared error of its assignment.
+
+        The first raises the score of every true pair. The second concentrates on the pairs that already have some mass.
+        """
         loss, weight = matcher.loss(scores, target), self.hparams["squared_error"]
         if not weight:
             return loss
@@ -161,7 +165,7 @@ class Matching(LightningModule):
         report.picture(self.results).savefig(output_path(self, "matches.png"))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """An untuned checkpoint keeps its matchers. A tuned config would misread its scores."""
+        """Restore the matchers of a checkpoint without tuning options, whose scores a tuned config would misread."""
         saved = checkpoint.get("hyper_parameters", {})
         if "divergence" in saved and not saved.keys() & UNTUNED.keys():
             self.layer.divergence, self.layer.epsilon = saved["divergence"], saved["epsilon"]

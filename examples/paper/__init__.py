@@ -1,1 +1,1 @@
-"""The experiments of Terjék and González-Sánchez (AISTATS 2022), for their loop and for `solve`."""
+"""Repeat the experiments of Terjék and González-Sánchez (AISTATS 2022), with their loop and with `solve`."""

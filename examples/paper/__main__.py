@@ -1,4 +1,7 @@
-"""python -m examples.paper --config configs/paper_quick.yaml"""
+"""Run the paper's experiments, and draw their figures.
+
+python -m examples.paper --config configs/paper_quick.yaml
+"""
 
 import re
 

@@ -1,4 +1,4 @@
-"""The three experiments. Each returns its rows, and keeps them in a table of its own."""
+"""Run the paper's three experiments. Each returns its rows, and keeps them in a table of its own."""
 
 import math
 from functools import lru_cache
@@ -23,7 +23,7 @@ class Experiments:
         return self._problem(case["pair"], int(case["size"]), int(case["seed"]))
 
     def sweep(self, solver: str) -> list[Row]:
-        """Cost, time, share of non-zeros and marginal error against ε, for the solver "paper" or "ours"."""
+        """Measure cost, time, share of non-zeros and marginal error against ε, for the solver "paper" or "ours"."""
         study, is_paper = self.study, solver == "paper"
         rule = {"tau": study.tau, "max_iterations": study.max_iterations} if is_paper else {"tol": study.tol}
         cases = [
@@ -36,7 +36,7 @@ class Experiments:
         return complete(self._table(f"sweep_{solver}"), cases, lambda case: run(case).figures())
 
     def push(self) -> list[Row]:
-        """How far one gradient step leaves the points from their exact partners, at equal iterations."""
+        """Measure how far one gradient step leaves the points from their exact partners, at equal iterations."""
         study = self.study
         rule = {"tau": study.tau, "max_iterations": study.push_iterations}
         cases = [
@@ -46,7 +46,7 @@ class Experiments:
         return complete(self._table("push"), cases, self._push)
 
     def tolerance(self) -> list[Row]:
-        """The marginal error and the time of the paper's loop against τ."""
+        """Measure the marginal error and the time of the paper's loop against τ."""
         study = self.study
         cases = [
             self._case(study.pairs[0], study.sizes[0], study.seeds[0], divergence)
@@ -56,6 +56,7 @@ class Experiments:
         return complete(self._table("tolerance"), cases, lambda case: self.loop(case).figures())
 
     def loop(self, case: Row) -> Run:
+        """Run the paper's loop with the settings of one case."""
         limit = int(case["max_iterations"])
         return paper_loop(self.problem(case), case["divergence"], case["epsilon"], case["tau"], limit)
 

@@ -1,4 +1,4 @@
-"""The figures of the three experiments."""
+"""Draw the figures of the three experiments."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -21,12 +21,12 @@ LEAST_ERROR = 1e-7
 
 
 def excess(row: Row) -> float:
-    """The cost above exact OT, in per cent."""
+    """Return the cost above exact OT, in per cent."""
     return 100 * (row["cost"] / row["exact_cost"] - 1)
 
 
 def sweep(paper: list[Row], ours: list[Row], title: str) -> Figure:
-    """Each solver's means over sizes and seeds, against ε."""
+    """Plot each solver's means over sizes and seeds against ε."""
     panels: dict[str, Callable[[Row], float]] = {
         "cost above exact OT (%)": excess,
         "CPU seconds": itemgetter("seconds"),
@@ -54,7 +54,7 @@ def sweep(paper: list[Row], ours: list[Row], title: str) -> Figure:
 
 
 def push(rows: list[Row], clouds: list[Tensor], target: Tensor) -> Figure:
-    """Each row's pushed cloud over the target."""
+    """Draw each row's source cloud after one gradient step, over the target."""
     columns = min(4, len(rows))
     lines = -(-len(rows) // columns)
     figure = Figure(figsize=(2.8 * columns, 2.8 * lines), layout="constrained")
@@ -69,6 +69,7 @@ def push(rows: list[Row], clouds: list[Tensor], target: Tensor) -> Figure:
 
 
 def tolerance(rows: list[Row]) -> Figure:
+    """Plot the marginal error and the time of the paper's loop against τ."""
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     panels: dict[str, Callable[[Row], float]] = {"marginal error": _error, "CPU seconds": itemgetter("seconds")}
     for ax, (label, value) in zip(figure.subplots(1, 2), panels.items(), strict=True):
@@ -86,6 +87,7 @@ def _error(row: Row) -> float:
 
 
 def _curves(ax: Axes, rows: list[Row], along: str, value: Callable[[Row], float]) -> None:
+    """Plot each divergence's mean `value` against the column `along`, with a cross where a run did not converge."""
     groups: dict[str, dict[float, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in sorted(rows, key=itemgetter(along)):
         groups[row["divergence"]][row[along]].append(row)

@@ -1,4 +1,4 @@
-"""The paper's loop and `solve` on one problem, with both plans measured by the same code."""
+"""Run the paper's loop and `solve` on one problem, and measure both plans with the same code."""
 
 import time
 import warnings
@@ -25,7 +25,7 @@ class Problem:
 
     @cached_property
     def partners(self) -> Tensor:
-        """The target point to which unregularised OT sends each source point."""
+        """Return the target point to which unregularised OT sends each source point."""
         import ot  # takes seconds, which a wrong option should not wait for
 
         return self.y[ot.emd([], [], self.cost.numpy(), numItermax=10**9).argmax(1)]
@@ -35,7 +35,7 @@ class Problem:
         return float((self.x - self.partners).square().sum(1).mean() / 2)
 
     def plan(self, f: Tensor, g: Tensor, divergence: str, epsilon: float) -> Tensor:
-        """π_ij = a_i b_j φ*'((f_i + g_j - C_ij) / ε), dense, with no small entry dropped."""
+        """Return the dense plan π_ij = a_i b_j φ*'((f_i + g_j - C_ij) / ε), with no small entry dropped."""
         phi = find_divergence(divergence)
         exponent = (f[:, None] + g - self.cost) / epsilon - phi.origin
         return phi.density(exponent).clamp_min(0) / self.cost.numel()
@@ -50,6 +50,7 @@ class Run:
     seconds: float  # of process CPU time
 
     def figures(self) -> dict[str, float]:
+        """Return the measurements of this run, as columns of the results table."""
         marginals = torch.stack([self.plan.sum(0), self.plan.sum(1)])
         return {
             "cost": float((self.problem.cost * self.plan).sum()),
@@ -63,14 +64,14 @@ class Run:
         }
 
     def pushed(self) -> Tensor:
-        """x after one step down the gradient of <C, π> with π detached: x_i - gradient_i / a_i."""
+        """Return x after one step down the gradient of <C, π> with π detached: x_i - gradient_i / a_i."""
         x, y = self.problem.x, self.problem.y
         gradient = self.plan.sum(1, True) * x - self.plan @ y
         return x - gradient * len(x)
 
 
 def paper_loop(problem: Problem, divergence: str, epsilon: float, tau: float, max_iterations: int) -> Run:
-    """Algorithm 2 with its own stopping rule: no entry of f has moved by τ."""
+    """Time the paper's Algorithm 2, which stops once no entry of f has moved by τ."""
     _warm_up(divergence)
     cost, previous = problem.cost, torch.zeros(len(problem.x))
     start = time.process_time()
@@ -83,7 +84,7 @@ def paper_loop(problem: Problem, divergence: str, epsilon: float, tau: float, ma
 
 
 def ours(problem: Problem, divergence: str, epsilon: float, tol: float) -> Run:
-    """`solve`, which stops on the marginal error."""
+    """Time `solve`, which stops once the marginal error is below `tol`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # recorded as met_rule
         _warm_up_ours(divergence, tol)
@@ -106,7 +107,7 @@ def _warm_up(divergence: str) -> None:
 
 @cache
 def _warm_up_ours(divergence: str, tol: float) -> None:
-    """The same for `solve`, whose kernels for large and for small ε differ."""
+    """Compile or load the kernels of `solve`, which differ between large and small ε."""
     problem = _small_problem()
     for epsilon in (1e-1, 1e-8):
         solve(problem.x, problem.y, divergence=divergence, epsilon=epsilon, tol=tol)

@@ -1,4 +1,4 @@
-"""What to run, and the point clouds that follow from it."""
+"""The settings of the paper's experiments, and the point clouds that they run on."""
 
 import math
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ class Study:
         pairs: The pairs' names. The τ experiment and the picture of the push use the first.
         sizes: Points per cloud. The push and the τ experiment use the first.
         seeds: One sample of each pair per seed. The push and the τ experiment use the first.
-        divergences: Those of the ε sweep and the push.
+        divergences: The divergences of the ε sweep and the push.
         epsilons: The ε of the sweep.
         tau: The paper's loop stops when no entry of f has moved by this much.
         max_iterations: The sweep stops the paper's loop here at the latest.
@@ -65,7 +65,7 @@ class Study:
                 raise ValueError(f"{name} must be positive and finite, got {values}.")
         self.divergences = [find_divergence(name).name for name in self.divergences]
         self.tau_epsilons = {find_divergence(name).name: value for name, value in self.tau_epsilons.items()}
-        for pair in self.pairs:  # a missing image should not wait for hours to show
+        for pair in self.pairs:  # report a missing image now, not hours into the run
             self.clouds(pair, 1, min(self.seeds))
 
     @property
@@ -73,7 +73,7 @@ class Study:
         return "generated" if self.images is None else str(self.images.resolve())
 
     def clouds(self, pair: str, size: int, seed: int) -> tuple[Tensor, Tensor]:
-        """A source and a target of `size` points each, in float64."""
+        """Draw a source and a target of `size` points each, in float64."""
         if self.images is None:
             x, y = data.sample_pair(pair, size, seed=seed)
             return x.double(), y.double()

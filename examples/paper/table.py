@@ -33,7 +33,7 @@ def complete(path: Path, cases: Sequence[Row], run: Callable[[Row], Row]) -> lis
 
 
 def read(path: Path) -> list[Row]:
-    """Text comes back as text and numbers as floats. A last line that was cut short is left out."""
+    """Read the rows, with quoted cells as text and the others as floats. A truncated last line is left out."""
     text = _whole_lines(path).decode("utf-8-sig")
     reader = csv.DictReader(io.StringIO(text, newline=""), quoting=csv.QUOTE_NONNUMERIC)
     try:
@@ -45,6 +45,7 @@ def read(path: Path) -> list[Row]:
 
 
 def _append(path: Path, row: Row) -> None:
+    """Append a row, after removing a truncated last line. A new file gets a header first."""
     path.parent.mkdir(parents=True, exist_ok=True)
     size = len(_whole_lines(path))
     lines: list[Iterable[Any]] = [] if size else [row.keys()]
@@ -59,7 +60,7 @@ def _whole_lines(path: Path) -> bytes:
 
 
 def _escaped(value: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from taking "=a" for a formula, or "007" for a number."""
+    """Prefix text with an apostrophe where a spreadsheet could take it for a formula ("=a") or a number ("007")."""
     return f"'{value}" if isinstance(value, str) and not value[:1].isalpha() else value
 
 

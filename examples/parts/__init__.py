@@ -1,1 +1,1 @@
-"""What the trainers are made of: their data, scores, pictures and command line."""
+"""The parts that the trainers share: their data, scores, pictures and command line."""

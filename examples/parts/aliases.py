@@ -1,4 +1,4 @@
-"""`examples.NAME` is `examples.parts.NAME` for the modules that imports, configs and pickles know by that path."""
+"""Make `examples.NAME` an alias of `examples.parts.NAME`, for imports, configs and pickles that use that path."""
 
 import sys
 from importlib import import_module
@@ -23,4 +23,5 @@ class _Aliases(MetaPathFinder, Loader):
 
 
 def keep_importable() -> None:
+    """Install the import hook that resolves the aliases."""
     sys.meta_path.append(_Aliases())

@@ -37,7 +37,7 @@ LONGEST_CAUSE = 160  # In characters. torch lists every weight that does not fit
 
 
 class LatestScores(Callback):
-    """What the latest validation logged, and after which step."""
+    """Records the scores that the latest validation logged, and the step at which it ran."""
 
     def __init__(self) -> None:
         self.step: int | None = None
@@ -70,7 +70,7 @@ class ExampleCLI(LightningCLI):
     def instantiate_classes(self) -> None:
         try:
             super().instantiate_classes()
-        except RuntimeError as error:  # torch's answer to a size that cannot be
+        except RuntimeError as error:  # what torch raises for an impossible size
             raise ValueError(f"These options give no model: {error}") from error
 
     def instantiate_trainer(self, **overrides: Any) -> Trainer:
@@ -98,7 +98,7 @@ class ExampleCLI(LightningCLI):
             raise ValueError(f"ckpt_path holds another model. Repeat the options of its run. {cause}") from error
 
     def after_fit(self) -> None:
-        """Validation draws the picture and gives the scores, so wherever a run has stopped, it ends with one."""
+        """Validate once more if the last step was not validated, so that every run ends with a picture and scores."""
         trainer = self.trainer
         if not trainer.enable_validation:
             return
@@ -132,14 +132,14 @@ def run(
 
 
 def output_path(module: LightningModule, name: str) -> Path:
-    """Where a run keeps the picture or result `name`."""
+    """Return the path of the run's picture or result `name`, creating its folder."""
     folder = Path(module.trainer.default_root_dir)
     folder.mkdir(parents=True, exist_ok=True)
     return folder / name
 
 
 def report(module: LightningModule, scores: Mapping[str, Any], lines: Sequence[str]) -> None:
-    """The last words of a run, and the same figures in `scores.json`."""
+    """Print the closing lines of a run and write its scores to `scores.json`, on the first process only."""
     if module.trainer.is_global_zero:
         content = json.dumps({"step": module.global_step, **scores}, indent=2)
         output_path(module, "scores.json").write_text(content + "\n")

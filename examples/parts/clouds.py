@@ -1,4 +1,4 @@
-"""Clouds by name or from a file, their sizes, and batches of clouds that differ in size."""
+"""Load clouds by name or from a file, measure their sizes, and batch clouds that differ in size."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,7 +14,7 @@ SIDES = ("source", "target")
 
 
 def load_cloud(name: str, n: int, seed: int = 0, columns: list[str] | list[int] | None = None) -> Tensor:
-    """At most n points in float64, which keeps the digits of survey coordinates.
+    """Load at most n points in float64, which keeps the digits of survey coordinates.
 
     `name` is a 3-D shape such as "torus", one side of a 2-D pair such as "moons:target", or a file.
     """
@@ -32,23 +32,23 @@ def load_cloud(name: str, n: int, seed: int = 0, columns: list[str] | list[int] 
 
 
 def bulk_of(cloud: Tensor) -> Tensor:
-    """The cloud without its few far outliers, if it has any. In float64, on the CPU."""
+    """Return the cloud without its few far outliers, if it has any, in float64 on the CPU."""
     return torch.from_numpy(bulk(cloud.detach().cpu().double().numpy()))
 
 
 def radius(cloud: Tensor) -> float:
-    """The RMS distance of the bulk from its centre."""
+    """Return the RMS distance of the points from their centre, ignoring far outliers."""
     return bulk_of(cloud).var(0, correction=0).sum().sqrt().item()
 
 
 def placed_like(cloud: Tensor, model: Tensor) -> Tensor:
-    """The cloud, shifted and scaled to the centre and radius of `model`."""
+    """Shift and scale the cloud to the centre and radius of `model`."""
     scale = radius(model) / (radius(cloud) or 1.0)
     return (cloud - bulk_of(cloud).mean(0)) * scale + bulk_of(model).mean(0)
 
 
 def padded(clouds: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """A batch (clouds, most points, d), and the mask of its real points."""
+    """Pad the clouds into one batch (clouds, most points, d), and return it with the mask of its real points."""
     points = pad_sequence(list(clouds), batch_first=True)
     sizes = torch.tensor([len(cloud) for cloud in clouds])
     return points, torch.arange(points.shape[1]) < sizes[:, None]

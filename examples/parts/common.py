@@ -11,7 +11,7 @@ from .cli import EXPECTED_WARNINGS, TRAINER_DEFAULTS, ExampleCLI, output_path, r
 
 
 def step_generator(module: LightningModule) -> torch.Generator:
-    """Random numbers that differ by step and by DDP rank, and that a resumed run draws again.
+    """Return a generator whose numbers differ by step and by DDP rank, and repeat in a resumed run.
 
     The global generator does neither: Lightning gives all ranks one seed, and a checkpoint omits its state.
     """
@@ -20,7 +20,7 @@ def step_generator(module: LightningModule) -> torch.Generator:
 
 
 def is_logged_step(module: LightningModule) -> bool:
-    """Whether the logger keeps this training step. Lightning counts batches here, not optimiser steps."""
+    """Tell whether the logger keeps this training step. Lightning counts batches here, not optimiser steps."""
     interval = module.trainer.log_every_n_steps  # type: ignore[attr-defined]
     return interval > 0 and (_batches_done(module) + 1) % interval == 0
 
@@ -45,7 +45,7 @@ def log_solution(
 def logged_loss(
     module: LightningModule, loss: FDivSinkhornLoss, x: Tensor, y: Tensor, y_mask: Tensor | None = None
 ) -> Tensor:
-    """`loss(x, y)`, with `log_solution` on the steps that the logger keeps."""
+    """Return `loss(x, y)`, and call `log_solution` on the steps that the logger keeps."""
     if not is_logged_step(module):
         return loss(x, y, y_mask=y_mask)
     solution = loss.solve(x, y, y_mask=y_mask)

@@ -1,4 +1,4 @@
-"""A mistake on the command line or in a file ends the program with one line."""
+"""End the program with a one-line message after a mistake on the command line or in a file."""
 
 import os
 import re
@@ -10,13 +10,16 @@ from contextlib import contextmanager
 # jsonargparse's own switch for tracebacks.
 DEBUG_VARIABLE = "JSONARGPARSE_DEBUG"
 MISTAKES = (ArgumentError, ImportError, OSError, ValueError)
-EXIT_STATUS = 2  # As argparse's.
+EXIT_STATUS = 2  # The same as argparse's.
 PARSER_PADDING = r'(?m)Parser key ".*?":|Problem with given class_path .*|Expected a path but .*|^\s*- '
 
 
 @contextmanager
 def one_line_errors(*more: type[Exception], from_code: bool = False) -> Iterator[None]:
-    """A caller `from_code` gets all but the parser's errors as they are."""
+    """Print an error of the types in MISTAKES or `more` as one line, and exit.
+
+    With `from_code`, only the parser's errors are handled, and all others propagate.
+    """
     try:
         yield
     except MISTAKES + more as error:
@@ -27,7 +30,7 @@ def one_line_errors(*more: type[Exception], from_code: bool = False) -> Iterator
 
 
 def one_line(error: Exception) -> str:
-    """The parser's messages nest, with a line for each key and for each type tried. This keeps what they come to."""
+    """Reduce the parser's nested message, which has a line for each key and type tried, to the option and cause."""
     message = re.sub(r"<class '([\w.]+)'>|typing\.Literal", r"\1", str(error)).replace("NoneType", "null")
     option = ".".join(re.findall(r'Parser key "(.*?)":', message))
     if union := re.search(r"Subtypes: \[(.*)\]", message):

@@ -1,4 +1,4 @@
-"""The record of a moving cloud, drawn as a strip of snapshots and as an animation."""
+"""Record a moving cloud, and draw it as a strip of snapshots and as an animation."""
 
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,13 @@ from torch import Tensor
 
 from .panels import GREY, facing, frames_around, panel, scatter, show
 
-MAX_POINTS = 5000  # Drawn of each cloud. More would only cover each other.
+MAX_POINTS = 5000  # The most points drawn of each cloud. More would only cover each other.
 MAX_FRAMES = 40
-SNAPSHOTS = (0, 0.05, 0.12, 0.3, 1)  # As shares of the run. Most of the way is gone early.
+SNAPSHOTS = (0, 0.05, 0.12, 0.3, 1)  # As shares of the run. Most of the movement happens early.
 
 
 class Flow:
-    """Points keep the colour of their starting place, so the pictures show which part went where."""
+    """The frames of a moving cloud. Points keep the colour of their starting place, to show which part went where."""
 
     def __init__(self, start: Tensor, targets: list[Tensor], *, up: str | None = None) -> None:
         self.frames = {0: _thinned(start)}
@@ -28,12 +28,12 @@ class Flow:
 
     def record(self, step: int, cloud: Tensor) -> None:
         self.frames[step] = _thinned(cloud)
-        if len(self.frames) > MAX_FRAMES:  # drop the frame least missed on a logarithmic clock
+        if len(self.frames) > MAX_FRAMES:  # drop the frame whose neighbours are closest in log(step)
             steps = np.array(list(self.frames))
             del self.frames[int(steps[1 + np.argmin((steps[2:] + 1) / (steps[:-2] + 1))])]
 
     def save_picture(self, path: Path) -> None:
-        """One target lies behind the cloud. Several get a panel each, and the cloud one for its end."""
+        """Save snapshots of the cloud over its target. With several targets, show each beside the final cloud."""
         clouds, targets = self._seen()
         last = max(clouds)
         if len(targets) > 1:
@@ -70,7 +70,7 @@ class Flow:
         images[0].save(path, save_all=True, append_images=images[1:], duration=milliseconds, loop=0)
 
     def _seen(self) -> tuple[dict[int, Tensor], list[Tensor]]:
-        """The cloud by step, and the targets, in the view that suits the targets."""
+        """Return the cloud at each step, and the targets, rotated into the view that suits the targets."""
         clouds = facing(list(self.frames.values()), self.targets, self.up)
         return dict(zip(self.frames, clouds, strict=True)), facing(self.targets, self.targets, self.up)
 
@@ -84,5 +84,6 @@ def _draw(axes: Any, clouds: dict[int, Tensor], step: int, behind: list[Tensor])
 
 
 def _thinned(cloud: Tensor) -> Tensor:
+    """Return at most MAX_POINTS of the points, on the CPU. Every call picks the same ones."""
     kept = torch.randperm(len(cloud), generator=torch.Generator().manual_seed(0))[:MAX_POINTS]
     return cloud.detach().cpu()[kept]

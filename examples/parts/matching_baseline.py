@@ -13,11 +13,11 @@ class DualSoftmax(nn.Module):
         self.dustbin = nn.Parameter(torch.tensor(dustbin))
 
     def forward(self, scores: Tensor) -> Tensor:
-        """The geometric mean of a pair's two softmaxes. Unlike their product, it is on the scale of a probability."""
+        """Return the geometric mean of the two softmaxes, which unlike their product is on a probability's scale."""
         return (self._log_product(scores) / 2).exp()
 
     def loss(self, scores: Tensor, target: Tensor) -> Tensor:
-        """The cross-entropy of every point's choice, rows and columns alike."""
+        """Return the mean cross-entropy of every point's choice, over rows and columns alike."""
         rows, columns = self._log_choices(scores), self._log_choices(scores.mT)
         truth = target[..., None] == torch.arange(scores.shape[-1], device=scores.device)
         chosen = [
@@ -27,7 +27,7 @@ class DualSoftmax(nn.Module):
         return -torch.cat(chosen).mean()
 
     def matches(self, scores: Tensor, *, threshold: float = 0.0) -> tuple[Tensor, Tensor]:
-        """The pairs that lead their row and their column in the product, reach `threshold` and outscore the dustbin."""
+        """Return the mutual best pairs that reach `threshold` and outscore the dustbin, and their confidences."""
         product = self._log_product(scores).exp()
         leads = (product == product.amax(-1, True)) & (product == product.amax(-2, True))
         kept = leads & (product >= threshold) & (scores > self.dustbin)
@@ -37,4 +37,5 @@ class DualSoftmax(nn.Module):
         return self._log_choices(scores)[..., :-1] + self._log_choices(scores.mT)[..., :-1].mT
 
     def _log_choices(self, scores: Tensor) -> Tensor:
+        """Return the log-softmax of each row, with the dustbin as an extra last column."""
         return pad(scores - self.dustbin, (0, 1)).log_softmax(-1)

@@ -1,4 +1,4 @@
-"""Two partial, noisy views of one object, with the true matches and the true rotation."""
+"""Generate pairs of partial, noisy views of one object, with the true matches and the true rotation."""
 
 import math
 from pathlib import Path
@@ -23,7 +23,7 @@ class Pair(NamedTuple):
 
 
 class Views(LightningDataModule):
-    """Each pair has its own sample of a shape, its own stretch, cuts, noise, outliers and motion.
+    """Pairs of views, each with its own sample of a shape, stretch, cuts, noise, outliers and motion.
 
     Args:
         files: 3-D clouds or meshes to use in place of the generated shapes.
@@ -67,13 +67,13 @@ class Views(LightningDataModule):
         return DataLoader(_Pairs(self, range(1, 2 * self.held_out_pairs, 2)), self.batch_size)
 
     def pair(self, seed: int) -> Pair:
-        """Even seeds are for training, and odd ones are held out."""
+        """Generate the pair for a seed. Even seeds are for training, and odd ones are held out."""
         generator = torch.Generator().manual_seed(seed)
         shape = self.shapes[seed // 2 % len(self.shapes)]
         whole = shape[torch.randperm(len(shape), generator=generator)[: self.points]]
         whole = whole * (0.7 + 0.6 * torch.rand(3, generator=generator))
-        (x, x_names), (y, y_names) = self._view(whole, generator), self._view(whole, generator)
-        same = (x_names[:, None] == y_names) & (x_names[:, None] >= 0)
+        (x, x_ids), (y, y_ids) = self._view(whole, generator), self._view(whole, generator)
+        same = (x_ids[:, None] == y_ids) & (x_ids[:, None] >= 0)
         target = same.byte().argmax(1).where(same.any(1), -1)
         axis = normalize(torch.randn(3, generator=generator), dim=0)
         angle = math.radians(self.max_angle) * torch.rand((), generator=generator)
@@ -81,12 +81,12 @@ class Views(LightningDataModule):
         return Pair(x, y @ rotation.T + torch.rand(3, generator=generator) - 0.5, target, rotation)
 
     def _view(self, whole: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Shuffled points, and for each its row in `whole`, or -1 for an outlier."""
-        names = (whole @ torch.randn(3, generator=generator)).topk(self.kept).indices
-        seen = whole[names] + self.noise * torch.randn(self.kept, 3, generator=generator)
+        """Return the shuffled points of one view, and for each its row in `whole`, or -1 for an outlier."""
+        ids = (whole @ torch.randn(3, generator=generator)).topk(self.kept).indices
+        seen = whole[ids] + self.noise * torch.randn(self.kept, 3, generator=generator)
         stray = seen.amin(0).lerp(seen.amax(0), torch.rand(self.outliers, 3, generator=generator))
         order = torch.randperm(self.kept + self.outliers, generator=generator)
-        return torch.cat([seen, stray])[order], torch.cat([names, names.new_full((self.outliers,), -1)])[order]
+        return torch.cat([seen, stray])[order], torch.cat([ids, ids.new_full((self.outliers,), -1)])[order]
 
 
 class _Pairs(Dataset[Pair]):
@@ -101,7 +101,7 @@ class _Pairs(Dataset[Pair]):
 
 
 def _load(path: Path, pool: int, points: int) -> Tensor:
-    """The file's points, centred and scaled to be 1 across."""
+    """Load the file's points, centred and scaled to be 1 across."""
     cloud = data.load_points(path, pool, dtype=torch.float64)
     low, high = cloud.amin(0), cloud.amax(0)
     if cloud.shape[1] != 3 or len(cloud) < points or torch.equal(low, high):

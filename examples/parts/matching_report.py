@@ -1,4 +1,4 @@
-"""From matches to a rigid motion, and how good both are: in figures and in a picture."""
+"""Estimate a rigid motion from matches, and report how good both are, in figures and in a picture."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ REFITS = 10
 
 
 class Result(NamedTuple):
+    """The matches found for one pair of views: row `rows[k]` of x with row `columns[k]` of y."""
+
     pair: Pair
     rows: Tensor
     columns: Tensor
@@ -24,7 +26,7 @@ class Result(NamedTuple):
         return self.pair.target[self.rows] == self.columns
 
     def motion(self, refits: int = REFITS) -> tuple[Tensor, Tensor]:
-        """The rotation and shift that best take the matched x to their y. With too few matches, no motion."""
+        """Fit a rotation and shift by iteratively reweighted least squares. Under three matches give the identity."""
         x, y, weights = self.pair.x[self.rows], self.pair.y[self.columns], self.confidence
         rotation, shift = torch.eye(3), torch.zeros(3)
         for _ in range(1 + refits if len(x) >= 3 else 0):
@@ -34,13 +36,13 @@ class Result(NamedTuple):
         return rotation, shift
 
     def rotation_error(self, refits: int = REFITS) -> Tensor:
-        """In degrees. The chord keeps small angles accurate, where the trace would not."""
+        """Return the error in degrees. It is computed from the chord, as the trace is inaccurate at small angles."""
         chord = (self.motion(refits)[0] - self.pair.rotation).norm() / 8**0.5
         return (2 * chord.clamp_max(1).asin()).rad2deg()
 
 
 def procrustes(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The rotation R and shift t that minimise Σ weights_i |R x_i + t - y_i|²."""
+    """Return the rotation R and shift t that minimise Σ weights_i |R x_i + t - y_i|²."""
     weights = weights / weights.sum()
     x_centre, y_centre = weights @ x, weights @ y
     u, _, vh = torch.linalg.svd((y - y_centre).T * weights @ (x - x_centre))
@@ -49,7 +51,7 @@ def procrustes(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def split(batch: Pair, pairs: Tensor, confidence: Tensor) -> list[Result]:
-    """One result per item, on the CPU, from the `matches` of a batch."""
+    """Split the `matches` of a batch into one result per item, on the CPU."""
     item, rows, columns = pairs.cpu().T
     return [
         Result(
@@ -61,7 +63,7 @@ def split(batch: Pair, pairs: Tensor, confidence: Tensor) -> list[Result]:
 
 
 def summary(results: list[Result]) -> dict[str, float]:
-    """Precision, recall and their harmonic mean over all matches, and the rotation's error over pairs."""
+    """Return precision, recall and F1 over all matches, and statistics of the rotation error over the pairs."""
     correct = torch.cat([result.correct for result in results])
     true_matches = sum(int((result.pair.target >= 0).sum()) for result in results)
     first, refined = (torch.stack([result.rotation_error(k) for result in results]) for k in (0, REFITS))
@@ -76,7 +78,7 @@ def summary(results: list[Result]) -> dict[str, float]:
 
 
 def picture(results: dict[str, list[Result]], count: int = 4) -> Figure:
-    """The first pairs as each matcher registers them. Wrong matches show as red lines."""
+    """Draw the first pairs as each matcher registers them. Wrong matches show as red lines."""
     figure = Figure(figsize=(2.8 * count, 2.9 * len(results)), layout="constrained")
     for line, (name, items) in enumerate(results.items()):
         for index, result in enumerate(items[:count]):

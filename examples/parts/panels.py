@@ -1,4 +1,4 @@
-"""Bare panels of points at equal scale. A 3-D cloud is drawn from its third axis, so turn it with `facing` first."""
+"""Draw panels of points at equal scale. A 3-D cloud is seen along its third axis, so rotate it with `facing` first."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +20,7 @@ MOST_SHRINKAGE = 3  # Panels share a frame, unless it is this many times the siz
 
 
 def facing(clouds: Sequence[Tensor], subjects: Sequence[Tensor], up: str | None = None) -> list[Tensor]:
-    """The clouds, turned so that `subjects` stand upright and show most of themselves. 2-D clouds stay as they are."""
+    """Rotate the clouds so that `subjects` stand upright and show their largest silhouette. 2-D clouds are kept."""
     if subjects[0].shape[1] == 2:
         return list(clouds)
     view = telling_view([_array(subject) for subject in subjects], up)
@@ -28,14 +28,14 @@ def facing(clouds: Sequence[Tensor], subjects: Sequence[Tensor], up: str | None 
 
 
 def frame_around(clouds: Sequence[Tensor]) -> Tensor:
-    """The lowest and the highest corner, (2, d), of a box that holds the bulk of each cloud with a margin."""
+    """Return the lowest and highest corner, (2, d), of a box that holds the bulk of each cloud with a margin."""
     low, high = torch.cat([bulk_of(cloud) for cloud in clouds]).aminmax(dim=0)
     margin = MARGIN * (high - low)[:2].max().item() or 1.0
     return torch.stack([low - margin, high + margin])
 
 
 def frames_around(groups: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-    """A frame for each group of clouds: the same for all, unless that would shrink one to a speck."""
+    """Return a frame for each group of clouds. All get the same one, unless that would shrink a group to a speck."""
     own = [frame_around(group) for group in groups]
     low, high = torch.cat(own).aminmax(dim=0)
     shared = torch.stack([low, high])
@@ -43,7 +43,7 @@ def frames_around(groups: Sequence[Sequence[Tensor]]) -> list[Tensor]:
 
 
 def panel(figure: Figure, place: tuple[int, int, int], frame: Tensor, title: str = "") -> Any:
-    """Axes that show `frame`, at the place (rows, columns, index from 1)."""
+    """Add axes that show `frame`, at the place (rows, columns, index from 1)."""
     axes = figure.add_subplot(*place, aspect="equal")
     axes.set_title(title)
     axes.set_axis_off()
@@ -59,7 +59,7 @@ def show(axes: Any, frame: Tensor) -> None:
 
 
 def scatter(axes: Any, points: Tensor, colour: Any) -> None:
-    """Of a 3-D cloud, far points are paler and lie under near ones."""
+    """Draw the points. In 3-D, those further from the camera are paler and lie under nearer ones."""
     array = _array(points)
     colours = np.broadcast_to(to_rgba_array(colour), (len(array), 4))
     if array.shape[1] == 3:

@@ -1,4 +1,4 @@
-"""What the GAN imitates: real samples, their modes, and a picture of generated ones beside them."""
+"""The distributions that the GAN imitates, each with real samples, its modes, and a picture of generated samples."""
 
 import math
 from abc import ABC, abstractmethod
@@ -21,12 +21,13 @@ class Population(ABC):
 
     @abstractmethod
     def classify(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sample's likeliest mode, and whether it lies clearly on it."""
+        """Return each sample's likeliest mode, and whether the sample lies clearly on it."""
 
     @abstractmethod
     def picture(self, samples: Tensor) -> Figure: ...
 
     def scores(self, samples: Tensor) -> dict[str, float]:
+        """Return the number of modes covered, the share of samples on a mode, and exact OT to the held-out data."""
         mode, is_clear = self.classify(samples)
         shares = mode[is_clear].bincount(minlength=self.modes) / len(samples)
         return {

@@ -1,4 +1,4 @@
-"""Distances between clouds that owe nothing to fdiv_ot, so that they can judge it."""
+"""Distances between clouds that are computed without fdiv_ot, so that they can judge it."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ def squared_distances(x: Tensor, y: Tensor) -> Tensor:
 
 
 def exact_ot(x: Tensor, y: Tensor) -> float:
-    """Unregularised OT between two uniform clouds under the cost ½|x - y|², by POT's network simplex."""
+    """Compute unregularised OT between two uniform clouds under the cost ½|x - y|², by POT's network simplex."""
     import ot  # takes seconds, which a wrong option should not wait for
 
     cost = squared_distances(x.detach().cpu().double(), y.detach().cpu().double()) / 2
@@ -17,7 +17,7 @@ def exact_ot(x: Tensor, y: Tensor) -> float:
 
 
 def chamfer(x: Tensor, y: Tensor, y_mask: Tensor) -> Tensor:
-    """Per item, the mean squared distance to the nearest point of the other cloud, summed over both ways."""
+    """Return each item's mean squared distance to the other cloud's nearest point, summed over both directions."""
     with torch.no_grad():
         distances = squared_distances(x, y).masked_fill_(~y_mask[:, None], torch.inf)
         nearest_y, nearest_x = distances.min(2).indices, distances.min(1).indices

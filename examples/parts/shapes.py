@@ -10,8 +10,8 @@ from fdiv_ot.data import SHAPES
 from .clouds import bulk_of, load_cloud, padded
 from .errors import require_positive
 
-POOL_POINTS = 10_000  # Of each shape, from which its variants draw theirs.
-STRETCH = (0.6, 1.2)  # Along each axis.
+POOL_POINTS = 10_000  # The points kept of each shape, from which its variants are sampled.
+STRETCH = (0.6, 1.2)  # The range of the scale factor along each axis.
 TILT = 0.3  # The deviation, in radians, of the rotation about each axis.
 
 
@@ -53,6 +53,7 @@ class Shapes(LightningDataModule):
 
 
 def _pool(name: str) -> Tensor:
+    """Load a 3-D shape without its far outliers, centred and scaled to a longest side of 1."""
     points = bulk_of(load_cloud(name, POOL_POINTS))
     low, high = points.aminmax(dim=0)
     if points.shape[1] != 3 or low.equal(high):
@@ -61,6 +62,7 @@ def _pool(name: str) -> Tensor:
 
 
 def _variant(pool: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """Sample n points of the pool, and stretch and rotate them at random."""
     points = pool[torch.randperm(len(pool), generator=generator)[:n]]
     stretch = torch.empty(3).uniform_(*STRETCH, generator=generator)
     angles = TILT * torch.randn(3, 3, generator=generator).triu(1)

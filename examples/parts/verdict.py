@@ -1,4 +1,4 @@
-"""How near a fitted cloud has come to its targets, and whether more steps would still change it."""
+"""Judge how near a fitted cloud has come to its targets, and whether more steps would still change it."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ SLOWED = 0.25  # The most recent speed of a settled fit, as a share of its mean 
 
 
 class Verdict(NamedTuple):
-    """Lengths are in the units of the clouds.
+    """The outcome of a fit. Lengths are in the units of the clouds.
 
     Attributes:
         distances: To each target, the RMS length by which optimal transport would still move the points.
@@ -31,6 +31,7 @@ class Verdict(NamedTuple):
     settled: bool
 
     def lines(self, names: Sequence[str]) -> list[str]:
+        """Return the report to print, given the targets' names."""
         lines = [
             f"Distance to {name}: {self._length(distance)}."
             for name, distance in zip(names, self.distances, strict=True)
@@ -46,7 +47,10 @@ class Verdict(NamedTuple):
 
 
 def judge(cloud: Tensor, targets: Sequence[Tensor], frames: dict[int, Tensor], backend: str = "auto") -> Verdict:
-    """`frames` holds the same points of the cloud at some steps, among them the first and the last."""
+    """Measure the cloud's distance to each target, and decide whether the fit has settled.
+
+    `frames` holds the same points of the cloud at some steps, among them the first and the last.
+    """
     costs = [solve(cloud, target, backend=backend, check_finite=False).cost.item() for target in targets]
     if not all(map(math.isfinite, costs)):
         raise ValueError("The fit has diverged. Lower step_size.")
