@@ -1,4 +1,4 @@
-"""What tests share. Nothing here uses the solver."""
+"""Fixtures and reference solvers that the tests share. Nothing here uses the solver."""
 
 import subprocess
 import sys
@@ -41,7 +41,7 @@ def half_squared(x, y):
 
 
 def marginal_error(plan, a=None, b=None):
-    """Of the worst item, recomputed from the plan."""
+    """Recompute the L1 marginal error from the plan, for the worst item of a batch."""
     plan, error = plan.detach().to_dense().double(), 0
     for marginal, wanted in ((plan.sum(-1), a), (plan.sum(-2), b)):
         wanted = torch.ones_like(marginal) if wanted is None else wanted.double()
@@ -82,7 +82,7 @@ def conic(cost, a, b, penalty, epsilon, rho=(float("inf"), float("inf"))):
             constraints.append(marginal == wanted)
         else:
             value += price * cvxpy.sum(cvxpy.kl_div(marginal, wanted))
-    with warnings.catch_warnings():  # it may doubt its last digits; the comparison settles that
+    with warnings.catch_warnings():  # it may warn of an inaccurate solution; the comparison settles that
         warnings.filterwarnings("ignore", "Solution may be inaccurate|Power atom")
         optimum = cvxpy.Problem(cvxpy.Minimize(value), constraints).solve(solver=cvxpy.CLARABEL)
     return optimum, torch.tensor(plan.value)

@@ -97,14 +97,14 @@ def test_other_accuracies(backend, accuracy, method):
     check(solve(x, y, accuracy=accuracy, backend=backend, method=method), exact(half_squared(x, y)), accuracy)
 
 
-def test_accuracy_leaves_a_given_epsilon_and_inf_the_first():
+def test_a_given_epsilon_or_infinite_accuracy_keeps_epsilon_fixed():
     x, y = torch.rand(2, 500, 2).double()
     assert solve(x, y, epsilon=0.1, accuracy=1e-3).epsilon == 0.1
     first = solve(x, y, accuracy=math.inf)
     assert first.cost > 1.05 * exact(half_squared(x, y)) and first.epsilon > solve(x, y).epsilon
 
 
-def test_the_first_epsilon_is_not_swamped():
+def test_the_first_epsilon_is_robust_to_outliers_and_heavy_points():
     (x, y), far = clouds(1000, 1000), torch.tensor([0, 1])
     first, heavy = solve(x, y, accuracy=math.inf).epsilon, torch.ones(1000).index_fill(0, far, 100)
     for solution in (

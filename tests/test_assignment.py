@@ -46,7 +46,7 @@ def test_costs_too_many_to_store_are_computed_as_needed(monkeypatch):
 
 
 @pytest.mark.parametrize("d, levels", [(3, 4), (2, 1), (8, 2)])
-def test_copies_are_dealt_out(d, levels):
+def test_the_permutation_is_optimal_with_duplicate_points(d, levels):
     x, y = torch.randint(levels, (2, 500, d)).double()
     x[::2] = x[0].clone()
     cost = half_squared(x, y)
@@ -70,7 +70,7 @@ def test_ties_that_hold_only_up_to_rounding():
     assert_optimal(solve(x, y, cost="cityblock", backend="torch", epsilon=0.1).permutation(), torch.cdist(x, y, p=1))
 
 
-def test_masks_batches_and_spoiled_items():
+def test_masks_batches_and_non_finite_items():
     x, y = clouds(60, 70, batch=(3, 1))
     counts = torch.tensor([60, 33, 20])[:, None, None]
     x_mask, y_mask = torch.randperm(60) < counts, torch.randperm(70) < counts

@@ -29,14 +29,14 @@ def test_kl_iterates_are_sinkhorns(backend):
 
 
 @every_solver
-def test_the_plain_loop_reaches_the_same_answer(options):
+def test_the_sinkhorn_method_reaches_the_same_answer(options):
     x, y = clouds(25, 18, batch=(2,))
     plain, quick = (solve(x, y, epsilon=0.05, method=method, **options) for method in ("sinkhorn", "auto"))
     assert marginal_error(plain.plan) <= 1e-3
     assert_close(plain.objective, quick.objective, rtol=1e-4, atol=0)
 
 
-def test_the_plain_loop_warns_at_max_iter():
+def test_the_sinkhorn_method_warns_at_max_iter():
     with pytest.warns(ConvergenceWarning, match="method='auto'"):
         solution = solve_cost(torch.rand(30, 30), epsilon=1e-6, method="sinkhorn", max_iter=3)
     assert solution.iterations == 3 and not solution.converged

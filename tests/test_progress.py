@@ -1,4 +1,4 @@
-"""What long work shows of itself."""
+"""Progress bars, the notice that kernels are compiling, and `precompile`."""
 
 import os
 import re

@@ -17,7 +17,7 @@ from tests.support import exact, half_squared, output_of, python
 
 
 def share(tensor, rank, count, dimension=1):
-    """Uneven shards, the first tiny."""
+    """Return this rank's shard of the tensor. The shards are uneven, and the first is tiny."""
     size = tensor.shape[dimension]
     cuts = [3, size // 3][: count - 1] if count == 3 else [size // 4]
     return tensor.tensor_split(cuts, dimension)[rank]
@@ -112,7 +112,7 @@ def check_what_a_step_exchanges(rank, count, group):
 
 
 def check_sparse_plans_take_few_exchanges(rank, count, group):
-    """Their ranks each solve the whole, and check it together. A blurred plan's steps are worth sharing."""
+    """For a sparse plan each rank solves the whole problem, and only the check is shared. A dense plan shares steps."""
     x, y, _, _ = (tensor.detach()[0] for tensor in problem(1500, 1500))
     for epsilon, is_shared in (None, False), (0.01, True):
         with mock.patch.object(distributed, "all_reduce", wraps=distributed.all_reduce) as sums:
@@ -143,7 +143,7 @@ def check_bad_input(rank, count, group):
 
 
 class Shuffled(TorchDispatchMode):
-    """Adds in an order of this rank's own, as CUDA may, and so that it shows in more than the last bit."""
+    """Sums in a different order on each rank, as CUDA may, with an effect larger than the last bit."""
 
     def __init__(self, rank):
         super().__init__()

@@ -1,4 +1,4 @@
-"""Padding, spoiled items, forbidden pairs and autograd's modes."""
+"""Padding, non-finite items, forbidden pairs and autograd's modes."""
 
 import math
 

@@ -15,7 +15,7 @@ ENTRIES = pytest.mark.parametrize("entry", [FDivSinkhornLoss(), fdiv_sinkhorn_lo
 @pytest.mark.parametrize("entry", [FDivSinkhornLoss(), solve, solve_cost])
 @pytest.mark.parametrize(("batch", "n", "m"), [((), 5, 7), ((), 5, 5), ((3,), 5, 7), ((3,), 5, 5)])
 @pytest.mark.parametrize("convert", [torch.Tensor.clone, torch.Tensor.numpy])
-def test_pots_order(entry, batch, n, m, convert):
+def test_pots_argument_order(entry, batch, n, m, convert):
     arguments = torch.ones(*batch, n) / n, torch.ones(*batch, m) / m, torch.rand(*batch, n, m)
     with pytest.raises((TypeError, ValueError), match=r"POT's \(a, b, C\).*solve_cost\(C, a, b\)"):
         entry(*map(convert, arguments))
@@ -24,7 +24,7 @@ def test_pots_order(entry, batch, n, m, convert):
 @ENTRIES
 @pytest.mark.parametrize(("batch", "column"), [((), ()), ((3,), ()), ((), (1,)), ((3,), (1,))])
 @pytest.mark.parametrize(("n", "m", "d"), [(5, 7, 2), (5, 5, 5)])
-def test_geomlosss_order(entry, batch, column, n, m, d):
+def test_the_argument_order_of_geomloss(entry, batch, column, n, m, d):
     a, b = (torch.ones(*batch, count, *column) / count for count in (n, m))
     with pytest.raises(ValueError, match=r"GeomLoss's \(a, x, b, y\).*\(x, y, a, b\)"):
         entry(a, torch.rand(*batch, n, d), b, torch.rand(*batch, m, d))

@@ -69,7 +69,7 @@ def test_in_a_forked_loader_worker(threads):
 
 @pytest.mark.parametrize("openmp", [True, False])
 @pytest.mark.parametrize("batch", [(), (3,), (9,)])
-def test_threads_of_the_callers_and_of_its_own(threads, monkeypatch, openmp, batch):
+def test_caller_threads_and_solver_threads(threads, monkeypatch, openmp, batch):
     threads(3)
     if not openmp:
         monkeypatch.setattr(kernel_threads, "_openmp", None)

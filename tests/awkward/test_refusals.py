@@ -1,4 +1,4 @@
-"""What cannot be solved is said clearly."""
+"""A problem that cannot be solved gets a clear error or warning."""
 
 import math
 
@@ -67,7 +67,7 @@ def test_an_init_that_does_not_fit():
     ],
     ids=str,
 )
-def test_falling_short_is_reported(options, setting, remedy):
+def test_non_convergence_is_reported(options, setting, remedy):
     x, y = clouds(23, 17)
     with pytest.warns(ConvergenceWarning, match=f"marginal error is.*{remedy}"):
         solution = solve(x.requires_grad_(), y, **setting, **options)

@@ -11,7 +11,7 @@ from fdiv_ot import ConvergenceWarning, Divergence, FDivMatching, FDivSinkhornLo
 from tests.support import clouds, every_backend
 
 
-def test_a_fault_in_the_target_spoils_the_sources_gradient():
+def test_a_non_finite_target_gives_its_source_a_nan_gradient():
     x, y = clouds(5, 4, batch=(2,))
     y[1, 0, 0] = math.inf
     FDivSinkhornLoss(check_finite=False)(x.requires_grad_(), y).backward()
@@ -27,7 +27,7 @@ def test_an_exact_side_is_met_beside_a_much_heavier_one(backend, divergence):
 
 
 @every_backend
-def test_the_plain_loop_beside_a_forbidden_column_without_weight(backend):
+def test_sinkhorn_beside_a_forbidden_column_without_weight(backend):
     cost, b = torch.rand(6, 7), torch.ones(7)
     cost[:, 0], b[0] = math.inf, 0
     found = solve_cost(cost, None, b, epsilon=0.05, method="sinkhorn", backend=backend)
@@ -35,7 +35,7 @@ def test_the_plain_loop_beside_a_forbidden_column_without_weight(backend):
 
 
 @every_backend
-def test_a_far_point_without_weight_in_high_dimension(backend):
+def test_an_outlier_without_weight_in_high_dimension(backend):
     (x, y), b = clouds(20, 21, 8), (torch.arange(21) > 0).double()
     y[0] = 1e9
     assert_close(

@@ -23,7 +23,7 @@ MOST_BYTES = 2**25
 
 
 def attempt(load_bytes, name, content, n=None):
-    """The cloud, or None after an error with the file, a cause and a remedy."""
+    """Return the cloud, or None after an error that gives the file, a cause and a remedy."""
     try:
         return load_bytes(name, content, n)
     except ValueError as error:

@@ -81,7 +81,7 @@ def test_damaged_bytes_give_a_cloud_or_a_clear_error(tmp_path):
 
 
 def test_long_tables_are_read_as_they_are_cell_by_cell(tmp_path, monkeypatch):
-    """Past its first lines a table goes to NumPy, which must accept only what the careful reader would."""
+    """Past its first lines a table goes to NumPy, which must accept only what the cell-by-cell reader would."""
     path, quick = tmp_path / "cloud.txt", []
     for module in (table, table.layout, table.columns):
         monkeypatch.setattr(module, "SAMPLE_LINES", 4)

@@ -1,4 +1,4 @@
-"""Mistakes end in one line, and the helpers' first module paths still serve."""
+"""Mistakes end in one line, and the released module paths can still be imported."""
 
 import pickle
 from functools import partial

@@ -91,7 +91,7 @@ def test_a_mesh_with_y_up_and_outliers_stands_upright_and_fills_its_panel(tmp_pa
     assert height > 0.8 and 0.25 < width < 0.5
 
 
-def test_unlike_sizes_are_remarked_on_and_normalise_mends_them(tmp_path, capsys):
+def test_different_sizes_are_reported_and_normalise_matches_them(tmp_path, capsys):
     knot = data.sample_shape("knot", 150).double()
     data.save_points(tmp_path / "large.npy", 150 * knot + 1000)
     data.save_points(tmp_path / "small.npy", knot)

@@ -33,7 +33,7 @@ def sinkhorn_with_bins(scores, dustbin):
 
 
 def worst_cut(logs, a, b):
-    """Of all sets of points, the largest logarithm of the ratio between what leaves one and what enters it."""
+    """Return the largest log-ratio, over all sets of points, of the mass that leaves a set to that which enters it."""
     inside = (torch.arange(2 ** sum(logs.shape))[:, None] >> torch.arange(sum(logs.shape)) & 1).bool()
     rows, columns = inside.split(logs.shape, 1)
     supply = (rows.double() @ a - columns.double() @ b).round(decimals=9)
@@ -58,7 +58,7 @@ def test_values_and_gradients_are_sinkhorns(dustbin, dtype, tol):
 
 
 @pytest.mark.parametrize("score", [15.0, 140.0, 900.0])
-def test_a_known_answer_far_down(score):
+def test_a_known_answer_with_very_negative_logarithms(score):
     """By symmetry each bin entry is s, with s² = corner · match · e^(1 - score)."""
     scores = torch.tensor([[score, -score], [-score, score]], requires_grad=True)
     logs = FDivMatching("kl", 1.0, dustbin=1.0).log_assignment(scores)
@@ -99,7 +99,7 @@ def test_it_is_the_logarithm_of_the_assignment_with_true_derivatives(divergence)
         assert gradgradcheck(firm, inputs, fast_mode=True, eps=1e-5, atol=1e-5, rtol=1e-4)
 
 
-def test_gradients_far_down_are_the_finite_differences():
+def test_gradients_of_very_negative_logarithms_are_the_finite_differences():
     scores = (100 * torch.randn(12, 12, dtype=torch.float64)).requires_grad_()
     layer = FDivMatching("kl", 1.0, dustbin=1.0, tol=1e-9)
     assert gradcheck(layer.log_assignment, scores, fast_mode=True, eps=1e-4, atol=1e-5, rtol=1e-4)
@@ -112,7 +112,7 @@ def test_pairs_that_no_coupling_can_use_are_exact_zeros():
     assert torch.autograd.grad(logs, scores, torch.ones(4, 4))[0].abs().max() < 1e-4
 
 
-def test_it_warns_if_it_falls_short():
+def test_it_warns_if_it_does_not_converge():
     with pytest.warns(ConvergenceWarning) as caught:
         FDivMatching("kl", 1.0, max_iter=1).log_assignment(200 * torch.randn(20, 20))
     assert any("log_assignment did not converge" in str(warning.message) for warning in caught)

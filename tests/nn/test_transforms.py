@@ -60,7 +60,7 @@ def test_a_schedule_of_epsilon_needs_no_graph_for_each_value():
 
 
 @pytest.mark.parametrize("options", [{"warm_start": True}, {"cost": torch.cdist}], ids=["warm start", "callable"])
-def test_what_fits_in_no_graph_runs_between_two_or_says_so(options):
+def test_untraceable_options_break_the_graph_or_raise(options):
     loss, inputs = FDivSinkhornLoss(epsilon=0.01, tol=1e-9, **options), clouds(20, 20)
     with pytest.raises(Exception, match="Of fdiv_ot, only the losses.*Leave out fullgraph"):
         torch.compile(loss, backend="aot_eager", fullgraph=True)(*inputs)

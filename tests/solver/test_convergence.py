@@ -29,7 +29,7 @@ def test_the_torch_backend_at_small_epsilon(divergence):
 
 @every_solver
 @pytest.mark.parametrize("rho", [1e-3, (1.0, math.inf), 100.0])
-def test_the_unbalanced_residual_is_honest(options, rho):
+def test_the_unbalanced_residual_bounds_the_plans_error(options, rho):
     (x, y), a, b = clouds(70, 50), 3 * weights(70), weights(50)
     solution = solve(x, y, a, b, epsilon=1e-4, unbalanced=rho, **options)
     plan, (rho_a, rho_b) = solution.plan.to_dense(), rho if isinstance(rho, tuple) else (rho, rho)

@@ -1,4 +1,4 @@
-"""A converged answer has the right value, whatever lies far out or weighs next to nothing."""
+"""A converged answer has the right value, even with outliers, big-M costs, negligible weights or duplicates."""
 
 import pytest
 import torch
@@ -11,7 +11,7 @@ from tests.support import clouds, every_backend, every_divergence, exact, half_s
 
 @pytest.mark.parametrize("divergence", ["chi2", "kl"])
 @pytest.mark.parametrize("swapped", [False, True])
-def test_a_far_point_that_weighs_less_than_tol(divergence, swapped):
+def test_an_outlier_that_weighs_less_than_tol(divergence, swapped):
     n = 10_000 if divergence == "chi2" else 3000
     x = torch.rand(n, 2)
     y = x.index_fill(0, torch.tensor(0), 30).requires_grad_()
@@ -21,7 +21,7 @@ def test_a_far_point_that_weighs_less_than_tol(divergence, swapped):
     assert_close(torch.autograd.grad(solution.cost, y)[0][0], torch.full((2,), 29 / n), rtol=0.05, atol=0)
 
 
-def test_a_far_point_that_hardly_counts_in_the_cost():
+def test_an_outlier_that_hardly_counts_in_the_cost():
     x, y = clouds(3000, 3000)
     y, b = y.index_fill(0, torch.tensor(0), 20).requires_grad_(), torch.ones(3000).index_fill(0, torch.tensor(0), 1e-3)
     (gradient,) = torch.autograd.grad(solve(x, y, None, b).cost, y)
@@ -45,7 +45,7 @@ def test_cauchy_clouds(seed):
 @some_solvers
 @pytest.mark.parametrize("stand_in", [1e3, 1e6, 1e13, 1e18, 1e29])
 @pytest.mark.parametrize("epsilon", [None, 1e-4])
-def test_stand_ins_for_forbidden_pairs(options, stand_in, epsilon):
+def test_big_m_costs_for_forbidden_pairs(options, stand_in, epsilon):
     if options["divergence"] == "reverse_chi2" and (stand_in > 1e3 or epsilon):
         pytest.skip("its tail puts a cost of √(ε · stand-in) on such a pair")
     cost = torch.tensor([[1, 2, stand_in], [2, 1, 3], [stand_in, 3, 1]], dtype=torch.float64)
@@ -56,15 +56,15 @@ def test_stand_ins_for_forbidden_pairs(options, stand_in, epsilon):
 
 @every_backend
 @pytest.mark.parametrize("share", [0.3, 0.95])
-def test_many_stand_ins(backend, share):
+def test_many_big_m_costs(backend, share):
     cost, barred = torch.rand(150, 150).double(), (torch.rand(150, 150) < share).fill_diagonal_(False)
     found = solve_cost(cost.masked_fill(barred, 1e20), backend=backend).cost.item()
     assert found == approx(exact(cost.masked_fill(barred, 1e3)), rel=0.05)
 
 
 @every_backend
-def test_stand_ins_that_some_mass_must_take(backend):
-    """And less of it than `tol`."""
+def test_big_m_costs_that_some_mass_must_take(backend):
+    """The mass that must pay a big-M cost is less than `tol`."""
     cost = torch.block_diag(*torch.rand(2, 20, 20).double() + 1)
     cost, b = cost.where(cost > 0, 1e5), torch.ones(40).double().index_fill(0, torch.tensor(0), 1.01)
     assert solve_cost(cost, None, b, backend=backend).cost.item() == approx(exact(cost, None, b), rel=0.02)
@@ -84,7 +84,7 @@ def test_weights_that_fall_smoothly_to_nothing(divergence, width):
 @every_backend
 @pytest.mark.parametrize("d", [2, 9])
 @pytest.mark.parametrize("gradient", ["envelope", "implicit"])
-def test_copies_are_one_weighted_point(backend, d, gradient):
+def test_duplicates_are_one_weighted_point(backend, d, gradient):
     (x, y), options = clouds(40, 35, d), {"backend": backend, "gradient": gradient, "epsilon": 1e-3, "tol": 1e-9}
     rows, columns = (torch.cat([torch.arange(count), torch.randint(5, (60,))]) for count in (40, 35))
     copies = x[rows].requires_grad_(), y[columns].requires_grad_()
@@ -97,8 +97,8 @@ def test_copies_are_one_weighted_point(backend, d, gradient):
 
 
 @every_backend
-def test_derivatives_that_tell_copies_apart(backend):
-    """Against a cost matrix, in which copies are not sought."""
+def test_derivatives_that_tell_duplicates_apart(backend):
+    """The reference is a cost matrix, in which duplicates are not merged."""
     x, y = (side.repeat(3, 1).requires_grad_() for side in clouds(13, 12))
     options = {"backend": backend, "gradient": "implicit", "epsilon": 0.05, "tol": 1e-10}
     u, v = torch.randn(39).double(), torch.randn(36).double()

@@ -1,4 +1,4 @@
-"""What the archives hold, and what is recorded of it. Archives name the two classes, so those stay here."""
+"""The objects in the archives, and the values recorded for them. Archives name the two classes, so those stay here."""
 
 import torch
 

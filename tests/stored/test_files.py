@@ -53,7 +53,7 @@ def check(solution, problem, members):
     assert found.keys() == members.keys()
     if "rounded" in members:  # where the leftover mass goes is no part of what was stored, but its marginals are
         sums = [torch.cat([each["rounded"].sum(-1), each["rounded"].sum(-2)], -1) for each in (found, members)]
-        sound = ~members["cost"].isnan()  # a spoiled item has no plan to round
+        sound = ~members["cost"].isnan()  # a non-finite item has no plan to round
         found, members = found | {"rounded": sums[0][sound]}, members | {"rounded": sums[1][sound]}
     for member, wanted in members.items():
         tol = 1e-4 if member in ("map", "new") else 1e-6 if wanted.dtype == torch.float32 else 1e-9
@@ -95,7 +95,7 @@ def test_solution_of_a_matching(format):
 
 
 class WithStandIns(pickle.Unpickler):
-    """As if every listed class were gone. Any other class of the package must be one that users hold."""
+    """Unpickles as if every listed class were gone. Any other class of the package must be public."""
 
     def find_class(self, module, name):
         if kind := MODULES.get(module, {}).get(name):
@@ -110,7 +110,7 @@ def test_solution_needs_none_of_the_solvers_classes(name):
     check(solution if "tracked" in name or "implicit" in name else copy.deepcopy(solution), *recorded(name))
 
 
-def test_modules_and_names_that_are_gone_get_stand_ins(tmp_path):
+def test_modules_and_names_that_are_gone_get_placeholders(tmp_path):
     (tmp_path / "kept.py").write_text("class Kept: pass")
     code = f"""
 import fdiv_ot, pickle
