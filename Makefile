@@ -3,13 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs bench stress
+.PHONY: demo test test-slow lint docs bench stress
 
 demo: .venv/examples
 	$(BIN)/python -m examples.fit fit --config configs/fit.yaml
 
 test: .venv/test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-slow: .venv/test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "slow and not stress"
 
 lint: .venv/test
 	$(BIN)/ruff check .
@@ -23,7 +26,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks all --docs $(OPTIONS)
 
 stress: .venv/test
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m stress
 	$(BIN)/python -m tests.stress 4000
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m tests.stress 1000 --first 4000
 	$(BIN)/python -m tests.stress_large 1000

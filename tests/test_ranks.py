@@ -239,7 +239,7 @@ def on_ranks(count, folder, checks, **variables):
     assert [output_of(process).split()[-1] for process in processes] == ["passed"] * count
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.stress)])
 def test_a_sharded_problem(count, tmp_path):
     for divergence in ("chi2", "kl", "reverse_kl"):  # compile here once, not on every rank
         fdiv_sinkhorn_loss(*problem(40, 30), divergence=divergence, tol=1e-9).backward()

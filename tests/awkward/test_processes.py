@@ -31,7 +31,7 @@ def test_importing_is_light():
     assert output_of(python(code)) == "False []"
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_two_processes_on_an_empty_cache(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     outputs = {output_of(process) for process in [python(SOLVE, env=environment) for _ in range(2)]}
