@@ -1,1 +1,1 @@
-"""Unregularised transport on the host, started from a solution's potentials. Its modules import Numba."""
+"""Solve unregularised transport on the host, starting from a solution's potentials. These modules import Numba."""

@@ -1,4 +1,4 @@
-"""Find the columns of least price for a row, among all columns."""
+"""Find a row's k columns of least price, by branch and bound on a tree, or else by a scan of all columns."""
 
 import math
 from typing import NamedTuple
@@ -8,54 +8,58 @@ import numpy as np
 from ..backends.numba.compiler import built_with
 from .heap import Heap, empty_heap, pop, push, replace_first
 from .host_cost import HostCost, cost_at
-from .tree import LEAF, Tree, bound, fit, tree_of
+from .tree import Tree, bound, fit, tree_of
+from .tuning import LEAF_COLUMNS, REFIT_PASSES
 
-# The tree is fitted anew once searches have priced this many times all columns: some ten times the work of a fit.
-REFIT_PASSES = 256
-# Nodes that a walk may have put off: one for each level of the tree.
-DEEPEST = 64
+# The stack of a search holds one node for each level of the tree, and no tree has more levels than this.
+MAX_DEPTH = 64
 
 
-class Finder(NamedTuple):
+class ColumnIndex(NamedTuple):
+    """The columns of one problem, with the tree and the scratch arrays that queries for the cheapest ones need."""
+
     costs: HostCost
     tree: Tree
-    best: Heap  # the cheapest so far, dearest first
-    found: np.ndarray  # (m,): the last search's columns, cheapest first
-    nodes: np.ndarray  # a walk's stack
-    bounds: np.ndarray  # and the bounds of those nodes
-    credit: np.ndarray  # (1,): columns to be priced before the next fit
+    best: Heap  # the cheapest columns so far, keyed by -price so that the dearest comes first
+    found: np.ndarray  # (m,): the result of the last query, cheapest first
+    nodes: np.ndarray  # the stack of the depth-first search
+    bounds: np.ndarray  # the lower bounds of the nodes on that stack
+    until_refit: np.ndarray  # (1,): how many more columns may be priced before the tree is fitted again
 
 
-def finder_of(costs: HostCost) -> Finder:
-    m, stack = len(costs.g), (np.empty(DEEPEST, np.int64), np.empty(DEEPEST))
-    return Finder(costs, tree_of(costs), empty_heap(m), np.empty(m, np.int64), *stack, np.zeros(1, np.int64))
+def index_of(costs: HostCost) -> ColumnIndex:
+    m, stack = len(costs.g), (np.empty(MAX_DEPTH, np.int64), np.empty(MAX_DEPTH))
+    return ColumnIndex(costs, tree_of(costs), empty_heap(m), np.empty(m, np.int64), *stack, np.zeros(1, np.int64))
 
 
-def scrambled(count: int) -> np.ndarray:
-    """A fixed order for rows that spreads them evenly from the start, which gives all of the tree its pivots."""
+def shuffled(count: int) -> np.ndarray:
+    """Return a fixed random order of the rows. It spreads the first ones evenly, so all of the tree soon has pivots."""
     return np.random.default_rng(0).permutation(count)
 
 
 @built_with(forceinline=False)
-def find(finder: Finder, row: int, width: int) -> tuple[int, float]:
-    """Put up to `width` allowed columns in `found`. Returns their number, and a price that no other is below."""
-    costs, best, m = finder.costs, finder.best, len(finder.found)
-    if len(finder.tree.least):
-        ceiling = _walk(finder, row, width)
+def find_cheapest(index: ColumnIndex, row: int, width: int) -> tuple[int, float]:
+    """Write the row's cheapest allowed columns, up to `width` of them, to `index.found`.
+
+    Return their number, and a lower bound on the prices of all other columns.
+    """
+    costs, best, m = index.costs, index.best, len(index.found)
+    if len(index.tree.least):
+        ceiling = _branch_and_bound(index, row, width)
     else:
         start = row * m // len(costs.x)  # so that rows with tied prices list different columns
         ceiling = _scan(costs, best, row, width, start, m, math.inf)
         ceiling = _scan(costs, best, row, width, 0, start, ceiling)
     count = best.size[0]
     for place in range(count - 1, -1, -1):
-        column = finder.found[place] = pop(best)
-        if place == 0 or finder.tree.partners[column] < 0:
-            finder.tree.partners[column] = row
+        column = index.found[place] = pop(best)
+        if place == 0 or index.tree.partners[column] < 0:
+            index.tree.partners[column] = row
     return count, ceiling
 
 
 def _scan(costs: HostCost, best: Heap, row: int, width: int, start: int, stop: int, ceiling: float) -> float:
-    """Offer a run of columns to `best`. Returns the price to beat from then on."""
+    """Offer the columns from `start` to `stop` to the heap `best`. Return the price that later columns must beat."""
     for column in range(start, stop):
         price = cost_at(costs, row, column) - costs.g[column]
         if price < ceiling:
@@ -68,12 +72,12 @@ def _scan(costs: HostCost, best: Heap, row: int, width: int, start: int, stop: i
     return ceiling
 
 
-def _walk(finder: Finder, row: int, width: int) -> float:
-    """Depth first, the more promising child first."""
-    costs, tree, nodes, bounds, m = finder.costs, finder.tree, finder.nodes, finder.bounds, len(finder.found)
-    if finder.credit[0] <= 0:
+def _branch_and_bound(index: ColumnIndex, row: int, width: int) -> float:
+    """Fill `index.best` by a depth-first search of the tree, lower bound first. Return the price to beat at its end."""
+    costs, tree, nodes, bounds, m = index.costs, index.tree, index.nodes, index.bounds, len(index.found)
+    if index.until_refit[0] <= 0:
         fit(tree, costs)
-        finder.credit[0] = REFIT_PASSES * m
+        index.until_refit[0] = REFIT_PASSES * m
     leaves, ceiling, depth = len(tree.least) // 2, math.inf, 1
     nodes[0], bounds[0] = 1, -math.inf
     while depth:
@@ -82,9 +86,9 @@ def _walk(finder: Finder, row: int, width: int) -> float:
         if bounds[depth] >= ceiling:
             continue
         if node >= leaves:
-            start = (node - leaves) * LEAF
-            ceiling = _scan(costs, finder.best, row, width, start, min(start + LEAF, m), ceiling)
-            finder.credit[0] -= LEAF
+            start = (node - leaves) * LEAF_COLUMNS
+            ceiling = _scan(costs, index.best, row, width, start, min(start + LEAF_COLUMNS, m), ceiling)
+            index.until_refit[0] -= LEAF_COLUMNS
         else:
             left, right = bound(tree, costs, 2 * node, row), bound(tree, costs, 2 * node + 1, row)
             nodes[depth], bounds[depth] = 2 * node + (left <= right), max(left, right)

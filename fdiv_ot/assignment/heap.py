@@ -1,4 +1,4 @@
-"""A binary heap of numbered members, least key first, whose keys can be lowered."""
+"""An indexed binary min-heap in arrays. Its members are numbers, and their keys can be decreased."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,9 @@ import numpy as np
 
 
 class Heap(NamedTuple):
-    keys: np.ndarray  # by place
-    members: np.ndarray  # by place
-    places: np.ndarray  # by member
+    keys: np.ndarray  # the key at each place
+    members: np.ndarray  # the member at each place
+    places: np.ndarray  # the place of each member
     size: np.ndarray  # (1,)
 
 
@@ -18,11 +18,11 @@ def empty_heap(members: int) -> Heap:
 
 def push(heap: Heap, member: int, key: float) -> None:
     heap.size[0] += 1
-    _rise(heap, heap.size[0] - 1, member, key)
+    _sift_up(heap, heap.size[0] - 1, member, key)
 
 
-def lower(heap: Heap, member: int, key: float) -> None:
-    _rise(heap, heap.places[member], member, key)
+def decrease_key(heap: Heap, member: int, key: float) -> None:
+    _sift_up(heap, heap.places[member], member, key)
 
 
 def pop(heap: Heap) -> int:
@@ -33,6 +33,7 @@ def pop(heap: Heap) -> int:
 
 
 def replace_first(heap: Heap, member: int, key: float) -> None:
+    """Replace the member with the least key, and sift the new one down to its place."""
     place, child, size = 0, 1, heap.size[0]
     while child < size:
         child += heap.keys[min(child + 1, size - 1)] < heap.keys[child]
@@ -43,7 +44,7 @@ def replace_first(heap: Heap, member: int, key: float) -> None:
     _put(heap, place, member, key)
 
 
-def _rise(heap: Heap, start: int, member: int, key: float) -> None:
+def _sift_up(heap: Heap, start: int, member: int, key: float) -> None:
     place = start
     while place > 0:
         parent = (place - 1) >> 1

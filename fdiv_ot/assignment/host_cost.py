@@ -10,18 +10,16 @@ from torch import Tensor
 from ..backends.numba.compiler import built_with, kernel
 from ..geometry.cost import Cost
 from ..geometry.metrics import Quadratic
+from .tuning import STORED_PAIRS
 
 metric: Any = None  # the formulas of the cost, which `kernel_for` binds
-
-# Up to this many pairs (128 MB), the costs of points with many dimensions are computed once and stored.
-STORED_PAIRS = 2**24
 
 
 class HostCost(NamedTuple):
     is_stored: bool
     x: np.ndarray  # (n, d), or the (n, m) costs if they are stored
     y: np.ndarray  # (m, d)
-    g: np.ndarray  # (m,): -inf takes a column out
+    g: np.ndarray  # (m,): the potentials; -inf hides a column from all queries
 
 
 def host(values: Tensor) -> np.ndarray:

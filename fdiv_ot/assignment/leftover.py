@@ -6,16 +6,12 @@ from torch import Tensor
 
 from ..geometry.cost import Cost
 from ..geometry.matrix import Matrix
-from .copies import row_groups
+from .duplicates import row_groups
 from .greedy import greedy_plan
 from .host_cost import host, part_of
+from .partial_plan import PartialPlan
 from .paths import cheapest_plan
-from .shipments import Shipments
-
-# Mass up to this, of a total of 1, is rounding in the sums and may stay unsent.
-NEGLIGIBLE_MASS = 1e-14
-# Noise of this size, relative to the costs, breaks their ties. An optimal plan then has fewer than n + m entries.
-JITTER = 1e-9
+from .tuning import ENTRIES_PER_POINT, JITTER, NEGLIGIBLE_MASS
 
 
 def leftover_plan(whole: Cost, item: Tensor, g: Tensor, supply: Tensor, demand: Tensor) -> tuple[Tensor, ...]:
@@ -26,12 +22,13 @@ def leftover_plan(whole: Cost, item: Tensor, g: Tensor, supply: Tensor, demand: 
     rows, columns = supply.nonzero()[:, 0], demand.nonzero()[:, 0]
     if not len(rows) or not len(columns):
         return rows[:0], columns[:0], supply[:0]
-    if whole.low_dimensional:
+    if whole.low_dimensional:  # the tree over the columns needs them in k-d order
         columns = columns[row_groups(part_of(whole, item, rows, columns).transposed()).order]
     cost, masses = part_of(whole, item, rows, columns), (host(supply[rows]), host(demand[columns]))
     plan = greedy_plan(cost, g[columns], *masses)
     if cost.is_stored and not _is_complete(plan):  # only stored costs can forbid a pair
-        plan = cheapest_plan(_without_ties(cost), g[columns], *masses, room=2 * (len(rows) + len(columns)))
+        room = ENTRIES_PER_POINT * (len(rows) + len(columns))
+        plan = cheapest_plan(_without_ties(cost), g[columns], *masses, room=room)
         if not _is_complete(plan):
             return ()
     row, column, mass = (torch.from_numpy(part).to(g.device) for part in plan.entries())
@@ -46,5 +43,5 @@ def _without_ties(cost: Cost) -> Cost:
     return Matrix(torch.from_numpy(values + JITTER * sizes * np.random.default_rng(0).random(sizes.shape)))
 
 
-def _is_complete(plan: Shipments) -> bool:
+def _is_complete(plan: PartialPlan) -> bool:
     return min(plan.supply.sum(), plan.demand.sum()) <= NEGLIGIBLE_MASS

@@ -1,8 +1,11 @@
-"""Exact transport by shortest augmenting paths, on a short list of columns for each row.
+"""Solve exact transport by successive shortest augmenting paths, found by Dijkstra's algorithm on reduced costs.
 
-Rows only ever send to their cheapest columns, so the plan is optimal once it is complete. Each list comes with a
-floor under the prices of all other columns, which stays true as potentials fall. A search that gets as far as a
-row's floor looks at all columns again, so no pair that could shorten a path is missed.
+Rows only ever send to their columns of least price C_ij - g_j. That is complementary slackness, so the plan is optimal
+once it is complete. After each search, the potentials g fall by just enough to keep it so.
+
+A search follows only a short list of candidate columns for each row. Each list comes with a *floor*, a lower bound on
+the prices of all other columns, which stays true as potentials fall. A search that gets as far as a row's floor looks
+among all columns again, so no pair that could shorten a path is missed.
 """
 
 import math
@@ -12,99 +15,99 @@ import numpy as np
 from torch import Tensor
 
 from ..geometry.cost import Cost
-from .cheapest import Finder, find, finder_of, scrambled
-from .heap import Heap, empty_heap, lower, pop, push
+from .cheapest import ColumnIndex, find_cheapest, index_of, shuffled
+from .free_columns import raise_free_potentials
+from .heap import Heap, decrease_key, empty_heap, pop, push
 from .host_cost import HostCost, cost_at, host_cost, kernel_for
-from .lifting import lift
-from .shipments import Shipments, add, no_shipments, take
-
-# Columns on a row's list.
-LISTED = 24
-# Each further time that one search reaches a row's floor, it looks at this many times more columns.
-WIDENING = 4
-# Ranking a column takes about as long as pricing this many, so a wide look prices them all instead.
-RANKING_WORK = 32
-# Distances this close, relative to the numbers that they are made of, are tied: the rest is rounding.
-TIED = 1e-14
-# Free columns are lifted after this many looks at all columns for each of them. A lift takes the time of two.
-LOOKS_PER_LIFT = 2
-# Rows for one call of the kernel, between which Python can be interrupted.
-ROWS_PER_CALL = 128
+from .partial_plan import PartialPlan, add, empty_plan, take
+from .tuning import CANDIDATES, EXACT_ROWS_PER_CALL, RANKING_WORK, SCANS_PER_RAISE, TIE_RTOL, WIDENING
 
 
-class Lists(NamedTuple):
-    columns: np.ndarray  # (n, LISTED)
-    costs: np.ndarray
-    counts: np.ndarray  # (n,)
-    floors: np.ndarray
+class Candidates(NamedTuple):
+    """For each row, the columns that were its cheapest when it last looked among all of them."""
+
+    columns: np.ndarray  # (n, CANDIDATES)
+    costs: np.ndarray  # (n, CANDIDATES)
+    counts: np.ndarray  # (n,): how many of the places are filled
+    floors: np.ndarray  # (n,): a lower bound on the prices of all other columns
 
 
-class Search(NamedTuple):
-    """Dijkstra's. Member j of the queue is column j, and member m + i is the floor of row i."""
+class Dijkstra(NamedTuple):
+    """The state of one shortest-path search. Member j of the queue is column j, and member m + i is row i's floor."""
 
     queue: Heap
-    # By column
+    # These are (m,).
     distance: np.ndarray  # inf if not reached
-    sender: np.ndarray  # the row that it was reached from
-    reached: np.ndarray  # a list of columns
-    # By row
-    base: np.ndarray  # the distance of a column of price 0, by way of this row
-    entry: np.ndarray  # the entry that it was reached by
+    predecessor: np.ndarray  # the row that it was reached from
+    reached: np.ndarray  # a list of the columns that have been reached
+    # These are (n,).
+    base: np.ndarray  # the distance that a column of price 0 would have by way of this row
+    entry: np.ndarray  # the entry of the plan that it was reached by
     width: np.ndarray  # how many columns to look at next; 0 if not reached
-    visited: np.ndarray  # a list of rows
-    # Of the whole search
-    lengths: np.ndarray  # (2,): of `reached` and `visited`
+    visited: np.ndarray  # a list of the rows that have been reached
+    # These belong to the whole search.
+    lengths: np.ndarray  # (2,): the lengths of `reached` and `visited`
     end: np.ndarray  # (1,): the nearest column with demand, or -1
     limit: np.ndarray  # (1,): its distance
-    looks: np.ndarray  # (1,): at all columns, in all searches since the last lift
+    full_scans: np.ndarray  # (1,): the scans of all columns, in all searches since the free potentials were raised
 
 
-def cheapest_plan(cost: Cost, g: Tensor, supply: np.ndarray, demand: np.ndarray, room: int) -> Shipments:
-    """The optimal plan, which may have `room` entries at any time. Supply that no allowed pair can take is left."""
+def cheapest_plan(cost: Cost, g: Tensor, supply: np.ndarray, demand: np.ndarray, room: int) -> PartialPlan:
+    """Return an optimal plan between `supply` (n,) and `demand` (m,), for a batch of one.
+
+    The potentials g (m,) only speed it up. The plan can hold `room` entries at any time. Supply that no allowed pair
+    can take stays unsent.
+    """
     n, m = len(supply), len(demand)
-    lists = Lists(np.empty((n, LISTED), np.int32), np.empty((n, LISTED)), np.zeros(n, np.int64), np.full(n, -math.inf))
+    shape = n, CANDIDATES
+    lists = Candidates(np.empty(shape, np.int32), np.empty(shape), np.zeros(n, np.int64), np.full(n, -math.inf))
     by_column = np.full(m, math.inf), np.empty(m, np.int64), np.empty(m, np.int64)
     by_row = np.empty(n), np.empty(n, np.int64), np.zeros(n, np.int64), np.empty(n, np.int64)
     whole = np.zeros(2, np.int64), np.empty(1, np.int64), np.empty(1), np.zeros(1, np.int64)
-    search = Search(empty_heap(m + n), *by_column, *by_row, *whole)
-    finder, plan, order = finder_of(host_cost(cost, g)), no_shipments(supply, demand, room), scrambled(n)
-    for start in range(0, n, ROWS_PER_CALL):
-        kernel_for(cost, _send)(finder, lists, search, plan, order[start : start + ROWS_PER_CALL])
+    search = Dijkstra(empty_heap(m + n), *by_column, *by_row, *whole)
+    index, plan, order = index_of(host_cost(cost, g)), empty_plan(supply, demand, room), shuffled(n)
+    for start in range(0, n, EXACT_ROWS_PER_CALL):
+        kernel_for(cost, _send)(index, lists, search, plan, order[start : start + EXACT_ROWS_PER_CALL])
     return plan
 
 
-def _send(finder: Finder, lists: Lists, search: Search, plan: Shipments, rows: np.ndarray) -> None:
+def _send(index: ColumnIndex, lists: Candidates, search: Dijkstra, plan: PartialPlan, rows: np.ndarray) -> None:
+    """Send the supply of each of the `rows` along shortest augmenting paths, and update the potentials after each."""
     for root in rows:
         while plan.supply[root] > 0:
-            looks = search.looks[0]
-            _explore(finder, lists, search, plan, root)
+            full_scans = search.full_scans[0]
+            _shortest_path(index, lists, search, plan, root)
             if search.end[0] >= 0:
-                _augment(finder.costs, search, plan, root)
+                _augment(index.costs, search, plan, root)
             for column in search.reached[: search.lengths[0]]:
                 if search.end[0] >= 0:
-                    finder.costs.g[column] -= max(search.limit[0] - search.distance[column], 0.0)
+                    index.costs.g[column] -= max(search.limit[0] - search.distance[column], 0.0)
                 search.distance[column] = math.inf
             for row in search.visited[: search.lengths[1]]:
                 search.width[row] = 0
             if search.end[0] < 0:
                 break
-            if search.looks[0] > looks and lift(finder, plan, lists.floors, search.looks[0] // LOOKS_PER_LIFT):
-                search.looks[0] = 0
+            affordable = search.full_scans[0] // SCANS_PER_RAISE
+            if search.full_scans[0] > full_scans and raise_free_potentials(index, plan, lists.floors, affordable):
+                search.full_scans[0] = 0
 
 
-def _explore(finder: Finder, lists: Lists, search: Search, plan: Shipments, root: int) -> None:
-    """Find the nearest column with demand: forward along any pair, and back along those of the plan."""
-    queue, g = search.queue, finder.costs.g
+def _shortest_path(index: ColumnIndex, lists: Candidates, search: Dijkstra, plan: PartialPlan, root: int) -> None:
+    """Run Dijkstra's algorithm from the row `root` to the nearest column with demand.
+
+    The residual graph leads from a row to a column along any allowed pair, and back along the entries of the plan.
+    """
+    queue, g = search.queue, index.costs.g
     queue.size[0] = search.lengths[0] = search.lengths[1] = 0
     search.end[0], search.limit[0] = -1, math.inf
     _visit(lists, search, plan, g, root, 0.0, -math.inf)
     while queue.size[0] and queue.keys[0] < search.limit[0]:
         distance, end = queue.keys[0], search.end[0]
-        if end >= 0 and search.limit[0] - distance <= TIED * (abs(distance) + abs(g[end])):
+        if end >= 0 and search.limit[0] - distance <= TIE_RTOL * (abs(distance) + abs(g[end])):
             return
         member = pop(queue)
         if member >= len(g):
-            _widen(finder, lists, search, plan, member - len(g), distance)
+            _widen(index, lists, search, plan, member - len(g), distance)
             continue
         entry = plan.first[member]
         while entry >= 0:
@@ -115,48 +118,57 @@ def _explore(finder: Finder, lists: Lists, search: Search, plan: Shipments, root
             entry = plan.following[entry]
 
 
-def _visit(lists: Lists, search: Search, plan: Shipments, g: np.ndarray, row: int, base: float, now: float) -> None:
-    search.base[row], search.width[row], search.visited[search.lengths[1]] = base, LISTED, row
+def _visit(
+    lists: Candidates, search: Dijkstra, plan: PartialPlan, g: np.ndarray, row: int, base: float, now: float
+) -> None:
+    """Relax a row's candidate columns, and queue its floor. `now` is the distance that the search has got to."""
+    search.base[row], search.width[row], search.visited[search.lengths[1]] = base, CANDIDATES, row
     search.lengths[1] += 1
     for place in range(lists.counts[row]):
         column = lists.columns[row, place]
-        _reach(search, plan, row, column, max(base + (lists.costs[row, place] - g[column]), now))
+        _relax(search, plan, row, column, max(base + (lists.costs[row, place] - g[column]), now))
     if base + lists.floors[row] < search.limit[0]:
         push(search.queue, len(g) + row, max(base + lists.floors[row], now))
 
 
-def _widen(finder: Finder, lists: Lists, search: Search, plan: Shipments, row: int, now: float) -> None:
-    """Look past a row's list. The first look in a search becomes its new list."""
-    g, base, width = finder.costs.g, search.base[row], search.width[row]
-    if width > LISTED and (width * RANKING_WORK > len(g) or not len(finder.tree.least)):
-        search.looks[0] += 1
+def _widen(index: ColumnIndex, lists: Candidates, search: Dijkstra, plan: PartialPlan, row: int, now: float) -> None:
+    """Relax the columns beyond a row's list, now that the search has reached its floor.
+
+    The first such look in a search becomes the row's new list. Later ones grow wider, up to a scan of all columns.
+    """
+    g, base, width = index.costs.g, search.base[row], search.width[row]
+    if width > CANDIDATES and (width * RANKING_WORK > len(g) or not len(index.tree.least)):
+        search.full_scans[0] += 1
         for column in range(len(g)):
-            _reach(search, plan, row, column, max(base + (cost_at(finder.costs, row, column) - g[column]), now))
+            _relax(search, plan, row, column, max(base + (cost_at(index.costs, row, column) - g[column]), now))
         return
-    count, floor = find(finder, row, width)
+    count, floor = find_cheapest(index, row, width)
     for place in range(count):
-        column = finder.found[place]
-        cost = cost_at(finder.costs, row, column)
-        _reach(search, plan, row, column, max(base + (cost - g[column]), now))
-        if width == LISTED:
+        column = index.found[place]
+        cost = cost_at(index.costs, row, column)
+        _relax(search, plan, row, column, max(base + (cost - g[column]), now))
+        if width == CANDIDATES:
             lists.columns[row, place], lists.costs[row, place] = column, cost
-    if width == LISTED:
+    if width == CANDIDATES:
         lists.counts[row], lists.floors[row] = count, floor
     search.width[row] *= WIDENING
     if base + floor < search.limit[0]:
         push(search.queue, len(g) + row, max(base + floor, now))
 
 
-def _reach(search: Search, plan: Shipments, row: int, column: int, distance: float) -> None:
-    """`distance` is never below the last one popped, so rounding cannot reopen a column."""
+def _relax(search: Dijkstra, plan: PartialPlan, row: int, column: int, distance: float) -> None:
+    """Record a path to a column by way of `row`, if it is the shortest so far.
+
+    `distance` is never below the last one popped, so rounding cannot reopen a column.
+    """
     if distance >= min(search.distance[column], search.limit[0]):
         return
-    search.sender[column] = row
+    search.predecessor[column] = row
     if plan.demand[column] > 0:
         search.end[0], search.limit[0] = column, distance
         return
     if search.distance[column] < math.inf:
-        lower(search.queue, column, distance)
+        decrease_key(search.queue, column, distance)
     else:
         push(search.queue, column, distance)
         search.reached[search.lengths[0]] = column
@@ -164,17 +176,17 @@ def _reach(search: Search, plan: Shipments, row: int, column: int, distance: flo
     search.distance[column] = distance
 
 
-def _augment(costs: HostCost, search: Search, plan: Shipments, root: int) -> None:
-    """Send as much as the path can carry."""
+def _augment(costs: HostCost, search: Dijkstra, plan: PartialPlan, root: int) -> None:
+    """Send as much mass along the path that was found as its supply, its demand and its backward entries allow."""
     column = search.end[0]
-    mass, row = min(plan.supply[root], plan.demand[column]), search.sender[column]
+    mass, row = min(plan.supply[root], plan.demand[column]), search.predecessor[column]
     while row != root:
         mass = min(mass, plan.mass[search.entry[row]])
-        row = search.sender[plan.column[search.entry[row]]]
+        row = search.predecessor[plan.column[search.entry[row]]]
     plan.supply[root] -= mass
     plan.demand[column] -= mass
     while column >= 0:
-        row, previous = search.sender[column], -1
+        row, previous = search.predecessor[column], -1
         if row != root:
             previous = plan.column[search.entry[row]]
             take(plan, search.entry[row], mass)

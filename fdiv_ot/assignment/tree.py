@@ -1,8 +1,9 @@
-"""A binary tree over columns in k-d order, which bounds a row's prices in each box from below.
+"""A bounding-box tree over the columns in k-d order, which gives a lower bound on a row's prices in each box.
 
-A box knows its least price for one point, its pivot, placed among the rows that its columns serve. Another row's
-prices differ from the pivot's by a function that is monotone in each coordinate, and so least at a corner.
-That holds for a separable metric. Any other has no pivots, and is bounded by the row's distance from the box.
+A box knows its least price for one point, its *pivot*, which is placed among the rows that its columns serve. Under a
+separable metric, another row's prices differ from the pivot's by a function that is monotone in each coordinate, and so
+is least at a corner. Any other metric uses no pivots, and is bounded by the row's distance from the box.
+
 Bounds stay true when potentials fall. Node 1 is the root, and node k has the children 2k and 2k + 1.
 """
 
@@ -14,23 +15,21 @@ import numpy as np
 from ..backends.numba.compiler import built_with
 from ..core.tuning import LOW_DIMENSION
 from .host_cost import HostCost, between, metric
-
-# Columns in a leaf.
-LEAF = 16
+from .tuning import LEAF_COLUMNS
 
 
 class Tree(NamedTuple):
-    low: np.ndarray  # (nodes, d)
-    high: np.ndarray
-    pivots: np.ndarray
+    low: np.ndarray  # (nodes, d): the lower corner of each box
+    high: np.ndarray  # (nodes, d): its upper corner
+    pivots: np.ndarray  # (nodes, d): the mean of its columns' partners
     least: np.ndarray  # (nodes,): the pivot's least price; without pivots, the least -g
     partners: np.ndarray  # (m,): a row that found the column cheap, or -1
 
 
 def tree_of(costs: HostCost) -> Tree:
-    """Still to be fitted. It has no nodes if the costs are stored or the points have many dimensions."""
+    """Allocate a tree for `fit` to fill. It has no nodes if the costs are stored or the points have many dimensions."""
     m, d = costs.y.shape
-    leaves = 0 if costs.is_stored or d > LOW_DIMENSION else 1 << ((m - 1) // LEAF).bit_length()
+    leaves = 0 if costs.is_stored or d > LOW_DIMENSION else 1 << ((m - 1) // LEAF_COLUMNS).bit_length()
     low, high, pivots = np.zeros((3, 2 * leaves, d))
     return Tree(low, high, pivots, np.empty(2 * leaves), np.full(m, -1))
 
@@ -38,8 +37,8 @@ def tree_of(costs: HostCost) -> Tree:
 @built_with(forceinline=False)
 def fit(tree: Tree, costs: HostCost) -> None:
     """Tighten the bounds to the present potentials and partners."""
-    first, span = 1, len(tree.least) // 2 * LEAF
-    while span >= LEAF:
+    first, span = 1, len(tree.least) // 2 * LEAF_COLUMNS
+    while span >= LEAF_COLUMNS:
         for node in range(first, 2 * first):
             start = (node - first) * span
             _fit_node(tree, costs, node, start, min(start + span, len(costs.g)))
@@ -47,6 +46,7 @@ def fit(tree: Tree, costs: HostCost) -> None:
 
 
 def _fit_node(tree: Tree, costs: HostCost, node: int, start: int, stop: int) -> None:
+    """Set the box, the pivot and the least price of the node that holds the columns from `start` to `stop`."""
     for k in range(costs.y.shape[1]):
         low, high, total, count = math.inf, -math.inf, 0.0, 0
         for j in range(start, stop):
@@ -64,7 +64,7 @@ def _fit_node(tree: Tree, costs: HostCost, node: int, start: int, stop: int) -> 
 
 
 def bound(tree: Tree, costs: HostCost, node: int, row: int) -> float:
-    """No column under the node has a lower price for the row."""
+    """Return a lower bound on the row's prices for the columns under the node."""
     if tree.least[node] == math.inf:
         return math.inf
     total = 0.0

@@ -1,4 +1,4 @@
-"""Exact transport of whole units, item by item."""
+"""Solve exact transport with integer supplies and demands, of which the linear assignment problem is a special case."""
 
 import numpy as np
 import torch
@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..core.errors import refuse
 from ..geometry.cost import Cost
-from .copies import row_groups
+from .duplicates import row_groups
 from .host_cost import host, part_of
 from .paths import cheapest_plan
 
@@ -14,9 +14,10 @@ from .paths import cheapest_plan
 def cheapest_units(
     cost: Cost, g: Tensor, supply: Tensor, demand: Tensor, shape: tuple[int, ...], method: str
 ) -> Tensor:
-    """(3, K): the item, row and column of each unit, for counts (B, n) and (B, m) with equal sums.
+    """Return the item, row and column of each of the K units in an optimal plan, as (3, K).
 
-    The potentials `g` only speed it up. A refusal names the `method`, and the item in a batch of that `shape`.
+    `supply` (B, n) and `demand` (B, m) are counts with equal sums. The potentials g (B, m) only speed it up. If an item
+    is infeasible, the error names the public `method` and the item's place in a batch of that `shape`.
     """
     found = [supply.new_empty(3, 0)]
     for item in supply.any(1).nonzero()[:, 0]:
@@ -31,7 +32,10 @@ def cheapest_units(
 
 
 def _units(cost: Cost, g: Tensor, supply: Tensor, demand: Tensor) -> list[Tensor] | None:
-    """Each unit's row and column, or None if infeasible. Copies are transported as one point, and then dealt out."""
+    """Return each unit's row and column for a batch of one, or None if it is infeasible.
+
+    Duplicate points are transported as one point, whose units are then shared out among them.
+    """
     rows, columns = row_groups(cost).repeated(supply), row_groups(cost.transposed()).repeated(demand)
     distinct = part_of(cost, 0, rows.leaders, columns.leaders)
     plan = cheapest_plan(distinct, g[columns.leaders], host(rows.sizes), host(columns.sizes), room=len(rows.order))
@@ -39,13 +43,13 @@ def _units(cost: Cost, g: Tensor, supply: Tensor, demand: Tensor) -> list[Tensor
         return None
     row, column, mass = plan.entries()
     return [
-        groups.order[torch.from_numpy(_dealt(line.repeat(mass.astype(np.int64)))).to(g.device)]
+        groups.order[torch.from_numpy(_member_places(line.repeat(mass.astype(np.int64)))).to(g.device)]
         for groups, line in ((rows, row), (columns, column))
     ]
 
 
-def _dealt(groups: np.ndarray) -> np.ndarray:
-    """For each mention of a group, a place of its own in that group's run."""
+def _member_places(groups: np.ndarray) -> np.ndarray:
+    """Given each unit's group, (K,), give each unit a place of its own within that group's run of `Groups.order`."""
     places = np.empty_like(groups)
     places[groups.argsort(kind="stable")] = np.arange(len(groups))
     return places

@@ -10,22 +10,25 @@ from ..geometry.cost import Cost
 
 
 class Groups(NamedTuple):
-    order: Tensor  # (n,): copies in a row, and points of few dimensions in k-d order
-    sizes: Tensor  # of the groups, in that order
+    """A partition of the rows into groups of duplicates."""
+
+    order: Tensor  # (n,): the rows' indices, with duplicates next to each other, in k-d order in few dimensions
+    sizes: Tensor  # the number of rows in each group, in that order
 
     @property
     def leaders(self) -> Tensor:
+        """The index of the first row of each group."""
         return self.order[self.sizes.cumsum(0) - self.sizes]
 
     def repeated(self, counts: Tensor) -> "Groups":
-        """With each row listed as often as `counts` (n,) says."""
+        """Return the same groups with each row listed as often as `counts` (n,) says."""
         counts = counts[self.order]
         ends = counts.cumsum(0)[self.sizes.cumsum(0) - 1]
         return Groups(self.order.repeat_interleave(counts), ends.diff(prepend=ends.new_zeros(1)))
 
 
 def row_groups(cost: Cost) -> Groups:
-    """For a batch of one."""
+    """Group the duplicate rows of a batch of one, by sorting them."""
     rows = cost.tensors[0]
     found = Backend.order(rows, torch.ones_like(rows[..., 0]), spatial=cost.low_dimensional)
     if found is None:

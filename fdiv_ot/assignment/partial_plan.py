@@ -1,37 +1,40 @@
-"""A partial transport plan that can be changed pair by pair: a linked list of entries for each column."""
+"""A partial transport plan that kernels can change pair by pair, without allocating."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 
-class Shipments(NamedTuple):
+class PartialPlan(NamedTuple):
+    """The mass that has been sent so far, as a linked list of entries for each column, and the mass that remains."""
+
     supply: np.ndarray  # (n,): what each row has yet to send
-    demand: np.ndarray  # (m,): and each column to receive
-    first: np.ndarray  # (m + 1,): each column's first entry, or -1; last, the first unused entry
-    # By entry
-    following: np.ndarray
+    demand: np.ndarray  # (m,): what each column has yet to receive
+    first: np.ndarray  # (m + 1,): each column's first entry, or -1; the last one heads the list of unused entries
+    # These have one element for each entry.
+    following: np.ndarray  # the next entry of the same list, or -1
     row: np.ndarray
     column: np.ndarray
     cost: np.ndarray
     mass: np.ndarray  # 0 if unused
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Rows, columns and masses."""
+        """Return the rows, columns and masses of the entries in use."""
         used = self.mass > 0
         return self.row[used], self.column[used], self.mass[used]
 
 
-def no_shipments(supply: np.ndarray, demand: np.ndarray, room: int) -> Shipments:
-    """With room for so many entries."""
+def empty_plan(supply: np.ndarray, demand: np.ndarray, room: int) -> PartialPlan:
+    """Return a plan that has sent nothing yet, and that can hold `room` entries."""
     first, following = np.full(len(demand) + 1, -1), np.arange(-1, room - 1)
     first[-1] = room - 1
     row, column = np.empty((2, room), np.int64)
     cost, mass = np.zeros((2, room))
-    return Shipments(supply.astype(np.float64), demand.astype(np.float64), first, following, row, column, cost, mass)
+    return PartialPlan(supply.astype(np.float64), demand.astype(np.float64), first, following, row, column, cost, mass)
 
 
-def add(plan: Shipments, row: int, column: int, cost: float, mass: float) -> None:
+def add(plan: PartialPlan, row: int, column: int, cost: float, mass: float) -> None:
+    """Add mass to a pair, which gets an entry if it has none."""
     entry = plan.first[column]
     while entry >= 0 and plan.row[entry] != row:
         entry = plan.following[entry]
@@ -45,7 +48,8 @@ def add(plan: Shipments, row: int, column: int, cost: float, mass: float) -> Non
     plan.mass[entry] += mass
 
 
-def take(plan: Shipments, entry: int, mass: float) -> None:
+def take(plan: PartialPlan, entry: int, mass: float) -> None:
+    """Take mass from an entry, and release the entry if none is left."""
     plan.mass[entry] -= mass
     if plan.mass[entry] > 0:
         return
