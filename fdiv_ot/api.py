@@ -1,4 +1,4 @@
-"""The functional entry points."""
+"""The public functions that solve a transport problem or compute its loss."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .core.torch_func import outside_compile
 from .divergences import Divergence
-from .frontend import custom_op as traced
+from .frontend import custom_op
 from .frontend.batch import Batch
 from .frontend.clouds import Marginals, matrix_batch, read_clouds
 from .frontend.prepared import transport
@@ -49,14 +49,15 @@ def solve(
         init: An earlier solution with as many items, to start from where that helps.
         divergence: "chi2", "kl", "reverse_kl", "reverse_chi2", "hellinger", "js", "jeffreys",
             "triangular", or a `Divergence`.
-        epsilon: In the units of the cost. None picks one per item that meets `accuracy`.
+        epsilon: The strength of the regularisation, in the units of the cost. None picks one per item that meets
+            `accuracy`.
         cost: "half_sqeuclidean", "sqeuclidean", "euclidean", "cityblock", "cosine", or a callable that maps
             x and y to (..., n, m).
         tol: The bound on the L1 error of both marginals together. A solve goes on below it where the cost
-            could otherwise be off by 1%, or a far point's gradient by 5%.
-        max_iter: On reaching it, a `ConvergenceWarning` is issued.
+            could otherwise be off by 1%, or an outlier's gradient by 5%.
+        max_iter: The limit on the number of steps. Reaching it issues a `ConvergenceWarning`.
         method: "auto", or "sinkhorn" for the paper's loop with no acceleration.
-        backend: "auto", "torch", "numba" or "triton". A named backend that cannot serve raises.
+        backend: "auto", "torch", "numba" or "triton". A named backend raises if it cannot run the problem.
         check_finite: Whether NaN or inf in a real point raises, or makes its item's results NaN.
         unbalanced: ρ or (ρ_a, ρ_b), to add ρ·KL(marginal ‖ weights) in place of a side's constraint.
         gradient: "envelope" detaches π, so `cost` has the gradient of `objective`. With "implicit", `cost`,
@@ -94,7 +95,7 @@ def solve_cost(
     accuracy: float = ACCURACY,
     progress: bool = False,
 ) -> Solution:
-    """`solve` for a cost matrix C (..., n, m), in which +inf, or 1e30 and more, forbids a pair.
+    """Do as `solve` does, for a cost matrix C (..., n, m). A cost of +inf, or of 1e30 and more, forbids a pair.
 
     With `group`, each rank passes its own rows of C, a and x_mask, and the whole of b and y_mask.
     """
@@ -128,10 +129,10 @@ def fdiv_sinkhorn_loss(
     reduction: str = "mean",
     empty: str = "error",
 ) -> Tensor:
-    """The transport cost Σ C_ij π_ij between two clouds, with the optimal plan π detached.
+    """Return the transport cost Σ C_ij π_ij between two clouds, with the optimal plan π detached.
 
-    Its gradient is therefore that of the objective OT(a, b), not of the number returned. To have the two
-    agree, as `gradcheck` wants, pass value="objective" or gradient="implicit", and a fixed `epsilon`.
+    By the envelope theorem, its gradient is that of the objective OT(a, b), not of the number returned. To have the
+    two agree, as `gradcheck` wants, pass value="objective" or gradient="implicit", and a fixed `epsilon`.
 
     Args:
         value: "cost" for <C, π>, or "objective" for OT(a, b).
@@ -161,7 +162,7 @@ def fdiv_sinkhorn_loss(
         "reduction": reduction,
         "empty": empty,
     }
-    return traced.loss((x, y, a, b, x_mask, y_mask), given)
+    return custom_op.loss((x, y, a, b, x_mask, y_mask), given)
 
 
 def _solve(batch: Batch, settings: Settings, init: Solution | None) -> Solution:
@@ -172,6 +173,7 @@ def _solve(batch: Batch, settings: Settings, init: Solution | None) -> Solution:
 
 
 def _start(init: Solution, batch: Batch) -> WarmStart:
+    """Return the warm start that `init` holds, and raise if it does not suit the batch."""
     if not isinstance(init, Solution):
         raise TypeError(f"init must be a Solution, got {type(init).__name__}. Pass an earlier one, or None.")
     start = init._transport.start

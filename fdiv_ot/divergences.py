@@ -31,26 +31,26 @@ class Divergence(ABC):
     name: str = "custom"
     pole: float = math.inf
     multiplicative = False
-    _costly = False  # whether `density` takes far longer than `slope`, so that kernels follow small moves by that
+    _costly = False  # whether `density` takes far longer than `slope`, so that kernels extrapolate it for small moves
 
     @abstractmethod
     def generator(self, p: Tensor) -> Tensor:
-        """φ(p), also at p = 0."""
+        """Return φ(p), also at p = 0."""
 
     @abstractmethod
     def exponent(self, p: Tensor) -> Tensor:
-        """φ'(p), less the pole if that is finite."""
+        """Return φ'(p), less the pole if that is finite."""
 
     @abstractmethod
     def density(self, t: Tensor) -> Tensor:
-        """φ*', the inverse of `exponent`."""
+        """Return φ*'(t), the inverse of `exponent`."""
 
     @abstractmethod
     def slope(self, t: Tensor, p: Tensor) -> Tensor:
-        """φ*'', the derivative of `density`, given p = density(t)."""
+        """Return φ*''(t), the derivative of `density`, given p = density(t)."""
 
     def conjugate(self, t: Tensor, p: Tensor) -> Tensor:
-        """φ*, given p = density(t). Override it where there is a cheaper form."""
+        """Return the convex conjugate φ*, given p = density(t). Override it where there is a cheaper form."""
         return (t + self.origin) * p - self.generator(p)
 
     @cached_property
@@ -220,7 +220,7 @@ class JensenShannon(Divergence):
 
 
 def _refine_omega(w: Tensor, y: Tensor) -> Tensor:
-    """One step of Fritsch's quartic method on w + log w = y."""
+    """Improve w by one step of Fritsch's quartic method on w + log w = y, whose root is Wright's ω(y) = W(e^y)."""
     inverse = 1 / (1 + w)
     step = (y - w - log(w)) * inverse
     bend = 1 + step * (2 / 3 - inverse)
@@ -240,7 +240,7 @@ class Jeffreys(Divergence):
 
     @staticmethod
     def density(t: Tensor) -> Tensor:
-        # 1 / W(e^y). This estimate of Lambert's W is within 8%, so two steps reach float64.
+        # The density is 1 / W(e^y). This estimate of Lambert's W is within 8%, so two steps reach float64.
         y = 1 - t
         power = exp(minimum(y, 1.0))
         w = where(y > 1, y - (y - 1) / (0.25 * y + 1.75), power / (1 + 0.65 * power))
@@ -317,11 +317,12 @@ BUILT_IN: dict[str, Divergence] = {
         Triangular(),
     )
 }
-# The names used by the code published with the paper.
+# These names are used by the code published with the paper.
 ALIASES = {"rkl": "reverse_kl", "rchi2": "reverse_chi2", "hellinger2": "hellinger"}
 
 
 def find_divergence(divergence: str | Divergence) -> Divergence:
+    """Return the divergence that the option `divergence` names, or the instance that it already is."""
     if isinstance(divergence, Divergence):
         return divergence
     remedy = f"Use one of {', '.join(BUILT_IN)}, or an instance of a Divergence subclass."
@@ -334,6 +335,7 @@ def find_divergence(divergence: str | Divergence) -> Divergence:
 
 
 def exponent_of(divergence: Divergence, p: float) -> float:
+    """Return the exponent of one density as a number. Results are cached for the built-in divergences."""
     return (_known_exponent if is_built_in(divergence) else _exponent)(divergence, p)
 
 

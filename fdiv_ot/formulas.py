@@ -19,6 +19,7 @@ Several = tuple[Values, ...]
 
 
 def constant(value: float, like: Values) -> Values:
+    """Return `value` in the shape and type of `like`."""
     return 0 * like + value
 
 
@@ -42,5 +43,5 @@ def bind(function: Callable[..., Any], names: Mapping[str, Any], wrap: Callable[
 
 
 def for_divergence(formula: Callable[..., Any], phi: Any) -> FunctionType:
-    """A formula on tensors, with its global `phi` filled in."""
+    """Return a copy of a formula that runs on tensors, with its global `phi` set to this divergence."""
     return bind(formula, {"phi": phi}, lambda helper: helper)

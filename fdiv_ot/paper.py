@@ -1,4 +1,7 @@
-"""The paper's two algorithms on a cost matrix, in float64 and without gradients, for study."""
+"""The two algorithms of Terjék and González-Sánchez (AISTATS 2022), for study.
+
+They take a cost matrix, and run in float64 without gradients.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -34,7 +37,7 @@ def c_transform(
     epsilon: float,
     backend: str = "auto",
 ) -> Tensor:
-    """The (c, ε, φ)-transform, by Algorithm 1: the f (..., n) with Σ_j b_j φ*'((f_i + g_j - C_ij) / ε) = 1.
+    """Return the (c, ε, φ)-transform of g, by Algorithm 1: the f (..., n) with Σ_j b_j φ*'((f_i + g_j - C_ij) / ε) = 1.
 
     g and b are (..., m) and C is (..., n, m). For the other direction, pass f, `C.mT` and a.
     """
@@ -42,10 +45,10 @@ def c_transform(
     check_tensor("g", g, "(..., m)")
     check_side(("g", g), ("mask", None), C.shape[-1])
     shape = common_shape({"C": (C, 2), "g": (g, 1)})
-    batch, pairs, step = _prepare(C.expand(*shape, -1, -1), None, b, divergence, epsilon, backend)
+    batch, engine, epsilons = _prepare(C.expand(*shape, -1, -1), None, b, divergence, epsilon, backend)
     g = g.detach().double().expand(*batch.shape, -1).reshape(-1, C.shape[-1])
     refuse(~g.isfinite().all(1), batch.shape, "g has NaN or inf", "Pass a finite potential.")
-    return batch.unflattened(pairs.transform(g, step).f)
+    return batch.unflattened(engine.transform(g, epsilons).f)
 
 
 def sinkhorn_iterates(
@@ -57,12 +60,13 @@ def sinkhorn_iterates(
     epsilon: float,
     backend: str = "auto",
 ) -> Iterator[Potentials]:
-    """Algorithm 2 from f = 0, without end: (f, g) after each iteration, with g at 0 on the first weighted column.
+    """Run Algorithm 2 from f = 0 without end, and yield the potentials (f, g) after each iteration.
 
-    The paper stops when no entry of f has moved by τ, which can be long before the marginals are right.
+    They are shifted so that g is 0 on the first column with weight. The paper stops when no entry of f has moved by τ,
+    which can be long before the marginals are right.
     """
-    batch, pairs, step = _prepare(C, a, b, divergence, epsilon, backend)
-    iterates = sweeps(pairs, torch.zeros_like(pairs.problem.a), step)
+    batch, engine, epsilons = _prepare(C, a, b, divergence, epsilon, backend)
+    iterates = sweeps(engine, torch.zeros_like(engine.problem.a), epsilons)
     return (
         Potentials(batch.unflattened(iterate.f).clone(), batch.unflattened(iterate.g).clone()) for iterate in iterates
     )
@@ -71,6 +75,7 @@ def sinkhorn_iterates(
 def _prepare(
     C: Tensor, a: Tensor | None, b: Tensor | None, divergence: str | Divergence, epsilon: float, backend: str
 ) -> tuple[Batch, Backend, Tensor]:
+    """Check the arguments, and return their batch, the backend that is set up on it, and each item's ε, (B, 1)."""
     if epsilon is None:
         raise TypeError("epsilon must be a number here, got None. solve_cost(C).epsilon gives the default.")
     settings = Settings(divergence=divergence, epsilon=epsilon, tol=TOL, backend=backend)

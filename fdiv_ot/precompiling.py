@@ -12,7 +12,10 @@ from .core.tuning import LOW_DIMENSION
 from .divergences import Divergence
 from .frontend.settings import OPTIONS, read_options
 
+# The clouds that trigger the builds have this many points, which is enough for them to be sorted.
 POINTS = 40
+# This stands for the tolerances of coarse levels, which are all loose enough to share their kernels.
+LOOSE_TOL = 1e-3
 
 
 def precompile(
@@ -25,8 +28,8 @@ def precompile(
     """Build every kernel that these settings may need into the disk cache, as for a container image.
 
     Args:
-        dimension: Of the points. None builds for every dimension and for cost matrices.
-        options: Those of `FDivSinkhornLoss`. Kernels differ by `cost`, and by whether `tol` is below 1e-6.
+        dimension: The dimension of the points. None builds for every dimension and for cost matrices.
+        options: Any options of `FDivSinkhornLoss`. Kernels differ by `cost`, and by whether `tol` is below 1e-6.
     """
     if unknown := options.keys() - {option.name for option in OPTIONS}:
         raise TypeError(f"precompile has no option {min(unknown)!r}. Pass those of FDivSinkhornLoss.")
@@ -40,7 +43,7 @@ def precompile(
         return torch.rand(POINTS, d, generator=generator, dtype=torch.float64, device="cpu").to(device)
 
     # A solve without its lightest columns is made at half the tolerance, and coarse levels at a loose one.
-    for tol in {settings.tol, settings.tol / 2, max(settings.tol, 1e-3)}:
+    for tol in {settings.tol, settings.tol / 2, max(settings.tol, LOOSE_TOL)}:
         solutions = []
         if callable(settings.cost) or dimension is None:
             solutions.append(solve_cost(draw(POINTS), tol=tol, **chosen))
@@ -55,7 +58,7 @@ def precompile(
 
 
 def _call_every_operation(backend: Backend, iterate: Iterate) -> None:
-    """Kernels are built on first use, so use each one once. The results are of no interest."""
+    """Call each of the backend's operations once, since kernels are built on first use. The results are discarded."""
     from .backends.numba.elimination import factored
 
     f, g, everyone = iterate.f, iterate.g, torch.ones_like(iterate.epsilon[:, 0], dtype=torch.bool)

@@ -1,4 +1,4 @@
-"""The result of a solve."""
+"""`Solution`, the result of a solve, with the plan and all that is computed from it on demand."""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from .core.coupling import Coupling, draw, mutual_best
 from .core.devices import picked
 from .frontend.batch import Frame
 from .frontend.checks import check_tensor
-from .frontend.chunks import Memory, Pieces, cuts, remembering
+from .frontend.chunks import ChunkedSolve, WarmStartCache, caching_solver, chunks_of
 from .frontend.clouds import Clouds
 from .frontend.plan_products import barycentres, times_plan
 from .frontend.transport import Transport
@@ -25,13 +25,15 @@ from .stored.state import Stored, packed, unpacked
 
 
 class Matches(NamedTuple):
+    """K matched pairs from all items of a batch, each with a confidence."""
+
     pairs: Tensor  # (K, leading dimensions + 2), laid out as by `torch.nonzero`: item, row, column
     confidence: Tensor  # (K,), in (0, 1]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What `solve` and `solve_cost` return. Figures are per item and measured on the whole problem.
+    """The result of `solve` or `solve_cost`. Every figure is given per item, and is measured on the whole problem.
 
     Attributes:
         cost: <C, π>. With gradient="envelope" its gradient is that of `objective`.
@@ -56,11 +58,11 @@ class Solution:
     duality_gap: Tensor
     iterations: Tensor
     converged: Tensor
-    _origin: Transport | Pieces | Stored = field(repr=False)
+    _origin: Transport | ChunkedSolve | Stored = field(repr=False)
 
     @cached_property
     def lower_bound(self) -> Tensor:
-        """A proven lower bound on exact transport, at any ε, converged or not; detached.
+        """A proven lower bound on exact transport, which holds at any ε, converged or not. It is detached.
 
         If unbalanced, exact transport includes the marginals' penalties.
         """
@@ -96,12 +98,12 @@ class Solution:
         Its values carry derivatives with gradient="implicit", and are detached otherwise.
         """
         batch = self._transport.batch
-        # It is kept, so it must not depend on where it is first read.
+        # The plan is cached, so it must not depend on where it is first read.
         with torch.inference_mode(False), torch.enable_grad():
             return self._coupling.to_sparse(batch.shape, batch.dtype)
 
     def apply(self, v: Tensor, transpose: bool = False) -> Tensor:
-        """π·v for v of shape (..., m) or (..., m, k), or πᵀ·v with n in place of m, without building π.
+        """Return π·v for v of shape (..., m) or (..., m, k), or πᵀ·v with n in place of m, without building π.
 
         v is a matrix per item if it has more dimensions than `g`, else a vector. Leading dimensions broadcast.
         """
@@ -123,11 +125,14 @@ class Solution:
         return product[..., 0] if is_vector else product
 
     def barycentric_map(self, points: Tensor | None = None) -> Tensor:
-        """Where each source point goes on average, (..., n, d); or new `points` (..., k, d), by the transform."""
+        """Return Σ_j π_ij y_j / Σ_j π_ij, where each source point goes on average, (..., n, d).
+
+        Given new `points` (..., k, d), it maps those instead, with their potentials from the c-transform of g.
+        """
         return barycentres(self._transport, points)
 
     def matches(self) -> Matches:
-        """The pairs that are the heaviest of both their row and their column.
+        """Return the pairs that are the heaviest of both their row and their column.
 
         The confidence is π_ij / min(a_i, b_j): the share of the lighter point that the pair carries.
         """
@@ -138,13 +143,13 @@ class Solution:
         return Matches(plan.indices(batch.shape).T[best], confidence.to(batch.dtype))
 
     def sample(self, k: int, generator: torch.Generator | None = None) -> Tensor:
-        """k pairs (i, j) per item, drawn from π with replacement: (..., k, 2)."""
+        """Draw k pairs (i, j) for each item from π, with replacement, and return them as (..., k, 2)."""
         if not isinstance(k, Integral) or k < 0:
             raise ValueError(f"k must be an integer of 0 or more, got {k!r}. Pass the number of pairs to draw.")
         return self._transport.batch.unflattened(draw(self._whole("sample"), k, generator))
 
     def permutation(self) -> Tensor:
-        """Each row's column in an exactly optimal one-to-one assignment: (..., n) int64, and -1 on padding.
+        """Return each row's column in an exactly optimal one-to-one assignment, (..., n) int64, with -1 on padding.
 
         It needs equally many real points on both sides, of equal weight. The potentials only speed it up.
         """
@@ -157,7 +162,7 @@ class Solution:
         return batch.unflattened(optimal_permutation(batch, optimum))
 
     def rounded(self) -> Tensor:
-        """A detached sparse coupling with exact marginals, and fewer than n + m entries more than `plan`.
+        """Return a detached sparse coupling with exact marginals, and fewer than n + m entries more than `plan`.
 
         Mass that is left over goes to near partners, and never to a forbidden pair.
         """
@@ -169,7 +174,7 @@ class Solution:
         return with_exact_marginals(self._whole("rounded"), batch, optimum).to_sparse(batch.shape, batch.dtype)
 
     def to_torch_sparse(self) -> Any:
-        """The plan as a `torch_sparse.SparseTensor`. A batch becomes a block-diagonal matrix (B·n, B·m)."""
+        """Return the plan as a `torch_sparse.SparseTensor`. A batch becomes a block-diagonal matrix (B·n, B·m)."""
         try:
             from torch_sparse import SparseTensor
         except ImportError as error:
@@ -185,14 +190,14 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         results = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "_origin"}
-        return packed(results, self.stats, self._transport if isinstance(self._origin, Pieces) else self._origin)
+        return packed(results, self.stats, self._transport if isinstance(self._origin, ChunkedSolve) else self._origin)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         results, origin = unpacked(state)
         vars(self).update(results, _origin=origin)
 
     def __copy__(self) -> "Solution":
-        """Copies do not go through the stored form, which would cut them from the graph."""
+        """Copy the attributes directly. Going through the stored form would cut the copy from the graph."""
         clone = type(self).__new__(type(self))
         vars(clone).update(vars(self))
         return clone
@@ -204,10 +209,12 @@ class Solution:
 
     @cached_property
     def _transport(self) -> Transport:
+        """The solved batch. It is rebuilt on first use if it was solved in chunks or loaded from a pickle."""
         return self._origin if isinstance(self._origin, Transport) else self._origin.rebuilt()
 
     @cached_property
     def _coupling(self) -> Coupling:
+        """The plan's entries in the user's order, in float64."""
         transport = self._transport
         batch = transport.batch
         with torch.inference_mode(False), torch.enable_grad():
@@ -219,15 +226,19 @@ class Solution:
             return Coupling.collected(item, row, column, mass, batch.cost.shape)
 
     def _whole(self, method: str) -> Coupling:
+        """Return the plan's entries for the named method, which needs all rows and so refuses a shared problem."""
         self._refuse_group(method)
         return self._coupling
 
     def _refuse_group(self, method: str) -> None:
         if self._transport.settings.is_shared:
-            raise NotImplementedError(f"{method}() needs the whole plan, but with group a rank has only its rows.")
+            raise NotImplementedError(
+                f"{method}() needs the whole plan, but with group a rank has only its rows. Leave group out."
+            )
 
     @property
     def _weights(self) -> list[Tensor]:
+        """The weights a (B, n) and b (B, m) that were solved for, in the user's order."""
         sides = self._transport.batch.x, self._transport.batch.y
         weights = [side.restored(side.weights) for side in sides]
         return weights if self._transport.is_implicit else [side.detach() for side in weights]
@@ -237,24 +248,26 @@ def solution_of(transport: Transport) -> Solution:
     return _presented(transport.batch, _figures(transport), transport)
 
 
-def solution_of_clouds(clouds: Clouds, memory: Memory | None = None) -> Solution:
+def solution_of_clouds(clouds: Clouds, cache: WarmStartCache | None = None) -> Solution:
+    """Solve the problems between two clouds, in chunks if the batch is large, and return their `Solution`."""
     settings = clouds.settings
-    if len(cuts(clouds)) == 1:
-        return solution_of(remembering(settings, memory)(clouds.batch(), "xy", None))
-    pieces = Pieces(clouds, settings, lambda batch, solver: _figures(solver(batch, "xy", None)), memory)
-    figures = pieces.values(keep=True)
-    varying = 4 if settings.gradient == "implicit" else 2  # cost and objective; then f and g
-    return _presented(clouds.frame, (*figures[:varying], *(figure.detach() for figure in figures[varying:])), pieces)
+    if len(chunks_of(clouds)) == 1:
+        return solution_of(caching_solver(settings, cache)(clouds.batch(), "xy", None))
+    chunked = ChunkedSolve(clouds, settings, lambda batch, solver: _figures(solver(batch, "xy", None)), cache)
+    figures = chunked.values(keep=True)
+    # The cost and the objective are differentiable, and with gradient="implicit" so are f and g, which follow them.
+    varying = 4 if settings.gradient == "implicit" else 2
+    return _presented(clouds.frame, (*figures[:varying], *(figure.detach() for figure in figures[varying:])), chunked)
 
 
 def _figures(transport: Transport) -> tuple[Tensor, ...]:
-    """The fields of a `Solution`, flat and in float64."""
+    """Return the public fields of a `Solution` in their order, each flat and in float64."""
     batch, optimum = transport.batch, transport.optimum
     a, b = (side.weights if transport.is_implicit else side.weights.detach() for side in (batch.x, batch.y))
     f, g = (potential.clone() for potential in transport.potentials)
     if batch.y.has_real_zeros():  # the solver leaves such columns out
         g = g + (opaque(lambda: optimum.columns.f) - optimum.iterate.g).where(b == 0, 0)
-    if optimum.problem.balanced:
+    if optimum.problem.balanced:  # f + c and g - c give the same plan, so choose the c with <a, f> = <b, g>
         shift = ((b * g).sum(1, True) - optimum.problem.rows.total((a * f).sum(1, True))) / 2
         f, g = f + shift, g - shift
     return (
@@ -270,7 +283,8 @@ def _figures(transport: Transport) -> tuple[Tensor, ...]:
     )
 
 
-def _presented(frame: Frame, figures: tuple[Tensor, ...], origin: Transport | Pieces) -> Solution:
+def _presented(frame: Frame, figures: tuple[Tensor, ...], origin: Transport | ChunkedSolve) -> Solution:
+    """Build a `Solution` from the output of `_figures`, in the user's shape and dtype and with the NaN mask applied."""
     cost, objective, f, g, epsilon, error, gap, iterations, converged = figures
     plain = frame if frame.nan_mask is None else replace(frame, nan_mask=frame.nan_mask.detach())
     error = plain.float64_result(error)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from fdiv_ot import FDivSinkhornLoss, precompile, solve, solve_cost
-from fdiv_ot.frontend import chunks as pieces
+from fdiv_ot.frontend import chunks
 from tests.support import clouds, output_of, python
 
 
@@ -22,7 +22,7 @@ def test_the_bar_ends_on_the_result(capsys, options):
 
 
 def test_a_large_batch_counts_its_items(capsys, monkeypatch):
-    monkeypatch.setattr(pieces, "PIECE_POINTS", 100)
+    monkeypatch.setattr(chunks, "CHUNK_POINTS", 100)
     FDivSinkhornLoss(progress=True)(*clouds(20, 20, batch=(6,)))
     assert "items 5 to 6 of 6" in capsys.readouterr().err
 

@@ -1,1 +1,1 @@
-"""Derivatives of a solved problem, kept apart from solving it."""
+"""The derivatives of a solved problem. They come from its optimality conditions, not from the solver's steps."""

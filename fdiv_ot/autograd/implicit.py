@@ -1,4 +1,8 @@
-"""True derivatives of the transport cost and the potentials, through the solver's Newton system."""
+"""Differentiate the transport cost and the potentials by the implicit function theorem.
+
+The optimal potentials solve the equations that the plan's marginals meet their targets. The Jacobian of those equations
+is the solver's own Newton system, so a derivative takes one linear solve with it.
+"""
 
 import torch
 from torch import Tensor
@@ -11,11 +15,11 @@ from ..core.records import Cotangent, Entries, Iterate
 from ..geometry.problem import Problem
 from .envelope import OfOptimum
 from .model import Model, change
-from .smooth import Pullback, Smooth, chosen
+from .smooth import Smooth, Vjp, chosen
 
 
 class Implicit(OfOptimum):
-    """(a, b, *cost tensors) to (transport cost, f, g)."""
+    """The map from (a, b, *cost tensors) to the transport cost (B,) and the potentials f (B, n) and g (B, m)."""
 
     def value(self, *inputs: Tensor) -> Tensors:
         return self.optimum.cost.clone(), self.optimum.iterate.f.clone(), self.optimum.iterate.g.clone()
@@ -26,11 +30,17 @@ class Implicit(OfOptimum):
         df, dg = model.shifts(self.optimum, order)
         return model.per_item(model.plan(df, dg) * model.costs), model.iterate.f + df, model.iterate.g + dg
 
-    def pullback(self, wanted: tuple[bool, ...]) -> Smooth:
-        return ImplicitGradient(self, wanted)
+    def vjp(self, wanted: tuple[bool, ...]) -> Smooth:
+        return ImplicitVjp(self, wanted)
 
 
-class ImplicitGradient(Pullback):
+class ImplicitVjp(Vjp):
+    """The vector-Jacobian product of `Implicit`, by the adjoint method.
+
+    For gradients in the cost alone, it solves one Newton system and stores no entries of the plan. Gradients in the
+    weights go through the `Model`.
+    """
+
     function: Implicit
 
     def value(self, *inputs: Tensor) -> Tensors:
@@ -43,16 +53,17 @@ class ImplicitGradient(Pullback):
             )
         if any(self.wanted[:2]):
             return super().value(*inputs)
-        # In Σ C dπ, write C = f + g - εt. The potentials' part sees only the marginals, which move if soft.
+        # In Σ C dπ, write C = f + g - εt. The terms in f and g depend only on the marginals, which move only if they
+        # are soft. The term in t takes one pass over the pairs.
         scale = of_cost[:, None]
         rows = of_f - scale * _marginal_term(problem.rows, iterate.f, iterate.epsilon * problem.divergence.origin)
         columns = of_g - scale * _marginal_term(problem.columns, iterate.g, 0.0)
         if scale.any():
-            tilted = Cotangent(torch.zeros_like(scale), scale, torch.zeros_like(rows), torch.zeros_like(columns))
-            sums = backend.vjp(iterate, tilted, gradients=0)
+            of_exponents = Cotangent(torch.zeros_like(scale), scale, torch.zeros_like(rows), torch.zeros_like(columns))
+            sums = backend.vjp(iterate, of_exponents, gradients=0)
             rows, columns = rows - sums.rows, columns - sums.columns
-        field = Cotangent(scale, scale, *optimum.solve_newton_system(rows, columns))
-        gradients = backend.vjp(iterate, field).gradients
+        cotangent = Cotangent(scale, scale, *optimum.solve_newton_system(rows, columns))
+        gradients = backend.vjp(iterate, cotangent).gradients
         backend.release()
         return chosen(gradients, self.wanted[2:])
 
@@ -63,7 +74,7 @@ def _marginal_term(side: Marginal, potential: Tensor, origin: Tensor | float) ->
 
 
 class RowShares(Smooth):
-    """(g, b, *cost tensors) to the share that each entry has in its row, with f the transform of g."""
+    """The map from (g, b, *cost tensors) to π_ij / Σ_k π_ik for each entry, (E,), where f is the c-transform of g."""
 
     def __init__(self, problem: Problem, iterate: Iterate, entries: Entries) -> None:
         self.problem, self.iterate, self.entries = problem, iterate, entries

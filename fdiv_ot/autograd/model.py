@@ -1,7 +1,7 @@
-"""The solution as a function of the problem, in plain torch operations on the plan's entries.
+"""Model the solution as a function of the problem, in plain torch operations on the plan's entries.
 
-Everything here equals the solver's result in value and carries its derivatives. It takes memory in
-proportion to the entries, so first derivatives avoid it where they can.
+Everything here equals the solver's result in value, and carries its derivatives. It takes memory in proportion to the
+number of entries, so first derivatives avoid it where they can.
 """
 
 from functools import cached_property
@@ -18,12 +18,16 @@ from ..solver.optimum import Optimum
 
 
 def change(value: Tensor) -> Tensor:
-    """Zero, with the derivatives of `value`."""
+    """Return zeros that carry the derivatives of `value`."""
     return value - value.detach()
 
 
 class Model:
-    """A plan's `entries` at `iterate`, as weights (a, b) and cost tensors move. `df`, `dg` are zeros too."""
+    """The E `entries` of the plan at `iterate`, as a function of the weights a and b and of the cost's tensors.
+
+    The methods take the changes `df` (B, n) and `dg` (B, m) of the potentials. Like the result of `change`, these are
+    zero in value and only carry derivatives.
+    """
 
     def __init__(
         self, problem: Problem, iterate: Iterate, entries: Entries, a: Tensor, b: Tensor, *cost: Tensor
@@ -35,22 +39,27 @@ class Model:
 
     @classmethod
     def of(cls, optimum: Optimum, a: Tensor, b: Tensor, *cost: Tensor) -> "Model":
+        """Return the model of a solution, given the differentiable inputs that it was solved for."""
         if optimum.problem.balanced:  # a change of total mass on one side would have no solution
             a, b = a / a.sum(1, True), b / b.sum(1, True)
         return cls(optimum.problem, optimum.iterate, optimum.entries, a, b, *cost)
 
     @cached_property
     def weights(self) -> Tensor:
+        """The products a_i b_j, (E,)."""
         return picked(self.a, self.row) * picked(self.b, self.column)
 
     def exponents(self, df: Tensor, dg: Tensor) -> Tensor:
+        """Return t_ij + (df_i + dg_j - dC_ij) / ε, (E,)."""
         moved = picked(df, self.row) + picked(dg, self.column) - change(self.costs)
         return self.entries.t + moved / picked(self.iterate.epsilon, self.item)
 
     def plan(self, df: Tensor, dg: Tensor) -> Tensor:
+        """Return the masses π_ij = a_i b_j φ*'(t_ij) at the changed potentials, (E,)."""
         return self.weights * self.problem.divergence.density(self.exponents(df, dg))
 
     def residuals(self, df: Tensor, dg: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the change in each row's (B, n) and each column's (B, m) target mass less its marginal."""
         plan, rows, columns = self.plan(df, dg), self.problem.rows, self.problem.columns
         return (
             change(self.a * rows.penalty.target(self.iterate.f + df) - scatter(plan, self.row, df)),
@@ -58,7 +67,10 @@ class Model:
         )
 
     def shifts(self, optimum: Optimum, order: int) -> tuple[Tensor, Tensor]:
-        """How f and g follow. Each Newton step with the solution's own Hessian makes one more order right."""
+        """Return the changes df and dg that keep the potentials optimal, with the right derivatives up to `order`.
+
+        Each Newton step on the `residuals`, with the Hessian held at the solution, makes one more order right.
+        """
         df, dg = torch.zeros_like(self.iterate.f), torch.zeros_like(self.iterate.g)
         for _ in range(order):
             u, v = linear(optimum.solve_newton_system, optimum.solve_newton_system, *self.residuals(df, dg))
@@ -66,9 +78,14 @@ class Model:
         return df, dg
 
     def per_item(self, values: Tensor) -> Tensor:
+        """Sum the entries' values (E,) over each item, to give (B,)."""
         return scatter(values, self.item, self.iterate.epsilon[:, 0])
 
     def dual(self, df: Tensor, dg: Tensor) -> Tensor:
+        """Return the dual objective Σ_i a_i dual(f_i) + Σ_j b_j dual(g_j) - ε Σ_ij a_i b_j φ*(t_ij), (B,).
+
+        The pairs that are not among the entries have no mass, so their φ* is -φ(0).
+        """
         problem, phi, t = self.problem, self.problem.divergence, self.exponents(df, dg)
         conjugates = self.per_item(self.weights * (phi.conjugate(t, phi.density(t)) + problem.phi_at_zero))
         conjugates = conjugates - problem.phi_at_zero * self.a.sum(1) * self.b.sum(1)

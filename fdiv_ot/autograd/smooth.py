@@ -1,4 +1,4 @@
-"""Functions whose value is found quickly, and whose derivatives of any order come from a slower model."""
+"""Join functions to autograd whose value is found quickly, and whose derivatives come from a slower model."""
 
 import inspect
 from collections.abc import Sequence
@@ -9,35 +9,39 @@ from torch import Tensor
 
 from ..core.autodiff import ReverseOnly, Tensors, detached
 
-# In a backward pass. An older torch cannot say.
+# This tells whether the running backward pass retains its graph. An older torch cannot tell, so assume that it does.
 _graph_is_retained = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
 
 
 class Smooth:
-    """A function with a quick way to its value and a slow model of it, from which any derivative follows.
+    """A function with a quick way to its value and a slow model of it, from which derivatives of any order follow.
 
-    Its backward pass is again a `Smooth`, its `pullback`. So `Objective` hands on to `ObjectiveGradient`, whose
-    value is quick too. That hands on to a plain `Pullback`, which differentiates its model, and so on to any order.
+    Its backward pass is again a `Smooth`, the vector-Jacobian product that `vjp` returns. For example, that of
+    `Objective` is `ObjectiveVjp`, whose value is quick too. Its own is a plain `Vjp`, which differentiates the model,
+    and so on to any order.
     """
 
     def __call__(self, *inputs: Tensor) -> Tensors:
         return _Smooth.apply(self, *inputs)
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:
-        """The function in torch operations, with the right derivatives up to `order`."""
+        """Compute the outputs in torch operations, with the right derivatives up to `order`."""
         raise NotImplementedError
 
     def value(self, *inputs: Tensor) -> Tensors:
+        """Compute the outputs from detached inputs. Subclasses override this with something quicker than the model."""
         with torch.inference_mode(False), torch.enable_grad():
             leaves = (tensor.detach().requires_grad_() for tensor in inputs)
             return tuple(output.detach() for output in self.model(0, *leaves))
 
-    def pullback(self, wanted: tuple[bool, ...]) -> "Smooth":
-        """Takes the inputs and then the outputs' gradients to the gradients of the `wanted` inputs."""
-        return Pullback(self, wanted)
+    def vjp(self, wanted: tuple[bool, ...]) -> "Smooth":
+        """Return the map from the inputs, followed by the outputs' cotangents, to the `wanted` inputs' gradients."""
+        return Vjp(self, wanted)
 
 
-class Pullback(Smooth):
+class Vjp(Smooth):
+    """The vector-Jacobian product of a `Smooth`, which autograd finds from its model at one order higher."""
+
     def __init__(self, function: Smooth, wanted: tuple[bool, ...]) -> None:
         self.function, self.wanted = function, wanted
 
@@ -48,24 +52,27 @@ class Pullback(Smooth):
 
 
 def chosen(tensors: Any, wanted: Sequence[bool]) -> Tensors:
+    """Return the tensors that `wanted` marks."""
     return tuple(tensor for tensor, keep in zip(tensors, wanted, strict=False) if keep)
 
 
-def gradients_of(outputs: Tensors, weights: Tensors, inputs: Tensors) -> Tensors:
-    """The gradient of Σ outputs · weights, itself differentiable, with zeros where nothing depends."""
-    total = sum((output * weight).sum() for output, weight in zip(outputs, weights, strict=True))
+def gradients_of(outputs: Tensors, cotangents: Tensors, inputs: Tensors) -> Tensors:
+    """Return the differentiable gradients of Σ outputs · cotangents in `inputs`, with zeros for unused inputs."""
+    total = sum((output * cotangent).sum() for output, cotangent in zip(outputs, cotangents, strict=True))
     return torch.autograd.grad(torch.as_tensor(total), inputs, create_graph=True, materialize_grads=True)
 
 
-def _signed(forward: Any) -> Any:
-    """torch inspects a `forward` on every call, which takes a small solve a twentieth of its time."""
+def _with_cached_signature(forward: Any) -> Any:
+    """Store the signature of a `forward`. torch inspects it on every call, which takes a twentieth of a small solve."""
     forward.__signature__ = inspect.signature(forward)
     return forward
 
 
 class _Smooth(ReverseOnly):
+    """The autograd node of any `Smooth`."""
+
     @staticmethod
-    @_signed
+    @_with_cached_signature
     def forward(function: Smooth, *inputs: Tensor) -> Tensors:
         return function.value(*map(detached, inputs))
 
@@ -78,7 +85,7 @@ class _Smooth(ReverseOnly):
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         wanted = tuple(ctx.needs_input_grad[1:])
         inputs = ctx.saved_tensors
-        results = iter(ctx.function.pullback(wanted)(*inputs, *gradients))
+        results = iter(ctx.function.vjp(wanted)(*inputs, *gradients))
         if not _graph_is_retained():
-            del ctx.function  # with the saved tensors, or a loss that is kept would pin its whole problem
+            del ctx.function  # free it with the saved tensors, or a loss that is kept would pin its whole problem
         return None, *(next(results) if keep else None for keep in wanted)

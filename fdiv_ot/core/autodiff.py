@@ -1,4 +1,4 @@
-"""Ways to put work that autograd cannot see into its graph. They hold under `torch.func` too."""
+"""Join work that autograd cannot see into to its graph, in ways that also hold under `torch.func`."""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -14,7 +14,7 @@ Tensors = tuple[Tensor, ...]
 
 
 def opaque(function: Callable[..., Result], *tensors: Tensor | None) -> Result:
-    """Call `function` on plain, detached tensors: `torch.func` wraps them in a way that kernels cannot read."""
+    """Call `function` on plain, detached tensors. `torch.func` wraps tensors in a way that kernels cannot read."""
     if torch._C._are_functorch_transforms_active():
         return _Opaque.apply(function, *(None if tensor is None else tensor.detach() for tensor in tensors)).result
     with torch.no_grad():
@@ -26,16 +26,18 @@ def detached(tensor: Any) -> Any:
 
 
 def linear(forward: Callable[..., Tensors], adjoint: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
-    """Apply a fixed linear map, given with its adjoint."""
+    """Apply the fixed linear map `forward` to the tensors. Its `adjoint` makes it differentiable to any order."""
     return _Linear.apply(forward, adjoint, *tensors)
 
 
 def sparse(indices: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
-    """A coalesced COO tensor. torch's own constructor silently drops part of its second derivative."""
+    """Build a coalesced COO tensor. torch's own constructor silently drops part of the second derivative."""
     return _Sparse.apply(indices, values, size)
 
 
 class ReverseOnly(torch.autograd.Function):
+    """An autograd function that refuses `torch.vmap` and forward mode with an error that gives a remedy."""
+
     vmap = staticmethod(refuse_vmap)
     jvp = staticmethod(refuse_forward_mode)
 

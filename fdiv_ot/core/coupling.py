@@ -11,7 +11,7 @@ from .indexing import scatter
 
 
 class Coupling(NamedTuple):
-    """The entries of B plans, each (E,), ordered by item, row and column, none twice."""
+    """The entries of B sparse plans of `size` (B, n, m). They are (E,), unique, and sorted by item, row and column."""
 
     item: Tensor
     row: Tensor
@@ -21,7 +21,7 @@ class Coupling(NamedTuple):
 
     @staticmethod
     def collected(item: Tensor, row: Tensor, column: Tensor, mass: Tensor, size: tuple[int, int, int]) -> "Coupling":
-        """From entries in any order; those of one pair are added up."""
+        """Build a coupling from entries in any order, adding up the masses of a pair that occurs more than once."""
         _, n, m = size
         keys, places = ((item * n + row) * m + column).unique(return_inverse=True)
         return Coupling(
@@ -29,17 +29,18 @@ class Coupling(NamedTuple):
         )
 
     def lines(self) -> tuple[Tensor, Tensor]:
-        """Each entry's row and column, numbered through the whole batch."""
+        """Return each entry's row and column as indices into flattened (B, n) and (B, m) tensors."""
         return self.item * self.size[1] + self.row, self.item * self.size[2] + self.column
 
     def indices(self, shape: tuple[int, ...]) -> Tensor:
-        """(len(shape) + 2, E), for leading dimensions `shape`."""
+        """Return the entries' COO indices, (len(shape) + 2, E), for the leading dimensions `shape`."""
         indices, item = [self.row, self.column], self.item
         for size in reversed(shape):
             indices, item = [item % size, *indices], item // size
         return torch.stack(indices)
 
     def to_sparse(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """Return the plans as a sparse tensor (*shape, n, m), without the entries that are zero in `dtype`."""
         indices, values = self.indices(shape), self.mass.to(dtype)
         if not values.all():
             indices, values = indices[:, values != 0], values[values != 0]
@@ -47,7 +48,7 @@ class Coupling(NamedTuple):
 
 
 def mutual_best(plan: Coupling) -> Tensor:
-    """Which entries are the heaviest of both their row and their column. Ties go to the first."""
+    """Mark the entries (E,) that are the heaviest of both their row and their column. Ties go to the first entry."""
     mass, places = plan.mass.detach(), torch.arange(len(plan.mass), device=plan.mass.device)
     best = torch.ones_like(mass, dtype=torch.bool)
     for line, count in zip(plan.lines(), plan.size[1:], strict=True):
@@ -59,7 +60,7 @@ def mutual_best(plan: Coupling) -> Tensor:
 
 
 def draw(plan: Coupling, count: int, generator: torch.Generator | None) -> Tensor:
-    """(B, count, 2): rows and columns drawn from each plan, with replacement."""
+    """Draw `count` pairs (row, column) from each plan, with replacement, and return them as (B, count, 2)."""
     mass, items = plan.mass.detach(), plan.size[0]
     totals = scatter(mass, plan.item, mass.new_empty(items))
     if not totals.all():
@@ -73,7 +74,10 @@ def draw(plan: Coupling, count: int, generator: torch.Generator | None) -> Tenso
 
 
 def trimmed(plan: Coupling, a: Tensor, b: Tensor) -> Coupling:
-    """Detached, with the rows and then the columns that are too heavy scaled down to their weights."""
+    """Scale down the rows, and then the columns, that exceed their weights a (B, n) and b (B, m).
+
+    This is the first half of the rounding of Altschuler, Weed and Rigollet (2017). The result is detached.
+    """
     mass = plan.mass.detach()
     for line, weights in zip(plan.lines(), (a, b), strict=True):
         totals = scatter(mass, line, weights)
@@ -82,6 +86,6 @@ def trimmed(plan: Coupling, a: Tensor, b: Tensor) -> Coupling:
 
 
 def lacking(plan: Coupling, a: Tensor, b: Tensor) -> list[Tensor]:
-    """By how much each row and each column falls short of its weight."""
+    """Return by how much each row (B, n) and each column (B, m) falls short of its weight."""
     sides = zip(plan.lines(), (a, b), strict=True)
     return [(weights - scatter(plan.mass, line, weights)).clamp_min(0) for line, weights in sides]

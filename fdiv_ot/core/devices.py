@@ -1,4 +1,4 @@
-"""Ways around what some devices lack: float64 on Apple's MPS, and a few deterministic operations on CUDA."""
+"""Work around what some devices lack: float64 on Apple's MPS, and a few deterministic operations on CUDA."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,7 @@ def lacks_float64(value: Any) -> bool:
 
 
 def via_cpu(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """If all its tensors are on a device without float64, it gets them on the CPU, and its results go back."""
+    """Make a function run on the CPU if all its tensors are on a device without float64, and move its results back."""
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -35,7 +35,7 @@ def via_cpu(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
 
 
 def on_device(cost: Callable[[Tensor, Tensor], Tensor], device: torch.device) -> Callable[[Tensor, Tensor], Tensor]:
-    """A cost between points on the CPU that is computed on the device, where its parameters are."""
+    """Wrap a callable cost so that it takes and returns CPU tensors, but runs on `device`, where its parameters are."""
     return lambda x, y: _on_cpu(cost(x.to(device), y.to(device)))
 
 
@@ -44,12 +44,15 @@ def _on_cpu(value: Any) -> Any:
 
 
 def picked(values: Tensor, places: Tensor) -> Tensor:
-    """`Tensor.take`, whose backward pass CUDA refuses in deterministic mode."""
+    """Index the flattened values, like `Tensor.take`, whose backward pass CUDA refuses in deterministic mode."""
     return values.flatten().index_select(0, places)
 
 
 def running_sum(values: Tensor) -> Tensor:
-    """Along the last dimension. CUDA refuses `cumsum` in deterministic mode."""
+    """Return the cumulative sum along the last dimension.
+
+    CUDA refuses `cumsum` in deterministic mode, so a Hillis-Steele scan takes its place there.
+    """
     if not torch.are_deterministic_algorithms_enabled():
         return values.cumsum(-1)
     for power in range((values.shape[-1] - 1).bit_length()):
@@ -58,7 +61,10 @@ def running_sum(values: Tensor) -> Tensor:
 
 
 def median(values: Tensor) -> Tensor:
-    """The lower one of each row (B, n), NaN aside; (B, 1). CUDA refuses `nanmedian` in deterministic mode."""
+    """Return the lower median of each row of `values` (B, n), ignoring NaN, as (B, 1).
+
+    CUDA refuses `nanmedian` in deterministic mode, so the rows are sorted there.
+    """
     if not torch.are_deterministic_algorithms_enabled():
         return values.nanmedian(1, True).values
     count = (values <= math.inf).sum(1, True)

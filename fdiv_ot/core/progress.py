@@ -1,4 +1,4 @@
-"""Long work shows itself: a bar while a solve runs, if asked for, and a line when kernels start to compile."""
+"""Report on long work: with a progress bar during a solve, if asked for, and with a notice when kernels compile."""
 
 import math
 import sys
@@ -9,15 +9,16 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+# The bar is redrawn at this interval.
 REFRESH_SECONDS = 0.1
-# Kernels that start to compile within this time of the last one's end share its line.
+# A kernel that starts to compile within this time of the last one's end gets no notice of its own.
 BURST_SECONDS = 30.0
 
-Reading = Callable[[], tuple[Any, ...]]  # the steps, ε and error of every item, as arrays or tensors
+Reading = Callable[[], tuple[Any, ...]]  # returns the steps, ε and error of every item, as arrays or tensors
 
 
 class Bar:
-    """A thread of its own keeps it current, since a whole descent may be one call to a kernel."""
+    """A progress bar that a thread of its own redraws, since a whole descent may be one call to a kernel."""
 
     def __init__(self) -> None:
         from tqdm.auto import tqdm
@@ -52,7 +53,7 @@ _last_compiled = -math.inf
 
 @contextmanager
 def showing(wanted: bool) -> Iterator[None]:
-    """With a bar, unless there is one already."""
+    """Show a progress bar during the block if it is `wanted`, unless one is showing already."""
     if not wanted or _bar.get() is not None:
         yield
         return
@@ -66,7 +67,7 @@ def showing(wanted: bool) -> Iterator[None]:
 
 
 def follow(shape: tuple[int, ...], read: Reading) -> None:
-    """Show the worst item of a descent on a level of this shape."""
+    """Let the bar follow a descent on a level of shape (B, n, m). It shows the largest of each of the readings."""
     if bar := _bar.get():
         bar.source = shape, read
 
@@ -78,7 +79,7 @@ def count(items: slice, total: int) -> None:
 
 
 def compiling() -> None:
-    """Say so where someone is watching."""
+    """Print a notice that kernels are compiling, if a terminal or a notebook will show it."""
     watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     if watched and time.monotonic() - _last_compiled > BURST_SECONDS:
         print("fdiv_ot: compiling kernels for these settings. Later runs load them from a cache.", file=sys.stderr)
@@ -86,5 +87,6 @@ def compiling() -> None:
 
 
 def compiled() -> None:
+    """Note the time, so that the kernels that compile soon after it print no further notice."""
     global _last_compiled
     _last_compiled = time.monotonic()

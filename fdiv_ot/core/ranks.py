@@ -1,10 +1,10 @@
-"""The processes that share one problem. Each holds some of its rows and all of its columns.
+"""Exchange values between the processes that share one problem. Each holds some of its rows and all of its columns.
 
-Every method is collective: all ranks must reach it together. Gradients follow one rule: the result is a sum
-over ranks, and each rank's backward pass covers its own term.
+Every method is collective: all ranks must reach it together. Gradients follow one rule: the result is a sum over ranks,
+and each rank's backward pass covers its own term.
 
-Each rank repeats the work on the columns, and may add in another order. So whatever decides which collective comes
-next is `agreed` first. Where a method takes a tensor `like`, that only says on which device to exchange.
+Each rank repeats the work on the columns, and may add in another order. So whatever decides which collective comes next
+is `agreed` first. Where a method takes a tensor `like`, that only says on which device to exchange.
 """
 
 import hashlib
@@ -19,44 +19,51 @@ from torch.nn.functional import pad
 
 from .autodiff import linear
 
-# In place of the digest of a rank's facts.
+# A rank on which a block has raised sends this in place of the digest of its facts.
 FAILED = -1
 
 
 class Ranks:
-    """One process, which has nothing to exchange."""
+    """The collective operations as a single process performs them, with nothing to exchange. `Group` overrides them."""
 
     count = 1
 
     def sum(self, values: Tensor) -> Tensor:
+        """Return the elementwise sum of all ranks' values (all-reduce), differentiably."""
         return values
 
     def any(self, mask: Tensor) -> bool:
+        """Return whether the mask has a True on any rank."""
         return bool(mask.any())
 
     def gather(self, values: Tensor) -> Tensor:
-        """All ranks' values (B, any, ...), joined along their second dimension."""
+        """Join all ranks' values (B, any, ...) along their second dimension (all-gather), differentiably."""
         return values
 
     def agreed(self, values: Tensor) -> Tensor:
-        """The first rank's copy of values that all have computed."""
+        """Return the first rank's copy of values that all ranks have computed (broadcast)."""
         return values
 
     def listed(self, number: int, like: Any) -> list[int]:
-        """Each rank's number."""
+        """Return the numbers that all ranks have passed, in the order of the ranks."""
         return [number]
 
     def span(self, values: Tensor) -> tuple[int, int]:
-        """Where this rank's values begin in what `gather` returns, and the length of that."""
+        """Return where this rank's values begin in the result of `gather`, and the length of that result."""
         return 0, values.shape[1]
 
     @contextmanager
     def together(self, like: Any) -> Iterator[dict[str, Any]]:
-        """If the block raises on one rank, it raises on all. So it does if the facts that it notes differ."""
+        """Run a block so that it raises on all ranks if it raises on one.
+
+        The block may note facts in the dict that it is given. All ranks raise if those differ between them.
+        """
         yield {}
 
 
 class Group(Ranks):
+    """The collective operations over a `torch.distributed` group of several processes."""
+
     def __init__(self, group: Any) -> None:
         self.group, self.count, self.rank = (group, distributed.get_world_size(group), distributed.get_rank(group))
 
@@ -115,13 +122,14 @@ class Group(Ranks):
                 raise ValueError(f"The ranks of group differ in {name}: {found}. Make them the same.")
 
     def _reports(self, own: Any, like: Any) -> list[Any]:
-        """Under NCCL, objects travel by the current device."""
+        """Gather one object from each rank. NCCL sends objects through the current device, so that is set first."""
         reports, device = [None] * self.count, self._device(like)
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
             distributed.all_gather_object(reports, own, self.group)
         return reports
 
     def _device(self, like: Any) -> torch.device:
+        """Return the device on which the group's backend exchanges tensors."""
         if distributed.get_backend(self.group) != "nccl":
             return torch.device("cpu")
         return like.device if isinstance(like, Tensor) and like.is_cuda else torch.device("cuda")
@@ -136,6 +144,7 @@ ALONE = Ranks()
 
 
 def ranks_of(group: Any) -> Ranks:
+    """Check the option `group`, and return its ranks. None and a group of one process both give ALONE."""
     if group is None:
         return ALONE
     if not (distributed.is_available() and isinstance(group, distributed.ProcessGroup)):

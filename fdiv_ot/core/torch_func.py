@@ -1,4 +1,4 @@
-"""What `torch.func` and `torch.compile` have made of a call, and our words for what they cannot do with it."""
+"""Detect the transforms of `torch.func` and `torch.compile`, and raise clear errors for what they cannot do here."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -17,7 +17,7 @@ BREAKS_TAKE_A_MESSAGE = bool(torch.__version__ >= "2.8")
 
 
 def layers(tensor: Tensor) -> Iterator[Tensor]:
-    """The tensor, and each one that a transform of `torch.func` has wrapped in it."""
+    """Yield the tensor, and then each inner tensor that the transforms of `torch.func` have wrapped in it."""
     yield tensor
     while _functorch.is_functorch_wrapped_tensor(tensor):
         yield (tensor := _functorch.get_unwrapped(tensor))
@@ -30,7 +30,7 @@ def is_vmapped(value: Any) -> bool:
 
 def refuse_vmap(*_: Any) -> NoReturn:
     raise NotImplementedError(
-        f"Of fdiv_ot, torch.vmap supports only {TRACEABLE}; jacrev and hessian are not supported. Pass a batch, "
+        f"In fdiv_ot, torch.vmap supports only {TRACEABLE}; jacrev and hessian are not supported. Pass a batch, "
         "or use vmap(grad(loss)) for the gradient of each item, or torch.autograd.functional.jacobian."
     )
 
@@ -40,13 +40,16 @@ def refuse_forward_mode(ctx: Any, *_: Any) -> NoReturn:
 
 
 def outside_compile(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run as it is under `torch.compile`. `torch.compiler.disable` itself would load the compiler."""
+    """Make a function run eagerly under `torch.compile`.
+
+    Unlike `torch.compiler.disable`, this decorator does not load the compiler.
+    """
     disabled = cache(partial(torch.compiler.disable, function))
 
     @wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         if not torch.compiler.is_compiling():
-            # A compiler that has given up on this frame would still enter the next.
+            # A compiler that has given up on this frame would still trace the next one, so it is disabled if loaded.
             return (disabled() if "torch._dynamo" in sys.modules else function)(*arguments, **keywords)
         if BREAKS_TAKE_A_MESSAGE:
             torch._dynamo.graph_break(f"Of fdiv_ot, only {TRACEABLE} fit in a graph. Leave out fullgraph=True.")

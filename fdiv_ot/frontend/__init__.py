@@ -1,1 +1,1 @@
-"""The way in: from what the user passed to a checked, flat float64 batch."""
+"""The front end checks the user's inputs, hands them to the solver as a flat float64 batch, and shapes the results."""

@@ -1,4 +1,4 @@
-"""Refuse tensors that state no problem, naming the argument and the remedy."""
+"""Check the user's tensors. Every error names the argument and a remedy."""
 
 import math
 from typing import Any
@@ -16,7 +16,7 @@ FORBIDDEN = 0.99e30
 
 
 def check_tensor(name: str, value: Any, shape: str) -> None:
-    """A dense real tensor with at least the dimensions in `shape`, such as "(..., n, d)", none of them empty."""
+    """Raise unless `value` is a dense, real, non-empty tensor with the dimensions of `shape`, such as "(..., n, d)"."""
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}. Convert it with torch.as_tensor.")
     if value.is_complex() or value.layout != torch.strided or value.is_nested:
@@ -35,7 +35,7 @@ def check_tensor(name: str, value: Any, shape: str) -> None:
 
 
 def check_side(weights: tuple[str, Any], mask: tuple[str, Any], count: int) -> None:
-    """The optional weights and mask of `count` points, each with its name."""
+    """Check the optional weights and mask of `count` points. Each is given as a pair of its name and its value."""
     for name, value in (weights, mask):
         if value is not None:
             check_tensor(name, value, "(..., points)")
@@ -48,7 +48,10 @@ def check_side(weights: tuple[str, Any], mask: tuple[str, Any], count: int) -> N
 
 
 def common_shape(tensors: dict[str, tuple[Tensor | None, int]]) -> tuple[int, ...]:
-    """The broadcast batch shape of tensors on one device, each given with its number of trailing dimensions."""
+    """Return the broadcast leading dimensions of tensors, each given with its number of trailing dimensions.
+
+    It raises if they do not broadcast, or if the tensors are on different devices.
+    """
     given = {name: (value, value.shape[:-own]) for name, (value, own) in tensors.items() if value is not None}
     if len({value.device for value, _ in given.values()}) > 1:
         places = ", ".join(f"{name} on {value.device}" for name, (value, _) in given.items())
@@ -64,7 +67,10 @@ def common_shape(tensors: dict[str, tuple[Tensor | None, int]]) -> tuple[int, ..
 def check_forbidden(
     name: str, values: Tensor, a: Tensor, b: Tensor, phi: Divergence, rho: tuple[float, float], shape: tuple[int, ...]
 ) -> None:
-    """The faults of a matrix with +inf that show without solving."""
+    """Raise if the forbidden pairs of a cost matrix (B, n, m) make it infeasible in a way that shows without solving.
+
+    That is so if the divergence needs mass on every pair, or if a point with weight on a hard side has no allowed pair.
+    """
     weighted = (a > 0)[:, :, None] & (b > 0)[:, None]
     if phi.at_zero == math.inf:
         refuse(

@@ -1,4 +1,4 @@
-"""What the user passed, checked as a whole and read into a `Batch`."""
+"""Check the user's clouds, or cost matrix, together with their weights and masks, and read them into a `Batch`."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from ..core.ranks import ALONE
 from .batch import Batch, Frame, Side
 from .checks import check_side, check_tensor, common_shape
 from .mistakes import named_mistakes
-from .reader import Alarms, Reader
+from .reader import DeferredChecks, Reader
 from .settings import Settings
 
 
@@ -34,11 +34,12 @@ class Clouds:
     settings: Settings
     x: Side
     y: Side
-    # (B,): each item's cloud on that side; None if the items have one each
+    # These are the indices (B,) of each item's cloud on a side, or None if every item has a cloud of its own there.
     x_places: Tensor | None = None
     y_places: Tensor | None = None
 
     def batch(self) -> Batch:
+        """Broadcast the two sides against each other, and set up the cost between them."""
         x, y = (
             side if places is None else side.selected(places)
             for side, places in ((self.x, self.x_places), (self.y, self.y_places))
@@ -47,6 +48,7 @@ class Clouds:
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
+        """The differentiable inputs: x, a, y and b."""
         assert self.x.points is not None and self.y.points is not None
         return self.x.points, self.x.weights, self.y.points, self.y.weights
 
@@ -55,22 +57,27 @@ class Clouds:
         return replace(self, x=replace(self.x, points=x, weights=a), y=replace(self.y, points=y, weights=b))
 
     def places(self, items: slice) -> tuple[Tensor, ...]:
-        """Where some items are in each of the `tensors`."""
+        """Return the indices of some items' clouds along the first dimension of each of the `tensors`."""
         own = torch.arange(*items.indices(self.frame.items), device=self.x.weights.device)
         x, y = (own if places is None else places[items] for places in (self.x_places, self.y_places))
         return x, x, y, y
 
-    def piece(self, items: slice) -> "Clouds":
-        """Some of the items as a flat batch, without their poison."""
+    def chunk(self, items: slice) -> "Clouds":
+        """Return the clouds of some items, with one leading dimension and without a NaN mask."""
         x, _, y, _ = self.places(items)
         frame = replace(self.frame, shape=(len(x),), nan_mask=None)
         return Clouds(frame, self.settings, self.x.selected(x), self.y.selected(y))
 
 
 def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, fills_empty: bool = False) -> Clouds:
-    alarms = Alarms() if settings.ranks is ALONE else None
-    reader, (of_x, rows), (of_y, columns) = _sides(x, y, marginals, settings, alarms, fills_empty)
-    if alarms and alarms.ring():
+    """Check, normalise and sort the clouds x (..., n, d) and y (..., m, d).
+
+    With `fills_empty`, a side without weight gets equal weights instead of being refused.
+    """
+    deferred = DeferredChecks() if settings.ranks is ALONE else None
+    reader, (of_x, rows), (of_y, columns) = _sides(x, y, marginals, settings, deferred, fills_empty)
+    if deferred and deferred.any_failed():
+        # Read the sides again with immediate checks, which name the fault or add the item to the NaN mask.
         reader, (of_x, rows), (of_y, columns) = _sides(x, y, marginals, settings, None, fills_empty)
     rows, columns = of_x.ordered(rows), of_y.ordered(columns)
     places = [
@@ -86,9 +93,9 @@ def read_clouds(x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, 
 
 
 def _sides(
-    x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, alarms: Alarms | None, fills_empty: bool
+    x: Tensor, y: Tensor, marginals: Marginals, settings: Settings, deferred: DeferredChecks | None, fills_empty: bool
 ) -> tuple[Reader, tuple[Reader, Side], tuple[Reader, Side]]:
-    """The batch's reader, and each side with its own."""
+    """Check and normalise both sides. Return the reader of the whole batch, and each side with its own reader."""
     with settings.ranks.together(x) as facts, named_mistakes(x, y, marginals.a, marginals.b):
         check_tensor("x", x, "(..., n, d)")
         check_tensor("y", y, "(..., m, d)")
@@ -99,7 +106,7 @@ def _sides(
             )
         reader = _reader({"x": x, "y": y}, (x.shape[-2], y.shape[-2]), marginals, settings, facts)
         of_x, of_y = (
-            replace(reader, shape=_own_shape(reader, *side), alarms=alarms, fills_empty=fills_empty)
+            replace(reader, shape=_own_shape(reader, *side), deferred=deferred, fills_empty=fills_empty)
             for side in zip((x, y), marginals[:2], marginals[2:], strict=True)
         )
         rows = of_x.with_points("x", x, of_x.side("a", marginals.a, marginals.x_mask, x.shape[-2]))
@@ -110,7 +117,10 @@ def _sides(
 
 
 def _own_shape(reader: Reader, points: Tensor, weights: Tensor | None, mask: Tensor | None) -> tuple[int, ...]:
-    """One side's leading dimensions, as many as the batch has. Ranks exchange whole batches."""
+    """Return one side's leading dimensions before broadcasting, padded with ones to as many as the batch has.
+
+    A side that is shared among ranks gets the batch's own, because ranks exchange whole batches.
+    """
     if points.shape[:-2] == reader.shape or reader.settings.ranks is not ALONE:
         return reader.shape
     shape = common_shape({"points": (points, 2), "weights": (weights, 1), "mask": (mask, 1)})
@@ -118,10 +128,12 @@ def _own_shape(reader: Reader, points: Tensor, weights: Tensor | None, mask: Ten
 
 
 def _places(own: Reader, shape: tuple[int, ...]) -> Tensor:
+    """Return the index of each item's cloud, (B,), when the side that `own` has read is broadcast to `shape`."""
     return torch.arange(math.prod(own.shape), device=own.device).view(own.shape).expand(shape).flatten()
 
 
 def matrix_batch(matrix: Tensor, marginals: Marginals, settings: Settings, name: str = "C") -> Batch:
+    """Check a cost matrix (..., n, m) with its marginals, and read them into a batch. Errors call the matrix `name`."""
     with settings.ranks.together(matrix) as facts, named_mistakes(matrix, marginals.a, marginals.b):
         check_tensor(name, matrix, "(..., n, m)")
         reader = _reader({name: matrix}, matrix.shape[-2:], marginals, settings, facts)
@@ -135,12 +147,15 @@ def matrix_batch(matrix: Tensor, marginals: Marginals, settings: Settings, name:
 
 
 def against_itself(batch: Batch, side: Side, settings: Settings) -> Batch:
-    """The problems between a side that was read before and itself."""
+    """Return the problems between one side of a batch and itself, as debiasing needs them."""
     return Reader.after(batch, batch.x, settings).between(side, side)
 
 
 def source_batch(batch: Batch, points: Tensor | None, settings: Settings) -> Batch:
-    """The batch with other source points, or its own, and equal weights on them. Nothing is exchanged."""
+    """Return the batch with `points` (..., k, d) as its rows, or with its own rows, each at weight 1.
+
+    Nothing is exchanged between ranks.
+    """
     if points is None:
         return replace(batch, x=replace(batch.x, weights=torch.ones_like(batch.x.weights)))
     check_tensor("points", points, "(..., k, d)")
@@ -158,7 +173,10 @@ def source_batch(batch: Batch, points: Tensor | None, settings: Settings) -> Bat
 def _reader(
     main: dict[str, Tensor], sizes: tuple[int, ...], marginals: Marginals, settings: Settings, facts: dict[str, Any]
 ) -> Reader:
-    """For the points or the matrix in `main`. Notes in `facts` what all ranks must agree on."""
+    """Check that all arguments fit the points or the matrix in `main`, and return a reader for their batch.
+
+    `sizes` are n and m. What all ranks must agree on is noted in `facts`.
+    """
     check_side(("a", marginals.a), ("x_mask", marginals.x_mask), sizes[0])
     check_side(("b", marginals.b), ("y_mask", marginals.y_mask), sizes[1])
     tensors = {name: (value, 2) for name, value in main.items()}

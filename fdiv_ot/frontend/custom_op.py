@@ -15,17 +15,17 @@ from ..autograd.smooth import chosen
 from ..core.autodiff import Tensors
 from ..core.ranks import ALONE
 from ..core.torch_func import is_vmapped, layers, outside_compile, refuse_forward_mode
-from .chunks import Memory
+from .chunks import WarmStartCache
 from .empty import reduced_without_empty
 from .loss import eager_loss
 from .settings import OPTIONS, Unbalanced, read_options, reduced
 
 Inputs = Sequence[Any]  # x, y, a, b, x_mask and y_mask; the last four may be None
-# How many of each one's dimensions are not leading ones. The first four can have gradients.
+# Each input has this many dimensions after the leading ones. The first four inputs can have gradients.
 OWN_DIMENSIONS = 2, 2, 1, 1, 1, 1
 # These options have a form of their own in the schema, or are applied outside the operator.
 SPECIAL = "epsilon", "unbalanced", "group", "reduction", "warm_start"
-# Exported programs pass the others by position, so this order stays. A new option comes after them by itself.
+# Exported programs pass the other options by position, so their order must stay. New options are appended to it.
 RELEASED = "divergence cost method backend gradient value empty tol accuracy max_iter check_finite progress debias"
 TYPES = {option.name: type(option.default) for option in OPTIONS if option.name not in SPECIAL}
 PLAIN = {name: TYPES[name] for name in (*RELEASED.split(), *TYPES)}
@@ -52,11 +52,11 @@ class Call(NamedTuple):
         return Call(arguments[: len(OWN_DIMENSIONS)], epsilon, wanted, rho, plain)
 
 
-def loss(inputs: Inputs, given: Mapping[str, Any], memory: Memory | None = None) -> Tensor:
-    """Through the operator where a transform needs it and it can serve, else directly."""
+def loss(inputs: Inputs, given: Mapping[str, Any], cache: WarmStartCache | None = None) -> Tensor:
+    """Compute the loss, through the operator if a transform needs that and the call allows it, and else eagerly."""
     needed = _graph_must_be_whole() if torch.compiler.is_compiling() else any(map(is_vmapped, inputs))
-    if not (needed and _can_serve(inputs, given)):
-        return _outside_compile(inputs, given, memory)
+    if not (needed and _operator_supports(inputs, given)):
+        return _outside_compile(inputs, given, cache)
     if not torch.compiler.is_compiling():
         read_options(given)  # the operator's schema would convert or refuse them in its own way
     epsilon = given["epsilon"]
@@ -71,7 +71,11 @@ _outside_compile = outside_compile(eager_loss)
 
 
 def _graph_must_be_whole() -> bool:
-    """The compiler calls this as it traces. Only then is it loaded, and can be told to take `_values` as one call."""
+    """Return whether the graph that is being traced may not break, as with fullgraph=True or `torch.export`.
+
+    The compiler calls this while it traces. Only then is it sure to be loaded, so this is also where it is told to
+    treat `_values` as one call.
+    """
     from torch._dynamo.symbolic_convert import tls
 
     torch.compiler.allow_in_graph(_values)
@@ -83,6 +87,7 @@ vars(_graph_must_be_whole)["_dynamo_marked_constant"] = True  # `assume_constant
 
 
 def _values(inputs: Inputs, epsilon: Tensor | None, rho: Unbalanced, plain: list[Any]) -> Tensor:
+    """Call the operator, and return each item's loss, (...)."""
     penalties = [] if rho is None else list(rho) if isinstance(rho, tuple | list) else [rho, rho]
     options = [_takes_gradient(tensor) for tensor in inputs[:4]], penalties, *plain
     if torch._C._are_functorch_transforms_active():
@@ -90,29 +95,33 @@ def _values(inputs: Inputs, epsilon: Tensor | None, rho: Unbalanced, plain: list
     return operator(*inputs, epsilon, *options)[0]
 
 
-def _can_serve(inputs: Inputs, given: Mapping[str, Any]) -> bool:
-    """What is malformed goes the direct way too, and is refused there."""
-    sound = all(
+def _operator_supports(inputs: Inputs, given: Mapping[str, Any]) -> bool:
+    """Return whether the call fits the operator's schema. Malformed calls do not, and the eager path refuses them."""
+    well_formed = all(
         (tensor is None and own == 1) or (isinstance(tensor, Tensor) and tensor.dim() >= own)
         for tensor, own in zip(inputs, OWN_DIMENSIONS, strict=True)
     )
     plain = all(isinstance(given[name], (int, float) if kind is float else kind) for name, kind in PLAIN.items())
     known = given["reduction"] in ("mean", "sum", "none") and not isinstance(given["epsilon"], Tensor)
-    return sound and plain and known and given["group"] is None and not given.get("warm_start")
+    return well_formed and plain and known and given["group"] is None and not given.get("warm_start")
 
 
 def _takes_gradient(tensor: Tensor | None) -> bool:
     return tensor is not None and torch.is_grad_enabled() and any(layer.requires_grad for layer in layers(tensor))
 
 
-def _leading(inputs: Inputs) -> list[torch.Size]:
+def _leading_shapes(inputs: Inputs) -> list[torch.Size]:
     return [tensor.shape[:-own] for tensor, own in zip(inputs, OWN_DIMENSIONS, strict=True) if tensor is not None]
 
 
-def _blank(*arguments: Any) -> Tensors:
-    """The outputs, unfilled. They are at least float32, or a scaled loss would not keep small gradients."""
+def _empty_outputs(*arguments: Any) -> Tensors:
+    """Allocate the operator's outputs: the losses (...), and each item's gradients in x, y, a and b.
+
+    A gradient that is not wanted has the shape (0,). All are at least float32, or small gradients would underflow
+    before a loss scale was applied.
+    """
     inputs, _, wanted, *_ = Call.of(arguments)
-    shape = torch.broadcast_shapes(*_leading(inputs))
+    shape = torch.broadcast_shapes(*_leading_shapes(inputs))
     dtype = reduce(torch.promote_types, [tensor.dtype for tensor in inputs if tensor is not None], torch.float32)
     sides = zip(inputs, OWN_DIMENSIONS, wanted, strict=False)
     shapes = [(*shape, *tensor.shape[-own:]) if keep else (0,) for tensor, own, keep in sides]
@@ -120,12 +129,13 @@ def _blank(*arguments: Any) -> Tensors:
 
 
 def _compute(*arguments: Any) -> Tensors:
+    """Run the operator: compute the losses eagerly, and differentiate them in a copy of the inputs for each item."""
     tensors, epsilon, wanted, rho, plain = Call.of(arguments)
     inputs = list(tensors)
     given = dict(zip(PLAIN, plain, strict=True), reduction="none", group=None, unbalanced=tuple(rho) or None)
     given["epsilon"] = None if epsilon is None else epsilon.item()
-    outputs = _blank(*arguments)
-    # An operator runs below autograd, which has to be let in again.
+    outputs = _empty_outputs(*arguments)
+    # An operator is dispatched below autograd, so autograd has to be switched on again.
     autograd = torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.AutogradFunctionality, False)
     with torch.inference_mode(False), autograd, torch.enable_grad():
         for k, tensor in enumerate(inputs):
@@ -139,8 +149,8 @@ def _compute(*arguments: Any) -> Tensors:
     return outputs
 
 
-def _batched(_: Any, dimensions: Sequence[int | None], *arguments: Any) -> tuple[Tensors, tuple[int | None, ...]]:
-    """The mapped dimension becomes the first leading one."""
+def _vmap_rule(_: Any, dimensions: Sequence[int | None], *arguments: Any) -> tuple[Tensors, tuple[int | None, ...]]:
+    """Apply the operator under `torch.vmap`, by making the mapped dimension the first leading one."""
     call = Call.of(arguments)
     places = list(zip(call.inputs, dimensions, OWN_DIMENSIONS, strict=False))
     rank = max(tensor.dim() - own - (at is not None) for tensor, at, own in places if tensor is not None)
@@ -152,14 +162,15 @@ def _batched(_: Any, dimensions: Sequence[int | None], *arguments: Any) -> tuple
     return outputs, (0, *(0 if keep else None for keep in call.wanted))
 
 
-def _keep(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
+def _save_gradients(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
+    """Save the operator's gradients for the backward pass, with the shapes and dtypes of x, y, a and b."""
     ctx.save_for_backward(*output[1:])
     ctx.forms = [None if tensor is None else (tensor.shape, tensor.dtype) for tensor in inputs[:4]]
     ctx.set_materialize_grads(False)
 
 
-def _scaled(ctx: Any, needed: Sequence[bool], scale: Tensor | None) -> list[Tensor | None]:
-    """The gradients of x, y, a and b."""
+def _scaled_gradients(ctx: Any, needed: Sequence[bool], scale: Tensor | None) -> list[Tensor | None]:
+    """Return the gradients of Σ scale · loss in x, y, a and b, summed over the dimensions that were broadcast."""
     return [
         (scale[(..., *[None] * own)] * gradient).sum_to_size(form[0]).to(form[1])
         if keep and scale is not None
@@ -173,25 +184,25 @@ def _refuse_second_derivative(transform: str) -> None:
 
 
 def _setup_context(ctx: Any, inputs: Sequence[Any], output: Tensors) -> None:
-    _keep(ctx, inputs, output)
+    _save_gradients(ctx, inputs, output)
     ctx.mark_non_differentiable(*output[1:])
 
 
 def _backward(ctx: Any, scale: Tensor | None, *_: Any) -> tuple[Any, ...]:
     if torch.is_grad_enabled():
         _refuse_second_derivative("fullgraph=True")
-    return *_scaled(ctx, ctx.needs_input_grad[:4], scale), *[None] * (len(ctx.needs_input_grad) - 4)
+    return *_scaled_gradients(ctx, ctx.needs_input_grad[:4], scale), *[None] * (len(ctx.needs_input_grad) - 4)
 
 
 operator = torch.library.custom_op("fdiv_ot::loss", _compute, mutates_args=(), schema=SCHEMA)
-operator.register_fake(_blank)
+operator.register_fake(_empty_outputs)
 operator.register_autograd(_backward, setup_context=_setup_context)
 if hasattr(operator, "register_vmap"):  # from torch 2.5 on
-    operator.register_vmap(_batched)
+    operator.register_vmap(_vmap_rule)
 
 
 class _Boxed:
-    """Options, hidden from the transforms, which would look into their lists."""
+    """A box that hides the options from the transforms of `torch.func`, which would look into their lists."""
 
     def __init__(self, options: Sequence[Any]) -> None:
         self.options = options
@@ -209,10 +220,10 @@ class _Transformable(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensors) -> None:
-        _keep(ctx, inputs[1:], output)
+        _save_gradients(ctx, inputs[1:], output)
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor | None, *of_gradients: Tensor | None) -> Any:
         if any(gradient is not None for gradient in of_gradients):
             _refuse_second_derivative("torch.vmap")
-        return None, *_scaled(ctx, ctx.needs_input_grad[1:5], scale), None, None, None
+        return None, *_scaled_gradients(ctx, ctx.needs_input_grad[1:5], scale), None, None, None

@@ -1,4 +1,4 @@
-"""Items with no real point or no weight on a side, which a loss may be told to ignore."""
+"""Implement empty="ignore", which leaves out of a loss the items with no real point or no weight on a side."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -11,8 +11,8 @@ from torch.nn.functional import pad
 from ..core.ranks import Ranks
 
 
-def with_points(inputs: Sequence[Any]) -> list[Any]:
-    """Of x, y, a, b and the masks: a side that has no place for a point gets one, as padding."""
+def padded_if_empty(inputs: Sequence[Any]) -> list[Any]:
+    """Add one point of padding to a side whose tensor has no points. `inputs` are x, y, a, b, x_mask and y_mask."""
     inputs = list(inputs)
     for side, points in enumerate(inputs[:2]):
         if isinstance(points, Tensor) and not points.is_nested and points.dim() >= 2 and points.shape[-2] == 0:
@@ -23,6 +23,7 @@ def with_points(inputs: Sequence[Any]) -> list[Any]:
 
 
 def reduced_without_empty(values: Tensor, inputs: Sequence[Any], reduction: str, ranks: Ranks) -> Tensor:
+    """Apply the reduction to the losses (...), with those of empty items set to 0 and left out of the mean."""
     kept = torch.ones_like(values, dtype=torch.bool)
     for weights, mask in (inputs[2::2], inputs[3::2]):
         if real := [given != 0 for given in (weights, mask) if given is not None]:

@@ -1,4 +1,4 @@
-"""Habits from other libraries, and other mistakes that people make, each named with its remedy."""
+"""Recognise common mistakes, such as the habits of other libraries, and report each with its remedy."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,16 +12,17 @@ Shape = tuple[int, ...]
 
 @contextmanager
 def named_mistakes(*arguments: Any) -> Iterator[None]:
-    """If the block refuses these positional arguments, (x, y, a, b) or (C, a, b), and the cause is known, say that."""
+    """Reword an error from the block if the `arguments`, (x, y, a, b) or (C, a, b), show a known mistake."""
     try:
         yield
     except (TypeError, ValueError) as error:
-        if message := _ragged(arguments) or _other_order(list(map(_shape, arguments))):
+        if message := _ragged_message(arguments) or _order_message(list(map(_shape, arguments))):
             raise type(error)(message) from None
         raise
 
 
-def _ragged(arguments: tuple[Any, ...]) -> str | None:
+def _ragged_message(arguments: tuple[Any, ...]) -> str | None:
+    """Return the message for a list of clouds or a nested tensor in place of x or y, if there is one."""
     for name, value in zip("xy", arguments if len(arguments) == 4 else (), strict=False):
         is_list = isinstance(value, list | tuple) and value and all(getattr(each, "ndim", 0) == 2 for each in value)
         if is_list or getattr(value, "is_nested", False):
@@ -34,14 +35,15 @@ def _ragged(arguments: tuple[Any, ...]) -> str | None:
     return None
 
 
-def _other_order(shapes: list[Shape]) -> str | None:
+def _order_message(shapes: list[Shape]) -> str | None:
+    """Return the message for arguments in the order of POT or GeomLoss, if their shapes suggest that."""
     first, second, third, *fourth = shapes
     if first and second and not any(fourth) and third[-2:] == (first[-1], second[-1]) and len(third) > len(first):
         return (
             "The arguments look like POT's (a, b, C): two sets of weights, and then a cost matrix. "
             "Call solve_cost(C, a, b), or give a loss the points first, as (x, y, a, b)."
         )
-    if fourth and _weighs(first, second) and _weighs(third, fourth[0]) and second[-1] == fourth[0][-1]:
+    if fourth and _are_weights(first, second) and _are_weights(third, fourth[0]) and second[-1] == fourth[0][-1]:
         return "The arguments look like GeomLoss's (a, x, b, y). Pass the points first, as (x, y, a, b)."
     return None
 
@@ -50,12 +52,12 @@ def _shape(value: Any) -> Shape:
     return () if getattr(value, "is_nested", False) else tuple(getattr(value, "shape", ()))
 
 
-def _weighs(weights: Shape, points: Shape) -> bool:
+def _are_weights(weights: Shape, points: Shape) -> bool:
     return len(points) >= 2 and weights in (points[:-1], (*points[:-1], 1))
 
 
-def heeding(cost: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
-    """For debiasing: `cost`, refused if it gives its first matrix again, also for the points in another order."""
+def refusing_fixed_matrix(cost: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+    """Wrap a callable cost so that it raises if it ignores its arguments, which would make debiasing meaningless."""
     first: list[Tensor] = []
 
     def checked(x: Tensor, y: Tensor) -> Tensor:
@@ -75,7 +77,10 @@ def heeding(cost: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tenso
 
 
 def _is_fixed(cost: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor, values: Tensor, first: Tensor) -> bool:
-    """A matrix whose rows are all the same, as that of an untrained cost may be, proves nothing."""
+    """Return whether `cost` has given its `first` matrix again, and also does so for the rows in another order.
+
+    A matrix whose rows are all the same, as that of an untrained cost may be, proves nothing.
+    """
     if not torch.equal(values, first) or torch.equal(values, values.roll(1, -2)):
         return False
     with torch.no_grad():

@@ -1,4 +1,4 @@
-"""An optimal one-to-one assignment for each item of a solved batch."""
+"""Find an optimal one-to-one assignment for each item of a solved batch."""
 
 import torch
 from torch import Tensor
@@ -8,31 +8,32 @@ from ..core.errors import refuse
 from ..solver.optimum import Optimum
 from .batch import Batch
 
-# Weights that differ by less than this share count as equal: a few roundings in float32.
+# Weights that differ by less than this share, which is a few roundings in float32, count as equal.
 WEIGHT_SLACK = 1e-6
 
 
 def optimal_permutation(batch: Batch, optimum: Optimum) -> Tensor:
-    """(B, n), in the user's order: each row's column, or -1 on padding and in items with non-finite input."""
+    """Return each row's column, (B, n), in the user's order. It is -1 on padding and in items with non-finite input."""
     problem = optimum.problem
-    sound = torch.ones_like(optimum.converged) if batch.nan_mask is None else batch.nan_mask == 0
-    _check(batch, sound)
+    finite = torch.ones_like(optimum.converged) if batch.nan_mask is None else batch.nan_mask == 0
+    _check(batch, finite)
     result = torch.full_like(problem.a, -1, dtype=torch.int64)
-    supply, demand = ((weights > 0).long() * sound[:, None] for weights in (problem.a, problem.b))
+    supply, demand = ((weights > 0).long() * finite[:, None] for weights in (problem.a, problem.b))
     item, row, column = cheapest_units(problem.cost, optimum.iterate.g, supply, demand, batch.shape, "permutation")
     result[item, batch.x.user_index(item, row)] = batch.y.user_index(item, column)
     return result
 
 
-def _check(batch: Batch, sound: Tensor) -> None:
+def _check(batch: Batch, finite: Tensor) -> None:
+    """Raise unless each of the `finite` items (B,) has equally many real points on both sides, of equal weight."""
     counts = []
     for name, side in (("a", batch.x), ("b", batch.y)):
         weights = side.unsorted(side.weights.detach())
         real = torch.ones_like(weights, dtype=torch.bool) if side.mask is None else side.mask
         uneven = (real & (weights < (1 - WEIGHT_SLACK) * weights.amax(1, True))).any(1)
         fault = f"permutation() needs points of equal weight, but the weights {name} differ"
-        refuse(uneven & sound, batch.shape, fault, "Leave the weights out and mask unwanted points, or use matches().")
+        refuse(uneven & finite, batch.shape, fault, "Leave the weights out and mask unwanted points, or use matches().")
         counts.append(real.sum(1))
     fault = "permutation() needs equally many real points on both sides, but their numbers differ"
     remedy = "Subsample or mask the larger side, or use matches()."
-    refuse((counts[0] != counts[1]) & sound, batch.shape, fault, remedy)
+    refuse((counts[0] != counts[1]) & finite, batch.shape, fault, remedy)

@@ -1,4 +1,4 @@
-"""The plan as an operator: products with it, and the map that it induces on points."""
+"""Use the plan as a linear operator, for products with it and for the barycentric map."""
 
 from dataclasses import replace
 
@@ -17,23 +17,27 @@ from .transport import Transport
 
 
 def times_plan(transport: Transport, v: Tensor, transpose: bool) -> Tensor:
-    """π·v or πᵀ·v for v (B, points, k) in the user's order."""
+    """Return π·v, (B, n, k), for v (B, m, k), or πᵀ·v with n and m swapped. Both are in the user's order."""
     batch, optimum = transport.batch, transport.optimum
     into, out_of = (batch.y, batch.x) if transpose else (batch.x, batch.y)
     v = out_of.arranged(v if out_of.mask is None else v.where(out_of.mask[..., None], 0))
     if transport.is_implicit:
-        with torch.inference_mode(False):  # they are kept, and a later product may be differentiated
+        with torch.inference_mode(False):  # the entries are cached, and a later product may be differentiated
             item, row, column, _ = transport.entries
         lines = (column, row) if transpose else (row, column)
         return into.restored(_sparse_product(item, *lines, transport.plan_values(), v, into.weights.shape[1]))
     product = _times_densities(optimum.backend, optimum.iterate, out_of.weights.detach()[..., None] * v, transpose)
-    if transpose:  # every rank gets the whole, and differentiates its own term
+    if transpose:  # every rank gets the sum over all rows, and differentiates its own term of it
         product = optimum.problem.rows.total(product.detach()) + change(product)
     return into.restored(into.weights.detach()[..., None] * product)
 
 
 def barycentres(transport: Transport, points: Tensor | None) -> Tensor:
-    """The mean target of each source point, or of new ones. A point that sends no mass stays where it is."""
+    """Return the barycentric projection Σ_j π_ij y_j / Σ_j π_ij of each source point, or of the new `points`.
+
+    The rows' potentials come from a c-transform of g, which extends the plan to any point. A point that sends no mass
+    stays where it is.
+    """
     batch, optimum, settings = transport.batch, transport.optimum, transport.settings
     if batch.y.points is None:
         raise ValueError("barycentric_map() needs points, which solve_cost was not given. Use apply(y) / a.")
@@ -59,7 +63,7 @@ def barycentres(transport: Transport, points: Tensor | None) -> Tensor:
 
 
 def _times_densities(backend: Backend, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:
-    """With the matrix of densities, which is held fixed."""
+    """Multiply v (B, points, k) by the matrix of densities p_ij, or by its transpose, differentiably in v only."""
     return linear(
         lambda operand: (backend.apply(iterate, operand, transpose),),
         lambda operand: (backend.apply(iterate, operand, not transpose),),
@@ -68,5 +72,6 @@ def _times_densities(backend: Backend, iterate: Iterate, v: Tensor, transpose: b
 
 
 def _sparse_product(item: Tensor, row: Tensor, column: Tensor, values: Tensor, v: Tensor, rows: int) -> Tensor:
+    """Multiply v (B, columns, k) by the sparse matrices with these entries, (E,) each, to give (B, rows, k)."""
     product = v.new_zeros(len(v) * rows, v.shape[2]).index_add(0, item * rows + row, values[:, None] * v[item, column])
     return product.view(len(v), rows, -1)

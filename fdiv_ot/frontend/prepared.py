@@ -21,7 +21,7 @@ from ..solver.task import Guess
 from ..solver.warm import Restart, WarmStart
 from .batch import Batch
 from .settings import Settings
-from .transport import Transport, complain
+from .transport import Transport, warn_unconverged
 
 
 def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Tensor) -> Problem:
@@ -40,11 +40,11 @@ class PreparedProblem:
     def solve(self, start: WarmStart | None = None, epsilon: Tensor | None = None) -> Transport:
         """Solve, and warn of the items that fall short. `epsilon` (B, 1) overrides the one in the settings."""
         result = self.solve_silently(start, epsilon)
-        if complaint := result.complaint():
+        if failure := result.failure():
             fault = "The cost matrix is infeasible: its forbidden pairs leave no coupling with these marginals"
             remedy = "Allow more pairs, change the weights, or set unbalanced."
             refuse(infeasible(result.optimum), self.batch.shape, fault, remedy)
-            complain([complaint], self.batch)
+            warn_unconverged([failure], self.batch)
         return result
 
     def solve_silently(self, start: WarmStart | None = None, epsilon: Tensor | None = None) -> Transport:

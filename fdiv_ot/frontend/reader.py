@@ -18,26 +18,26 @@ from .batch import Batch, Frame, Side
 from .checks import FORBIDDEN, check_forbidden, check_tensor
 from .settings import Settings
 
-# Smaller shares of a side, other than 0, count as this one. Their powers would overflow.
-LEAST_WEIGHT = 1e-30
+# A positive weight is raised to at least this share of its side's mass, since powers of smaller ones would overflow.
+MIN_WEIGHT_SHARE = 1e-30
 MASKS = {"a": "x_mask", "b": "y_mask"}
 OR_IGNORE = "or pass empty='ignore' to a loss"
 
 
 @dataclass
-class Alarms:
-    """Checks that are put off, so that a GPU is asked only once."""
+class DeferredChecks:
+    """Checks of values whose outcomes are read all at once, so that the host waits for a GPU only once."""
 
-    faults: list[Tensor] = field(default_factory=list)  # (B, 1) each
+    faults: list[Tensor] = field(default_factory=list)  # (B, 1) each: True for the items that fail a check
     totals: list[Tensor] = field(default_factory=list)  # numbers that should be finite
 
-    def ring(self) -> bool:
+    def any_failed(self) -> bool:
         return bool(torch.cat([*self.faults, (0 * torch.stack(self.totals)).isnan()[:, None]]).any())
 
 
 @dataclass
 class Reader:
-    """Builds checked sides and costs, and collects the poison that `check_finite=False` lets through."""
+    """A builder of checked sides and costs. With check_finite=False, it also collects the batch's NaN mask."""
 
     shape: tuple[int, ...]
     dtype: torch.dtype
@@ -45,14 +45,16 @@ class Reader:
     device: torch.device
     settings: Settings
     nan_mask: Tensor | None
-    alarms: Alarms | None = None  # given these, it trusts points and weights
-    fills_empty: bool = False  # whether a side without weight gets equal ones, for a result that will be ignored
+    deferred: DeferredChecks | None = None  # if given, the checks of values are recorded there and raise nothing
+    fills_empty: bool = False  # whether a side without weight gets equal weights, for a result that will be ignored
 
     @classmethod
     def after(cls, frame: Frame, side: Side, settings: Settings) -> "Reader":
+        """Return a reader for further sides and costs of a batch that has been read, on the device of `side`."""
         return cls(frame.shape, frame.dtype, frame.point_dtype, side.weights.device, settings, frame.nan_mask)
 
     def side(self, name: str, weights: Tensor | None, mask: Tensor | None, count: int) -> Side:
+        """Read the weights called `name` and the mask of `count` points. Missing weights are all 1."""
         mask = None if mask is None else opaque(lambda plain: self._flat(plain, 1, torch.bool), mask)
         if weights is None:
             ones = torch.ones(math.prod(self.shape), count, dtype=torch.float64, device=self.device)
@@ -64,7 +66,10 @@ class Reader:
         return Side(weights if mask is None or weights is given else weights * mask, mask)
 
     def normalised(self, name: str, side: Side, uniform: bool, ranks: Ranks) -> Side:
-        """With unit mass over all `ranks`, unless the user's weights count as they are."""
+        """Scale the weights to unit mass over all `ranks`, and refuse a side without mass.
+
+        In an unbalanced problem, weights that the user gave keep their mass. `uniform` says that none were given.
+        """
         weights = side.weights
         if self.fills_empty:
             weights = weights.where(ranks.sum(weights.detach().sum(1, True)) != 0, 1)
@@ -72,10 +77,12 @@ class Reader:
         if side.mask is not None or not uniform:
             self._refuse_empty(name, side.mask, mass, ranks)
         if not uniform:
-            weights = weights - torch.addcmul(weights, mass, weights.sign(), value=-LEAST_WEIGHT).detach().clamp_max(0)
+            margin = torch.addcmul(weights, mass, weights.sign(), value=-MIN_WEIGHT_SHARE).detach()
+            weights = weights - margin.clamp_max(0)  # this raises tiny weights, and leaves their gradients alone
         return replace(side, weights=weights / mass if uniform or self.settings.balanced else weights)
 
     def with_points(self, name: str, points: Tensor, side: Side) -> Side:
+        """Add the points to a side. Padding is overwritten with the first real point, so its values never count."""
         points = self._flat(points, 2)
         if side.mask is not None:
             mask = side.mask[..., None]
@@ -85,6 +92,7 @@ class Reader:
         return replace(side, points=self._finite(name, points, 0.0))
 
     def ordered(self, side: Side) -> Side:
+        """Sort a side's points into the order that the backend prefers, unless they are few or the cost a callable."""
         assert side.points is not None
         if side.points.shape[1] <= UNSORTED_POINTS or callable(self.settings.cost):
             return side
@@ -92,12 +100,14 @@ class Reader:
         return replace(ordered, weights=ordered.arranged(side.weights), points=ordered.arranged(side.points))
 
     def between(self, x: Side, y_share: Side) -> Batch:
+        """Return the batch of problems between two sides. The columns of all ranks are gathered first."""
         y = y_share if self.settings.ranks is ALONE else self._gathered(y_share)
         with self.settings.ranks.together(x.weights):
             cost = self._cost(x, y)
         return self.batch(cost, x, y, y_share)
 
     def matrix(self, name: str, values: Tensor, x: Side, y: Side) -> Matrix:
+        """Read a cost matrix. Padding gets the cost 0, and costs of FORBIDDEN or more become +inf."""
         values = self._flat(values, 2)
         if x.mask is not None:
             values = values.where(x.mask[:, :, None], 0)
@@ -105,13 +115,14 @@ class Reader:
             values = values.where(y.mask[:, None], 0)
         values = self._finite(name, values, 0.0, forbidding=True)
         if values.detach().max() >= FORBIDDEN:
-            # A column's partners may all lie on other ranks.
+            # With shared rows, columns are checked as if they were soft, since their partners may be on other ranks.
             rho = self.settings.rho if self.settings.ranks is ALONE else (self.settings.rho[0], 0.0)
             check_forbidden(name, values, x.weights, y.weights, self.settings.phi, rho, self.shape)
             values = values.where(values < FORBIDDEN, math.inf)
         return Matrix(values)
 
     def batch(self, cost: Cost, x: Side, y: Side, y_share: Side) -> Batch:
+        """Assemble the batch. An item with non-finite input on one rank gets a NaN mask on all."""
         nan_mask = self.nan_mask
         if not self.settings.check_finite and self.settings.ranks is not ALONE:
             nan_mask = x.weights.new_zeros(len(x.weights)) if nan_mask is None else nan_mask
@@ -119,6 +130,7 @@ class Reader:
         return Batch(self.shape, self.dtype, self.point_dtype, nan_mask, cost, x, y, y_share)
 
     def _gathered(self, share: Side) -> Side:
+        """Join the shares that all ranks hold of a side, and sort the whole."""
         assert share.points is not None
         gather, points = self.settings.ranks.gather, share.unsorted(share.points)
         mask = None if share.mask is None else gather(share.mask.byte()).bool()
@@ -137,40 +149,43 @@ class Reader:
         return self.matrix("cost(x, y)", values, x, y)
 
     def _flat(self, value: Tensor, own: int, dtype: torch.dtype = torch.float64) -> Tensor:
-        """A copy with one batch dimension before its `own` last ones."""
+        """Return a copy that is broadcast to the batch, with one dimension B before its `own` last ones."""
         tail = value.shape[-own:]
         copy = value.to(dtype, copy=True, memory_format=torch.contiguous_format)
         copy = copy if copy.shape[:-own] == self.shape else copy.expand(*self.shape, *tail)
         return copy if len(self.shape) == 1 else copy.reshape(-1, *tail)
 
     def _refuse(self, faulty: Tensor, fault: str, remedy: str) -> None:
-        if self.alarms is None:
+        if self.deferred is None:
             refuse(faulty, self.shape, fault, remedy)
         else:
-            self.alarms.faults.append(faulty)
+            self.deferred.faults.append(faulty)
 
     def _refuse_empty(self, name: str, mask: Tensor | None, mass: Tensor, ranks: Ranks) -> None:
-        if mask is not None and self.alarms is None and not self.fills_empty:
+        if mask is not None and self.deferred is None and not self.fills_empty:
             remedy = f"Mark at least one real point with True, {OR_IGNORE}."
             self._refuse(ranks.sum(mask.sum(1)) == 0, f"{MASKS[name]} is all False", remedy)
         self._refuse(mass == 0, f"{name} is all zero", f"Give some real point a weight, {OR_IGNORE}.")
 
     def _finite(self, name: str, values: Tensor, filler: float, forbidding: bool = False) -> Tensor:
-        """`values`, with `filler` all over the items that have NaN or inf. `forbidding` allows +inf."""
+        """Check `values` (B, ...) for NaN and inf. With `forbidding`, +inf is allowed.
+
+        With check_finite=False, a faulty item is added to the NaN mask instead, and all its values become `filler`.
+        """
         total = values.detach().sum()
-        if self.alarms is not None:
-            self.alarms.totals.append(total)
-        if self.alarms is not None or math.isfinite(total):
+        if self.deferred is not None:
+            self.deferred.totals.append(total)
+        if self.deferred is not None or math.isfinite(total):
             return values
-        sound, fault = (values > -math.inf, "NaN or -inf") if forbidding else (values.isfinite(), "NaN or inf")
-        faulty = ~sound.flatten(1).all(1)
+        valid, fault = (values > -math.inf, "NaN or -inf") if forbidding else (values.isfinite(), "NaN or inf")
+        faulty = ~valid.flatten(1).all(1)
         if not faulty.any():
             return values
         if self.settings.check_finite:
             remedy = "Mask such points, or pass check_finite=False to get a NaN loss for the item."
             refuse(faulty, self.shape, f"{name} has {fault}", remedy)
-        spoiled = along(faulty, values)
+        replaced = along(faulty, values)
         nans = values.new_zeros(len(values)).masked_fill(faulty, math.nan)
-        nan_mask = values.where(spoiled, 0).flatten(1).sum(1) * nans
+        nan_mask = values.where(replaced, 0).flatten(1).sum(1) * nans
         self.nan_mask = nan_mask if self.nan_mask is None else self.nan_mask + nan_mask
-        return values.where(~spoiled, filler)
+        return values.where(~replaced, filler)

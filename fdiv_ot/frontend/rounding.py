@@ -1,4 +1,9 @@
-"""Give a plan exact marginals at little cost."""
+"""Round a plan onto exact marginals, at little extra cost.
+
+The first half is the rounding of Altschuler, Weed and Rigollet (2017), which scales down the rows and then the columns
+that are too heavy. They add the missing mass as a dense matrix of rank one. Here it is sent by a sparse plan instead,
+which prefers cheap pairs and avoids forbidden ones.
+"""
 
 import torch
 
@@ -8,25 +13,26 @@ from ..core.errors import refuse
 from ..solver.optimum import Optimum
 from .batch import Batch
 
-# The shares of a plan that are given up, in turn, until forbidden pairs leave a way for what is left over.
-RELEASED = 0.0, 1e-4, 1e-3, 1e-2, 1e-1, 1.0
+# Forbidden pairs may leave no way to send the missing mass. These shares of the plan are then released in turn, and
+# sent anew with it.
+RELEASED_SHARES = 0.0, 1e-4, 1e-3, 1e-2, 1e-1, 1.0
 
 
 def with_exact_marginals(plan: Coupling, batch: Batch, optimum: Optimum) -> Coupling:
-    """Scale down the rows and columns that are too heavy, then send what rows still lack to near columns."""
+    """Return a coupling near `plan` whose marginals are the batch's weights. Both are in the user's order."""
     sides, problem = (batch.x, batch.y), optimum.problem
     a, b = (side.unsorted(side.weights.detach()) for side in sides)
     plan = trimmed(plan, a, b)
     supply, demand = (side.arranged(part) for side, part in zip(sides, lacking(plan, a, b), strict=True))
-    sound = torch.ones_like(optimum.converged) if batch.nan_mask is None else batch.nan_mask == 0
+    finite = torch.ones_like(optimum.converged) if batch.nan_mask is None else batch.nan_mask == 0
     kept, added = torch.ones_like(a[:, 0]), []
-    for item in sound.nonzero()[:, 0]:
-        for share in RELEASED:
+    for item in finite.nonzero()[:, 0]:
+        for share in RELEASED_SHARES:
             left = supply[item].lerp(problem.a[item], share), demand[item].lerp(problem.b[item], share)
             if entries := leftover_plan(problem.cost, item, optimum.iterate.g[item], *left):
                 break
         else:
-            faulty = torch.arange(len(sound), device=sound.device) == item
+            faulty = torch.arange(len(finite), device=finite.device) == item
             fault = "rounded() finds no coupling with exact marginals that avoids every forbidden pair"
             refuse(faulty, batch.shape, fault, "Allow more pairs, or use .plan.")
         row, column, mass = entries

@@ -23,7 +23,7 @@ from .option_checks import check_choice, check_cost, check_count, check_epsilon,
 CostOption = str | Callable[[Tensor, Tensor], Tensor]
 Unbalanced = float | tuple[float, float] | None
 
-# Newton's method takes tens of iterations and stops by itself when it stalls; the plain loop may need all.
+# Newton's method takes tens of iterations, and stops by itself when it stalls. Sinkhorn's loop may need this many.
 MAX_ITER = 10_000
 ACCURACY = 0.05
 ACCURACY_REMEDY = "It is the share by which the cost may exceed exact transport; math.inf asks for none."

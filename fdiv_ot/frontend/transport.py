@@ -1,4 +1,4 @@
-"""A solved batch, joined to autograd, and the warning for the items of one that did not converge."""
+"""Join a solved batch to autograd, and warn of the items that did not converge."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,13 +21,13 @@ from .batch import Batch, Frame
 from .settings import Settings
 
 
-class Complaint(NamedTuple):
-    """Of so many `items` that did not converge, about the worst."""
+class ConvergenceFailure(NamedTuple):
+    """A summary of the items of one solve that did not converge."""
 
-    error: float
-    item: int
-    reason: str
-    items: int
+    error: float  # the worst item's marginal error; it comes first, so that failures compare by it
+    item: int  # the worst item's index in the whole batch
+    reason: str  # the end of the warning about that item
+    items: int  # how many items did not converge
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,11 @@ class Transport:
     batch: Batch
     settings: Settings
     optimum: Optimum
-    start: WarmStart  # for a later solve
+    start: WarmStart  # what a later solve can start from
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:
+        """The tensors that the results are differentiable in: a, b and `Cost.tensors`."""
         return self.batch.x.weights, self.batch.y.weights, *self.batch.cost.tensors
 
     @property
@@ -49,14 +50,17 @@ class Transport:
 
     @cached_property
     def objective(self) -> Tensor:
-        return Objective(self.optimum, self._zeros)(*self.inputs)[0]
+        """The regularised objective OT(a, b), (B,)."""
+        return Objective(self.optimum, self._has_zero_weights)(*self.inputs)[0]
 
     @property
     def cost(self) -> Tensor:
+        """The transport cost <C, π>, (B,). With gradient="envelope" it carries the objective's derivatives."""
         return self._implicit[0] if self.is_implicit else self.optimum.cost + change(self.objective)
 
     @property
     def potentials(self) -> tuple[Tensor, ...]:
+        """The potentials f (B, n) and g (B, m). They are detached unless gradient="implicit"."""
         return self._implicit[1:] if self.is_implicit else (self.optimum.iterate.f, self.optimum.iterate.g)
 
     @property
@@ -67,18 +71,18 @@ class Transport:
     def stats(self) -> Stats:
         return stats_of(self.optimum)
 
-    def complaint(self, first: int = 0) -> Complaint | None:
-        """Items are numbered from `first`."""
+    def failure(self, first: int = 0) -> ConvergenceFailure | None:
+        """Describe the items that did not converge, if there are any. Items are numbered from `first`."""
         optimum = self.optimum
         if optimum.all_converged:
             return None
         errors = optimum.residuals.error[:, 0].masked_fill(optimum.converged, -1)
         worst = int(errors.argmax())
         reason = explanation(optimum, worst, self.settings.method, self.settings.max_iter)
-        return Complaint(float(errors[worst]), first + worst, reason, int((~optimum.converged).sum()))
+        return ConvergenceFailure(float(errors[worst]), first + worst, reason, int((~optimum.converged).sum()))
 
     def plan_values(self) -> Tensor:
-        """The masses of `optimum.entries`."""
+        """Return the masses π_ij of the `entries`, (E,). They are detached unless gradient="implicit"."""
         optimum, entries = self.optimum, self.entries
         if self.is_implicit:
             return Model.of(optimum, *self.inputs).plan(*map(change, self.potentials))
@@ -86,21 +90,23 @@ class Transport:
         return weights * optimum.problem.divergence.density(entries.t)
 
     def dense_plan(self) -> Tensor:
+        """Return π as a dense tensor (B, n, m)."""
         values = self.plan_values()
         return values.new_zeros(self.batch.cost.shape).index_put(self.optimum.entries[:3], values)
 
     @cached_property
     def _implicit(self) -> tuple[Tensor, ...]:
-        return Implicit(self.optimum, self._zeros)(*self.inputs)
+        return Implicit(self.optimum, self._has_zero_weights)(*self.inputs)
 
     @property
-    def _zeros(self) -> bool:
+    def _has_zero_weights(self) -> bool:
+        """Whether weights that require a gradient are zero on a real point, where some derivatives are unsupported."""
         return any(side.weights.requires_grad and side.has_real_zeros() for side in (self.batch.x, self.batch.y))
 
 
-def complain(complaints: list[Complaint | None], frame: Frame) -> None:
-    """One warning for all parts of a batch."""
-    if found := [complaint for complaint in complaints if complaint]:
+def warn_unconverged(failures: list[ConvergenceFailure | None], frame: Frame) -> None:
+    """Issue one warning for the failures of all chunks of a batch. It names the worst item."""
+    if found := [failure for failure in failures if failure]:
         worst = max(found)
         where = describe_item(torch.arange(frame.items) == worst.item, frame.shape)
         count = f" for {sum(each.items for each in found)} of {frame.items} items; the worst is" if where else ""

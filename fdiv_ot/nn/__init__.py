@@ -1,1 +1,1 @@
-"""Modules."""
+"""The `torch.nn` modules: the transport loss, and the matching layer."""

@@ -1,4 +1,4 @@
-"""The loss as a module."""
+"""`FDivSinkhornLoss`, the transport loss as a module."""
 
 from copy import deepcopy
 from typing import Any
@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from ..core.torch_func import outside_compile
 from ..divergences import Divergence
-from ..frontend import custom_op as traced
-from ..frontend.chunks import Memory
+from ..frontend import custom_op
+from ..frontend.chunks import WarmStartCache
 from ..frontend.clouds import Marginals, read_clouds
 from ..frontend.settings import (
     ACCURACY,
@@ -63,7 +63,7 @@ class FDivSinkhornLoss(nn.Module):
         given = locals()
         for option in OPTIONS:
             setattr(self, option.name, given[option.name])
-        self._memory: Memory = {}
+        self._memory: WarmStartCache = {}  # pickles hold this attribute under this name
         read_options(self._given)
 
     def forward(
@@ -76,7 +76,7 @@ class FDivSinkhornLoss(nn.Module):
         x_mask: Tensor | None = None,
         y_mask: Tensor | None = None,
     ) -> Tensor:
-        return traced.loss((x, y, a, b, x_mask, y_mask), self._given, self._memory if self.warm_start else None)
+        return custom_op.loss((x, y, a, b, x_mask, y_mask), self._given, self._memory if self.warm_start else None)
 
     @outside_compile
     def solve(
@@ -89,10 +89,10 @@ class FDivSinkhornLoss(nn.Module):
         x_mask: Tensor | None = None,
         y_mask: Tensor | None = None,
     ) -> Solution:
-        """The `Solution` between x and y under this module's options."""
+        """Return the `Solution` between x and y under this module's options."""
         settings, _ = agree_on_options(self._given, x)
-        memory = self._memory if self.warm_start else None
-        return solution_of_clouds(read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings), memory)
+        cache = self._memory if self.warm_start else None
+        return solution_of_clouds(read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings), cache)
 
     def extra_repr(self) -> str:
         defaults = {option.name: option.default for option in OPTIONS[2:]}
@@ -105,7 +105,7 @@ class FDivSinkhornLoss(nn.Module):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict:
-        """Copies and pickles start cold, so that what is saved holds none of the solver's insides."""
+        """Leave out the warm-start cache, so that copies and pickles hold none of the solver's private objects."""
         return {**self.__dict__, "_memory": {}}
 
     def __setstate__(self, state: dict) -> None:
@@ -113,7 +113,7 @@ class FDivSinkhornLoss(nn.Module):
         add_defaults(self)
 
     def __deepcopy__(self, memo: dict) -> "FDivSinkhornLoss":
-        """A copy shares the process group, which cannot be copied."""
+        """Copy everything but the process group, which cannot be copied and is shared instead."""
         clone = memo[id(self)] = type(self).__new__(type(self))
         memo[id(self.group)] = self.group
         clone.__setstate__(deepcopy(self.__getstate__(), memo))

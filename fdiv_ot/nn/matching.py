@@ -1,4 +1,4 @@
-"""Differentiable matching of two sets from the scores of their pairs."""
+"""`FDivMatching`, which matches two sets differentiably from the scores of their pairs."""
 
 import math
 from dataclasses import replace
@@ -11,17 +11,17 @@ from ..core.devices import via_cpu
 from ..core.torch_func import outside_compile
 from ..divergences import Divergence
 from ..frontend.settings import MAX_ITER, LossSettings, Settings, add_defaults
-from ..problems.matching.logarithms import log_assignment
+from ..problems.matching.log_assignment import log_assignment
 from ..problems.matching.scores import Scores, read_scores
 from ..problems.matching.targets import fenchel_young
 from ..solution import Matches, Solution, solution_of
 
-# The options of a solve that the layer has as attributes.
+# The layer has these options of a solve as attributes.
 OWN_OPTIONS = "divergence", "epsilon", "tol", "max_iter", "backend", "check_finite"
 
 
 class FDivMatching(nn.Module):
-    """Turns scores, higher for better pairs, into a soft assignment: the plan for the cost -scores.
+    """A layer that turns scores, higher for better pairs, into a soft assignment: the plan for the cost -scores.
 
     Every point has unit mass. With "chi2" or "triangular", most of the assignment is exactly zero.
 
@@ -68,17 +68,17 @@ class FDivMatching(nn.Module):
     @outside_compile
     @via_cpu
     def log_assignment(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Tensor:
-        """The logarithm of the assignment, with the dustbin as last row and column if there is one.
+        """Return the logarithm of the assignment, with the dustbin as last row and column if there is one.
 
         It is -inf only for exact zeros, padding and forbidden pairs, and those entries pass on no gradient. Unless
-        the divergence has exact zeros, every logarithm is right to about `tol`, however far down it lies.
+        the divergence has exact zeros, every logarithm is right to about `tol`, however small the mass is.
         """
         read = self._read(scores, x_mask, y_mask)
         return read.batch.result(log_assignment(read))
 
     @outside_compile
     def solve(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Solution:
-        """The `Solution` behind the assignment. Its plan has unit mass, and the dustbin as last row and column."""
+        """Return the assignment's `Solution`. Its plan has unit mass, and the dustbin as last row and column."""
         return solution_of(self._read(scores, x_mask, y_mask).solved())
 
     @outside_compile
@@ -86,7 +86,7 @@ class FDivMatching(nn.Module):
     def matches(
         self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None, threshold: float = 0.0
     ) -> Matches:
-        """The pairs that lead both their row and their column, the dustbin included, and their confidence.
+        """Return the pairs that are the heaviest of their row and column, the dustbin included, with their confidence.
 
         Those with a confidence below `threshold` are dropped.
         """
@@ -103,7 +103,7 @@ class FDivMatching(nn.Module):
     @outside_compile
     @via_cpu
     def assign(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Matches:
-        """The one-to-one pairs with exactly the greatest total score, whatever the divergence and ε.
+        """Return the one-to-one pairs with exactly the greatest total score, whatever the divergence and ε.
 
         With a dustbin, a pair counts by how far it outscores it. Without, all of the smaller set is matched.
         The confidence is that of `matches`, so it can be 0.
@@ -111,7 +111,8 @@ class FDivMatching(nn.Module):
         from ..problems.matching.exact import best_pairs
 
         settings = self._settings()
-        # A matching can do without pairs that a plan would need, as a soft side with exact zeros can.
+        # A matching can do without pairs that a plan would need. So the scores are checked as for soft sides and a
+        # divergence with exact zeros, which allow any forbidden pair. Nothing is solved with these settings.
         lenient = replace(settings, divergence="chi2", unbalanced=1.0)
         with torch.no_grad():
             return best_pairs(read_scores(scores, x_mask, y_mask, self.dustbin, lenient)._replace(settings=settings))
@@ -127,7 +128,7 @@ class FDivMatching(nn.Module):
         y_mask: Tensor | None = None,
         reduction: str = "mean",
     ) -> Tensor:
-        """The Fenchel-Young loss: by how much the true plan's objective exceeds the optimum, per unit of mass.
+        """Return the Fenchel-Young loss: by how much the true plan's objective exceeds the optimum, per unit of mass.
 
         It is convex in the scores, and its gradient is the predicted plan less the true one. `target` (..., n)
         holds the column that each row truly matches, or -1 for none. Its padding is ignored.

@@ -1,1 +1,1 @@
-"""What pickles hold, and how those of every earlier release are opened."""
+"""Define what a pickled `Solution` holds, and open the pickles of every earlier release."""

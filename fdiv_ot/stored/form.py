@@ -1,4 +1,4 @@
-"""The stored form of a solved problem, and the two ways between it and the solver's insides."""
+"""Convert between a solved batch and its stored form, which holds none of the solver's private classes."""
 
 from dataclasses import fields, replace
 from typing import Any, TypedDict
@@ -21,19 +21,19 @@ from ..solver.warm import Restart
 
 
 class Form(TypedDict):
-    """A plain dict. Tensors are detached, in the user's order and leading dimensions, and float64 or bool."""
+    """A solved problem as a plain dict of detached float64 or bool tensors, in the user's order and shape."""
 
-    options: dict[str, Any]  # as passed to `solve`; those that are missing take their defaults
+    options: dict[str, Any]  # the keywords of `solve`; those that are missing take their defaults
     x: Tensor | None
     y: Tensor | None
-    C: Tensor | None  # also that of a callable cost, which may not give the same again
+    C: Tensor | None  # a callable cost's matrix is stored too, since another call may give other values
     a: Tensor
     b: Tensor
     x_mask: Tensor | None
     y_mask: Tensor | None
     faulty: Tensor | None  # (...): the items whose non-finite input was replaced
-    dtype: str  # of the results
-    point_dtype: str  # what a callable cost is given
+    dtype: str  # the dtype of the results
+    point_dtype: str  # the dtype of the points that a callable cost is given
     epsilon: Tensor  # (...)
     g: Tensor  # (..., m), before it is centred: near a pole, the rounding in a shift would change the plan
     z: Tensor  # (..., n): each row's largest exponent, which a new transform would find only to within `tol`
@@ -67,7 +67,7 @@ def form_of(transport: Transport) -> Form:
 
 
 def transport_of(form: Form) -> Transport:
-    """The insides again, by one transform. A compiled backend is chosen anew, as the device may have changed."""
+    """Rebuild the solved batch by one c-transform. A compiled backend is chosen anew, as the device may differ."""
     settings, _ = read_options(form["options"])
     settings = replace(settings, backend="torch" if settings.backend == "torch" else "auto")
     marginals = Marginals(form["a"], form["b"], form["x_mask"], form["y_mask"])

@@ -1,7 +1,7 @@
-"""Format 1, in which a pickled `Solution` holds the solver's own objects.
+"""Read format 1, in which a pickled `Solution` holds the solver's own objects.
 
-They load as today's classes of the same path, or as the stand-ins of `paths.py`. So only their `vars()` and tuple
-positions are read here, and nothing in this file follows the solver.
+They load as the present classes of the same path, or as the placeholder classes of `paths.py`. So only their `vars()`
+and tuple positions are read here, and the names in this file must not follow renames in the solver.
 """
 
 from typing import Any
@@ -12,17 +12,18 @@ from torch import Tensor
 from .form import Form
 
 RESULTS = "cost", "objective", "f", "g", "epsilon", "marginal_error", "duality_gap", "iterations", "converged"
-# Positions in the iterate.
+# These are the positions of ε, g and z in the iterate of format 1.
 EPSILON, G, Z = 0, 1, 4
 
 
 def migrated(transport: Any) -> Form:
+    """Convert the `Transport` of a format-1 pickle to the present stored form."""
     batch, settings, optimum = (vars(vars(transport)[name]) for name in ("batch", "settings", "optimum"))
     cost, x, y = (vars(batch[name]) for name in ("cost", "x", "y"))
     iterate = tuple(optimum["iterate"])
 
     def plain(values: Any, order: Tensor | None = None) -> Any:
-        """From a flat batch in which `order` (B, n) is the user's index of each point. None stays None."""
+        """Give flat values the user's shape and order. `order` (B, n) holds the user's index of each point."""
         if values is None:
             return None
         if order is not None:

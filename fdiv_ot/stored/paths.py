@@ -1,8 +1,8 @@
-"""Keeps every class path that a format-1 pickle may name importable, with stand-ins for those that are gone.
+"""Keep every class path that a format-1 pickle may name importable, with placeholder classes for those that are gone.
 
-A class that lives at one of these paths is loaded in place of a stand-in, so it must take the old contents. A
-`Record` must stay a class with a `__dict__` and no `__setstate__`, and a `Row` a NamedTuple that takes as many
-fields as it did. Any other change needs a new name or file.
+A real class at one of these paths is loaded in place of a placeholder, so it must accept the old contents. A `Record`
+must stay a class with a `__dict__` and no `__setstate__`, and a `Row` a NamedTuple that takes as many fields as it did.
+Any other change needs a new name or file.
 """
 
 import sys
@@ -16,14 +16,14 @@ PACKAGE = "fdiv_ot"
 
 
 class Record:
-    """Stands in for an object with attributes. Unpickling does not call `__init__`."""
+    """The placeholder class for an object with attributes. Unpickling does not call `__init__`."""
 
     def __init__(self, *_: Any, **__: Any) -> None:
         raise TypeError(f"{type(self).__module__}.{type(self).__name__} remains only to open old pickles.")
 
 
 class Row(tuple):
-    """Stands in for a NamedTuple."""
+    """The placeholder class for a NamedTuple."""
 
     def __new__(cls, *fields: Any) -> "Row":
         return super().__new__(cls, fields)
@@ -32,7 +32,7 @@ class Row(tuple):
         return tuple(self)
 
 
-# By module and name: the kind of stand-in, or None for the public class or function of that name.
+# For each module and name, this gives the kind of placeholder class, or None for the public object of that name.
 PATHS: dict[str, dict[str, type | None]] = {
     "backends": {},
     "backends.numba": {},
@@ -66,7 +66,7 @@ PATHS: dict[str, dict[str, type | None]] = {
     "solver.warm": {"Start": Row},
     "transport": {"Transport": Record},
 }
-# Modules that have moved, and whose names can still be imported from where they were.
+# These modules have moved, but their names can still be imported from where they were.
 MOVED = {
     **{old + name: f"frontend.{name}" for old in ("", "inputs.") for name in ("batch", "checks", "settings")},
     **{f"inputs.{name}": f"frontend.{name}" for name in ("clouds", "empty", "mistakes", "reader")},
@@ -81,13 +81,14 @@ MODULES = {f"{PACKAGE}.{module}": PATHS.get(module, {}) for module in PATHS | MO
 
 
 def keep_importable() -> None:
-    """Complete the modules that are loaded, and the others when they are imported."""
+    """Add the old names to the listed modules that are loaded, and to the others as soon as they are imported."""
     for name in MODULES.keys() & sys.modules.keys():
         _complete(sys.modules[name])
     sys.meta_path.insert(0, _Finder())
 
 
 def _complete(module: ModuleType) -> None:
+    """Give a module the names of the one that it has moved to, and placeholders for the listed names it lacks."""
     if home := MOVED.get(module.__name__.removeprefix(f"{PACKAGE}.")):
         names = vars(import_module(f"{PACKAGE}.{home}"))
         vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
@@ -101,13 +102,13 @@ def _complete(module: ModuleType) -> None:
 
 
 def _public(name: str, module: ModuleType) -> Any:
-    """What the module's own package exports under this name, or else the top one."""
+    """Return the object that the module's own package exports under this name, or else the top package."""
     package = sys.modules[module.__name__.rpartition(".")[0]]
     return getattr(package if name in getattr(package, "__all__", ()) else sys.modules[PACKAGE], name)
 
 
 class _Finder:
-    """Answers for the listed modules only: with what the finders after it have, or else with an empty package."""
+    """An import finder for the listed modules. It asks the later finders, and falls back to an empty package."""
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         if name not in MODULES:
@@ -120,7 +121,7 @@ class _Finder:
 
 
 class _Loader:
-    """Runs the module's own loader, if it has one, and then completes it."""
+    """An import loader that runs the module's own loader, if it has one, and then adds the old names."""
 
     def __init__(self, own: Any) -> None:
         self.own = own

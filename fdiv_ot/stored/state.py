@@ -11,34 +11,35 @@ from ..frontend.transport import Transport
 from . import format1
 from .form import Form, form_of, transport_of
 
-# Raise it when an older release would misread the state, and give `Stored.form` the step up to it.
+# Raise this when an older release would misread the state, and add the migration to `Stored.form`.
 FORMAT = 2
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A solved problem as it was loaded. It is read on first use: while a file loads, tensors may still be blank."""
+    """A solved problem as it was loaded. It is read on first use, since tensors may be blank while a file loads."""
 
     format: int
     content: Any
-    stats: Mapping[str, Any]  # as in `Solution`
+    stats: Mapping[str, Any]  # what `Solution.stats` returns
 
     @property
     def form(self) -> Form:
         return format1.migrated(self.content) if self.format == 1 else self.content
 
     def rebuilt(self) -> Transport:
-        with torch.inference_mode(False):  # it is kept, so it must not depend on where it is first used
+        with torch.inference_mode(False):  # the result is cached, so it must not depend on where it is first used
             return opaque(lambda: transport_of(self.form))
 
 
 def packed(results: dict[str, torch.Tensor], stats: Mapping[str, Any], origin: Transport | Stored) -> dict[str, Any]:
-    """`results` are the public fields."""
+    """Return the state to pickle for a `Solution` whose public fields are `results`."""
     form = origin.form if isinstance(origin, Stored) else form_of(origin)
     return {"format": FORMAT, "results": results, "stats": dict(stats), "problem": form}
 
 
 def unpacked(state: Mapping[str, Any]) -> tuple[dict[str, torch.Tensor], Stored]:
+    """Split a pickled state of any known format into the public fields and the stored problem."""
     if "format" not in state:
         return {name: state[name] for name in format1.RESULTS}, Stored(1, state["_transport"], {})
     if state["format"] > FORMAT:

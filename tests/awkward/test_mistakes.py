@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from fdiv_ot import FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
-from fdiv_ot.frontend import chunks as pieces
+from fdiv_ot.frontend import chunks
 
 ENTRIES = pytest.mark.parametrize("entry", [FDivSinkhornLoss(), fdiv_sinkhorn_loss, solve])
 
@@ -65,7 +65,7 @@ def test_equal_matrices_alone_are_no_mistake():
 )
 def test_empty_items_are_ignored(reduction, options, monkeypatch):
     if options == "pieces":
-        options = monkeypatch.setattr(pieces, "PIECE_POINTS", 100) or {}
+        options = monkeypatch.setattr(chunks, "CHUNK_POINTS", 100) or {}
     x, y, b, mask = torch.rand(4, 40, 2), torch.rand(4, 7, 2), torch.rand(4, 7) + 0.1, torch.rand(4, 40) < 0.8
     mask[1], x[1], b[2] = False, math.nan, 0
     inputs, kept = [tensor.requires_grad_() for tensor in (x, y, b)], [0, 3]

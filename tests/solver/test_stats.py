@@ -53,7 +53,7 @@ def test_each_start_is_named(backend):
 def test_a_batch_has_counts_for_each_item_in_chunks_too(monkeypatch):
     x, y = clouds(50, 40, batch=(2, 3))
     whole = solve(x, y).stats
-    monkeypatch.setattr(chunks, "PIECE_POINTS", 200)
+    monkeypatch.setattr(chunks, "CHUNK_POINTS", 200)
     chunked = solve(x, y).stats
     assert whole["start"] == chunked["start"] == "cold"
     for name in COUNTS:

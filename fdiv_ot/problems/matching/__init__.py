@@ -1,1 +1,1 @@
-"""The parts of `nn.FDivMatching`."""
+"""The computations behind `nn.FDivMatching`, which states a matching of two sets as a transport problem."""

@@ -1,4 +1,4 @@
-"""Scores and masks as a transport problem in which every point has unit mass."""
+"""Read scores and masks as a transport problem in which every point has unit mass."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,10 +16,12 @@ from ...frontend.transport import Transport
 
 
 class Scores(NamedTuple):
-    batch: Batch  # of the cost -scores, with the dustbin as last row and column if there is one
+    """A batch of matching problems, stated as transport problems."""
+
+    batch: Batch  # the problems with the cost -scores, with the dustbin as last row and column if there is one
     settings: Settings
     rows: Tensor  # (B, n): True for real points
-    columns: Tensor  # (B, m)
+    columns: Tensor  # (B, m): likewise
     mass: Tensor  # (B, 1): the factor that turns a plan into an assignment; 0 for an item without points
 
     @property
@@ -32,7 +34,11 @@ class Scores(NamedTuple):
 
     @property
     def epsilon(self) -> Tensor:
-        """(B, 1). By default a lead of 1 lifts an even spread, of density 1, to a full match, of density `mass`."""
+        """The ε of each item, (B, 1).
+
+        The default is 1 / (φ'(mass) - φ'(1)), with a mass of at least 2. A lead of 1 in score then takes a pair from
+        the density 1 of an even spread to the density `mass` of a full match.
+        """
         if self.settings.epsilon is not None:
             return torch.full_like(self.mass, float(self.settings.epsilon))
         exponent = self.settings.phi.exponent
@@ -43,8 +49,9 @@ class Scores(NamedTuple):
 
 
 def read_scores(scores: Tensor, x_mask: Any, y_mask: Any, dustbin: Tensor | None, settings: Settings) -> Scores:
+    """Check the scores (..., n, m) and their masks, and state them as transport problems."""
     if dustbin is not None:
-        return _with_bins(scores, x_mask, y_mask, dustbin, settings)
+        return _with_dustbins(scores, x_mask, y_mask, dustbin, settings)
     check_tensor("scores", scores, "(..., n, m)")
     batch = matrix_batch(-1 * scores, Marginals(None, None, x_mask, y_mask), settings, "-scores")
     rows, columns = batch.x.weights > 0, batch.y.weights > 0
@@ -52,16 +59,19 @@ def read_scores(scores: Tensor, x_mask: Any, y_mask: Any, dustbin: Tensor | None
 
 
 def has_no_points(value: Any, sides: int = 1) -> bool:
-    """Whether it is a tensor with a size of 0 in one of its last dimensions, which the checks would refuse."""
+    """Return whether `value` is a tensor with a size of 0 in its last `sides` dimensions, which the checks refuse."""
     return isinstance(value, Tensor) and value.dim() >= sides and 0 in value.shape[-sides:]
 
 
-def _with_bins(scores: Tensor, x_mask: Any, y_mask: Any, dustbin: Tensor, settings: Settings) -> Scores:
-    """The bins are added before the scores are read, so that no side is empty and no point lacks a pair."""
+def _with_dustbins(scores: Tensor, x_mask: Any, y_mask: Any, dustbin: Tensor, settings: Settings) -> Scores:
+    """Read the scores with one more row and column that hold the dustbin's score, as in SuperGlue.
+
+    These are added before the checks, so that no side is empty and every point has an allowed pair.
+    """
     if not has_no_points(scores, 2):
         check_tensor("scores", scores, "(..., n, m)")
     *shape, n, m = scores.shape
-    masks = _bin_mask("x_mask", x_mask, n), _bin_mask("y_mask", y_mask, m)
+    masks = _dustbin_mask("x_mask", x_mask, n), _dustbin_mask("y_mask", y_mask, m)
     exact = torch.promote_types(scores.dtype, dustbin.dtype) if scores.is_floating_point() else torch.float64
     price = dustbin.to(scores.device, exact)
     binned = torch.cat([scores.to(exact), price.expand(*shape, n, 1)], -1)
@@ -69,19 +79,23 @@ def _with_bins(scores: Tensor, x_mask: Any, y_mask: Any, dustbin: Tensor, settin
     batch = matrix_batch(binned.neg_(), Marginals(None, None, *masks), settings, "-scores")
 
     rows, columns = batch.x.weights[:, :-1] > 0, batch.y.weights[:, :-1] > 0
-    x, y = _with_bin(rows, columns), _with_bin(columns, rows)
+    x, y = _side_with_dustbin(rows, columns), _side_with_dustbin(columns, rows)
     batch = replace(batch, dtype=torch.float64 if scores.dtype == torch.float64 else torch.float32, x=x, y=y, y_share=y)
     return Scores(batch, settings, rows, columns, _count(rows) + _count(columns))
 
 
-def _bin_mask(name: str, mask: Any, count: int) -> Tensor | None:
+def _dustbin_mask(name: str, mask: Any, count: int) -> Tensor | None:
+    """Check the mask of `count` points, and append True for the dustbin."""
     if count or not has_no_points(mask):
         check_side(("", None), (name, mask), count)
     return None if mask is None else pad(mask, (0, 1), value=True)
 
 
-def _with_bin(own: Tensor, other: Tensor) -> Side:
-    """A bin can take in all of the other side. Where there are no points at all, the two bins match each other."""
+def _side_with_dustbin(own: Tensor, other: Tensor) -> Side:
+    """Return the side with the real points `own` (B, n) and a dustbin heavy enough to take all of the `other` side.
+
+    In an item without any points, the two dustbins match each other.
+    """
     weights = torch.cat([own.double(), _count(other) + (_count(own) + _count(other) == 0)], 1)
     return Side(weights / weights.sum(1, True), None if weights.all() else weights > 0)
 

@@ -1,4 +1,4 @@
-"""The true matches, and the loss against them."""
+"""Check the true matches, and compute the Fenchel-Young loss (Blondel, Martins and Niculae, 2020) against them."""
 
 import math
 
@@ -9,26 +9,24 @@ from torch.nn.functional import pad
 from ...core.errors import refuse
 from ...frontend.checks import check_tensor
 from .scores import Scores, has_no_points
-
-# Where φ(0) is infinite no plan has zeros, so the loss spreads this share of the true plan over all pairs.
-SMOOTHING = 0.01
+from .tuning import LABEL_SMOOTHING
 
 
 def fenchel_young(scores: Scores, target: Tensor) -> Tensor:
-    """(B,): by how much the true plan's objective exceeds the optimum."""
+    """Return <C, P> + ε Σ_ij a_i b_j φ(P_ij / (a_i b_j)) - OT(a, b), (B,), where P is the true plan of `target`."""
     truth, solved, cost = _true_assignment(target, scores), scores.solved(), scores.cost
     problem = solved.optimum.problem
     plan, independent = truth / scores.mass.clamp_min(1)[..., None], problem.a[..., None] * problem.b[:, None]
     if problem.divergence.at_zero == math.inf:
         independent = independent.where(cost < math.inf, 0)
-        plan = plan.lerp(independent, SMOOTHING)
+        plan = plan.lerp(independent, LABEL_SMOOTHING)
     penalty = (independent * problem.divergence.generator(plan / independent)).where(independent > 0, 0)
     value = plan * cost.where(plan > 0, 0) + solved.optimum.iterate.epsilon[..., None] * penalty
     return (value.sum((1, 2)) - solved.objective).where(scores.rows.any(1) & scores.columns.any(1), 0)
 
 
 def _true_assignment(target: Tensor, scores: Scores) -> Tensor:
-    """`target` as a matrix of counts in the shape of the problem that is solved."""
+    """Check `target` (..., n), and return it as a matrix of counts with the shape of the cost, dustbins included."""
     rows, columns, shape = scores.rows, scores.columns, scores.batch.shape
     (items, n), m = rows.shape, columns.shape[1]
     if not has_no_points(target):

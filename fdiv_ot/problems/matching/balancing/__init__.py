@@ -1,1 +1,1 @@
-"""Make the logarithms of a dense plan exact, however far below the error of its marginals they lie."""
+"""Balance a dense plan until its logarithms are accurate, even for masses far below the error of its marginals."""

@@ -1,4 +1,4 @@
-"""Newton's method on the equations of `cuts`."""
+"""Solve the cut equations of `cuts.py` by an inexact Newton method."""
 
 import math
 from typing import NamedTuple
@@ -6,45 +6,42 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..tuning import FINAL_GAP, KL_STEP_RTOL, LAST_STEP_SHARE, MAX_DRIFT, MAX_FINAL_DRIFT, ROUNDINGS, STEP_RTOL
 from .cuts import Cuts
-from .groups import nested
-from .logarithms import Logarithms
-
-# The share of a step's linear system that is left unsolved. Near a pole, a rough step would be far off.
-ROUGH, FINE = 3e-2, 1e-8
-# With kl, a step only rescales the groups' pairs. They are grouped anew once the shifts add up to MOST_DRIFT,
-# beyond which the least shares would count, or to LAST_DRIFT near the end, where the groups must be the right ones.
-MOST_DRIFT = 10.0
-LAST_DRIFT = 1.0
-# Gaps within this many roundings of the deepest flow's logarithm are closed.
-ROUNDINGS = 16
+from .groups import boruvka_groups
+from .log_masses import LogMasses
 
 
 class Balance(NamedTuple):
+    """Where Newton's method on the cut equations ended."""
+
     t: Tensor  # (B, n, m): the exponents
-    cuts: Cuts  # at most one small step before them
+    cuts: Cuts  # the equations, as they were at most one small step before `t`
     converged: Tensor  # (B,)
 
 
-def balance(t: Tensor, logarithms: Logarithms, supply: Tensor, tol: float, steps: int, dtype: torch.dtype) -> Balance:
-    """Shift `t`, in place, until each group's flows agree well within the share `tol`. Pairs are kept in `dtype`."""
+def balance(t: Tensor, log_masses: LogMasses, supply: Tensor, tol: float, steps: int, dtype: torch.dtype) -> Balance:
+    """Shift the exponents `t` (B, n, m), in place, until each group's flows agree well within the share `tol`.
+
+    It takes at most `steps` steps, and keeps the pairs' shares in `dtype`. `supply` (B, N) is as for `Cuts`.
+    """
     groups, drift = None, torch.zeros_like(supply)
     for left in reversed(range(max(steps, 1))):
         if groups is None:
-            logs, rates = logarithms.at(t)
-            groups = nested(logs.to(dtype))
+            logs, rates = log_masses.at(t)
+            groups = boruvka_groups(logs.to(dtype))
         cuts = Cuts(groups, rates, supply)
-        closed = (ROUNDINGS * torch.finfo(dtype).eps * (cuts.depth + ROUNDINGS)).clamp_min(tol)
-        converged = (cuts.error <= closed) & (drift.abs().amax(1) <= LAST_DRIFT)
-        if converged.all() and cuts.error.max() <= ROUGH * tol:
+        closed = (ROUNDINGS * torch.finfo(dtype).eps * (cuts.largest_log + ROUNDINGS)).clamp_min(tol)
+        converged = (cuts.error <= closed) & (drift.abs().amax(1) <= MAX_FINAL_DRIFT)
+        if converged.all() and cuts.error.max() <= LAST_STEP_SHARE * tol:
             break
-        step = cuts.newton_step(ROUGH if rates is None else FINE)
+        step = cuts.newton_step(KL_STEP_RTOL if rates is None else STEP_RTOL)
         drift += step
         if (converged | ~cuts.error.isfinite()).all() or not left:
             break
-        allowed = MOST_DRIFT if cuts.error.max() > LAST_DRIFT / 2 else LAST_DRIFT
-        if cuts.stranded.any():
-            t, groups = t.masked_fill(cuts.stranded_pairs(), -math.inf), None
+        allowed = MAX_DRIFT if cuts.error.max() > FINAL_GAP else MAX_FINAL_DRIFT
+        if cuts.one_way.any():
+            t, groups = t.masked_fill(cuts.unusable_pairs(), -math.inf), None
         if groups is None or rates is not None or drift.abs().max() > allowed:
             t, groups, drift = shifted(t, drift), None, torch.zeros_like(supply)
         else:
@@ -54,6 +51,6 @@ def balance(t: Tensor, logarithms: Logarithms, supply: Tensor, tol: float, steps
 
 
 def shifted(t: Tensor, shift: Tensor) -> Tensor:
-    """In place."""
+    """Add shift_i - shift_j to each of the exponents `t` (B, n, m), in place. `shift` (B, N) lists the rows first."""
     rows, columns = shift.split(t.shape[1:], 1)
     return t.add_(rows[..., None]).sub_(columns[:, None])

@@ -1,4 +1,4 @@
-"""The logarithms of a plan's masses as a function of its exponents."""
+"""Compute the logarithms of a plan's masses from its exponents, without underflow."""
 
 import math
 from typing import NamedTuple
@@ -6,24 +6,23 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ....divergences import Divergence, exponent_of
-
-# An exponential tail is a straight line in logarithms below this density, to the last digit.
-LEAST_DENSITY = 1e-100
+from ..tuning import DENSITY_MARGIN, MIN_DENSITY
 
 
-class Logarithms(NamedTuple):
+class LogMasses(NamedTuple):
+    """The function t_ij ↦ rows_i + columns_j + log φ*'(t_ij), continued linearly at extreme densities."""
+
     divergence: Divergence
-    # Their sum is the logarithm at a density of 1. They are -inf on padding.
+    # The sum of these two is a pair's log mass at a density of 1. They are -inf on padding.
     rows: Tensor  # (B, n, 1)
     columns: Tensor  # (B, 1, m)
 
     def at(self, t: Tensor) -> tuple[Tensor, Tensor | None]:
-        """With their derivatives in `t`, or None if those are 1."""
+        """Return the log masses (B, n, m) at the exponents `t`, and their derivatives in `t` (None if all are 1)."""
         phi = self.divergence
         if phi.multiplicative:
             return (t + self.rows).add_(self.columns), None
-        # No plan is denser than n + m. Going straight on from twice that lets a step overshoot the pole.
-        inside = t.clamp(exponent_of(phi, LEAST_DENSITY), exponent_of(phi, 2.0 * sum(t.shape[1:])))
+        inside = t.clamp(exponent_of(phi, MIN_DENSITY), exponent_of(phi, DENSITY_MARGIN * sum(t.shape[1:])))
         p = phi.density(inside)
         rates = phi.slope(inside, p) / p
         beyond = rates * (t - inside).nan_to_num(0, 0, 0)

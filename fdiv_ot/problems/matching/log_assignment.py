@@ -1,4 +1,4 @@
-"""The logarithm of the assignment."""
+"""Compute the logarithm of the assignment, accurately even for masses far below the error of its marginals."""
 
 import math
 from functools import partial
@@ -8,21 +8,16 @@ from torch import Tensor
 
 from ...core.autodiff import opaque
 from ...core.errors import describe_item, warn
-from .balancing.logarithms import Logarithms
+from .balancing.log_masses import LogMasses
 from .balancing.newton import Balance, balance
-from .balancing.sweeps import swept
+from .balancing.sweeps import sinkhorn_start
 from .exponents import Exponents
 from .scores import Scores
-
-# With kl, scores within this many ε of each other get QUICK_STEPS from a few sweeps, before the solver is asked.
-QUICK_SPREAD = 300.0
-QUICK_STEPS = 16
-# From this tolerance up, those steps keep the pairs in the precision of the result.
-SINGLE_TOL = 1e-4
+from .tuning import FLOAT32_TOL, QUICK_SPREAD, QUICK_STEPS
 
 
 def log_assignment(scores: Scores) -> Tensor:
-    """(B, n, m), with the bins."""
+    """Return the differentiable logarithm of the assignment, (B, n, m), with the dustbins if there are any."""
     if scores.settings.phi.tail == "zero":  # nothing is dropped, and nothing underflows
         solved = scores.solved("implicit")
         assignment = solved.dense_plan() * scores.mass[..., None]
@@ -31,19 +26,24 @@ def log_assignment(scores: Scores) -> Tensor:
     tensors = scores.cost, batch.x.weights, batch.y.weights, scores.mass, scores.epsilon
     exponents = opaque(partial(_exponents, scores), *tensors)
     (t,) = exponents(scores.cost)
-    logs, _ = exponents.logarithms.at(t)
-    return logs if logs.detach().min() > -math.inf else logs.where(logs > -math.inf, -math.inf)  # no gradient there
+    logs, _ = exponents.log_masses.at(t)
+    # The `where` keeps the entries that are -inf from passing on a gradient.
+    return logs if logs.detach().min() > -math.inf else logs.where(logs > -math.inf, -math.inf)
 
 
 def _exponents(scores: Scores, cost: Tensor, a: Tensor, b: Tensor, mass: Tensor, epsilon: Tensor) -> Exponents:
-    """From plain copies of the tensors in `scores`."""
+    """Balance the exponents of all pairs, and return them as a differentiable function of the cost.
+
+    The tensors are detached copies of those in `scores`. Under kl, a start from Sinkhorn's sweeps is tried first.
+    Otherwise, or if that fails, the start is the solver's optimum.
+    """
     settings, tol = scores.settings, float(scores.settings.tol)
-    logarithms = Logarithms(settings.phi, (mass * a).log()[..., None], b.log()[:, None])
-    balanced = partial(balance, logarithms=logarithms, supply=mass * torch.cat([a, -b], 1), tol=tol)
+    log_masses = LogMasses(settings.phi, (mass * a).log()[..., None], b.log()[:, None])
+    balanced = partial(balance, log_masses=log_masses, supply=mass * torch.cat([a, -b], 1), tol=tol)
     found: Balance | None = None
-    if settings.phi.multiplicative and (t := _shallow(cost, epsilon, scores.has_dustbin)) is not None:
-        dtype = scores.batch.dtype if tol >= SINGLE_TOL else torch.float64
-        found = balanced(swept(t, a, b), steps=min(QUICK_STEPS, settings.max_iter), dtype=dtype)
+    if settings.phi.multiplicative and (t := _quick_exponents(cost, epsilon, scores.has_dustbin)) is not None:
+        dtype = scores.batch.dtype if tol >= FLOAT32_TOL else torch.float64
+        found = balanced(sinkhorn_start(t, a, b), steps=min(QUICK_STEPS, settings.max_iter), dtype=dtype)
     if found is None or not found.converged.all():
         iterate = scores.solved().optimum.iterate
         t = (iterate.g[:, None] - cost - iterate.best_profit[..., None]) / epsilon[..., None] + iterate.z[..., None]
@@ -55,11 +55,14 @@ def _exponents(scores: Scores, cost: Tensor, a: Tensor, b: Tensor, mass: Tensor,
             f"log_assignment did not converge{where}: some logarithms are off by {error:.2g} or more, at "
             f"tol={tol:g}. Raise max_iter, epsilon or tol."
         )
-    return Exponents(found, logarithms, epsilon, tol)
+    return Exponents(found, log_masses, epsilon, tol)
 
 
-def _shallow(cost: Tensor, epsilon: Tensor, has_dustbin: bool) -> Tensor | None:
-    """Exponents that suit the quick start, if any do. Without a dustbin, the solver must judge forbidden pairs."""
+def _quick_exponents(cost: Tensor, epsilon: Tensor, has_dustbin: bool) -> Tensor | None:
+    """Return the exponents (min C - C_ij) / ε, or None if they span too much for the quick start.
+
+    Without a dustbin, forbidden pairs rule it out too, since the solver must judge whether they leave a coupling.
+    """
     t = (cost.amin((1, 2), True) - cost).div_(epsilon[..., None])
     least = t.min()
     if least == -math.inf and has_dustbin:

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from fdiv_ot import ConvergenceWarning, FDivSinkhornLoss, fdiv_sinkhorn_loss, solve
 from fdiv_ot.backends import Backend
-from fdiv_ot.frontend import chunks as pieces
+from fdiv_ot.frontend import chunks
 from tests.support import half_squared, output_of, python, weights
 
 TIGHT = {"epsilon": 0.01, "tol": 1e-9}
@@ -17,7 +17,7 @@ TIGHT = {"epsilon": 0.01, "tol": 1e-9}
 @pytest.fixture
 def small_pieces(monkeypatch):
     """A function that turns them on."""
-    return lambda: monkeypatch.setattr(pieces, "PIECE_POINTS", 400)
+    return lambda: monkeypatch.setattr(chunks, "CHUNK_POINTS", 400)
 
 
 def all_against_all():
