@@ -1,4 +1,4 @@
-"""The Triton backend: its choice, its builds, and some of the tests in `kernels` in Triton's interpreter."""
+"""The Triton kernels build for real GPUs and run in Triton's interpreter, and the backend refuses what it cannot do."""
 
 import os
 import subprocess
@@ -10,9 +10,14 @@ import torch
 
 import fdiv_ot
 from fdiv_ot.backends import choice
+from fdiv_ot.core import control
+from fdiv_ot.divergences import BUILT_IN
+from fdiv_ot.geometry.metrics import Quadratic
 
 triton = pytest.importorskip("triton")
 
+from fdiv_ot.backends.triton import boxes, compiler, decisions, descent, operations, outliers, pairs  # noqa: E402
+from fdiv_ot.backends.triton.variant import Variant  # noqa: E402
 from tests.backends.triton_build import builds, has_float32, usage  # noqa: E402
 
 ROOT = Path(__file__).parents[2]
@@ -26,7 +31,7 @@ def run_python(*arguments, **variables):
 
 
 def test_in_tritons_interpreter():
-    """Triton reads the variable when it is imported."""
+    """This needs a process of its own, since Triton reads TRITON_INTERPRET when it is imported."""
     run_python("-m", "pytest", "-q", "tests/backends/kernels", "-k", "interpreted", TRITON_INTERPRET="1")
 
 
@@ -37,8 +42,8 @@ def test_in_tritons_interpreter():
 def test_kernels_build_without_spilling_once_for_every_size(divergence, cost, d, architecture):
     built = builds(divergence, cost, architecture, (2, 37, 41, d))
     assert {binary.name: usage(binary).spilled for binary in built.values() if usage(binary).spilled} == {}
-    assert [binary.name for binary in built.values() if "tt.dot" in binary.asm["ttir"]] == ["run"] * (d > 6)
-    assert [binary.name for binary in built.values() if has_float32(binary)] == ["run"]
+    assert [binary.name for binary in built.values() if "tt.dot" in binary.asm["ttir"]] == ["descend"] * (d > 6)
+    assert [binary.name for binary in built.values() if has_float32(binary)] == ["descend"]
     assert builds(divergence, cost, architecture, (1, 64, 48, d + 1)).keys() == built.keys()
 
 
@@ -47,6 +52,30 @@ def test_kernels_build_for_rocm():
     built = builds("hellinger", "matrix", "gfx942").values()
     assert [bool(binary.asm["hsaco"]) for binary in built] == [True] * 5
     assert not any(map(has_float32, built))
+
+
+def cache_keys(*functions):
+    """Return the key of each function in Triton's disk cache, by its name. Nothing is compiled."""
+    variant = Variant(BUILT_IN["chi2"], Quadratic, box_axes=4, has_float32=True)
+    return {function.__name__: compiler.kernel.__wrapped__(function, variant).cache_key for function in functions}
+
+
+@not_interpreted
+@pytest.mark.parametrize(
+    ("module", "constant", "readers"),
+    [
+        (boxes, "BOX_TEST_SLACK", {"descend"}),
+        (decisions, "MAX_SECANT_CG_ITERATIONS", {"descend"}),
+        (control, "EPSILON_FACTOR", {"descend"}),
+        (pairs, "CHUNK", {"descend", "vjp", "chunk_size"}),
+        (outliers, "CLOUD_LANES", {"_winsorise"}),
+    ],
+)
+def test_a_tuned_constant_is_in_the_cache_key_of_the_kernels_that_read_it(module, constant, readers, monkeypatch):
+    functions = descent.descend, operations.vjp, outliers._winsorise, pairs.chunk_size
+    before = cache_keys(*functions)
+    monkeypatch.setattr(module, constant, 2 * getattr(module, constant))
+    assert {name for name, key in cache_keys(*functions).items() if key != before[name]} == readers
 
 
 def test_an_old_triton_is_refused(monkeypatch):

@@ -37,11 +37,11 @@ class Usage(NamedTuple):
 
 @contextmanager
 def building_for(architecture):
-    """Launches build their kernel and run nothing. Yields the builds."""
+    """Make every launch build its kernel for this architecture and run nothing. Yield the builds, by their hashes."""
     built, rocm = {}, isinstance(architecture, str)
 
-    def build(compiled, programs, device, *arguments):
-        binary = compiled.run(*arguments, grid=(programs,), warmup=True, **compiler.options())
+    def build(compiled, programs, device, *arguments, **keywords):
+        binary = compiled.run(*arguments, grid=(programs,), warmup=True, **keywords, **compiler.options())
         built[binary.hash] = binary
 
     driver = SimpleNamespace(
@@ -58,7 +58,7 @@ def building_for(architecture):
 
 
 def builds(divergence, cost, architecture, shape=(2, 37, 41, 3)):
-    """All the kernels that one kind of problem can need."""
+    """Build all the kernels that one kind of problem can need, and return them by their hashes."""
     items, n, m, d = shape
     x, y, a, b = (torch.ones(items, *size, dtype=torch.float64) for size in ((n, d), (m, d), (n,), (m,)))
     cost = Matrix(x @ y.mT) if cost == "matrix" else NAMED_COSTS[cost](x, y)
@@ -71,12 +71,13 @@ def builds(divergence, cost, architecture, shape=(2, 37, 41, 3)):
         backend.vjp(iterate, Cotangent(one, one, a, b))
         if cost.coordinates:
             backend.winsorise(x, backend.problem.rows)
-            with mock.patch.object(torch.Tensor, "gather"):  # by an order that was never filled in
+            with mock.patch.object(torch.Tensor, "gather"):  # it would index by an order that was never filled in
                 backend.order(x, a)
     return built
 
 
 def usage(binary):
+    """Return the registers and the spilled bytes of a build for NVIDIA, as cuobjdump reports them."""
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(binary.asm["cubin"])
         file.flush()
@@ -87,7 +88,7 @@ def usage(binary):
 
 
 def has_float32(binary):
-    """Whether it has a float32 value or an approximate square root. The interpreter would hide those."""
+    """Return whether a build has a float32 value or an approximate square root, which the interpreter would hide."""
     return bool(
         re.search(r"(?<!ptr)[ <x]f32\b", binary.asm["ttir"]) or re.search(r"\bsqrt\.approx", binary.asm.get("ptx", ""))
     )

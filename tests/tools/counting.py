@@ -10,16 +10,21 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from fdiv_ot.backends.triton import compiler, job
+from fdiv_ot.backends.triton import compiler, layout
 
-# The operations whose result the host needs, or whose result's size it needs.
+# The host waits for the device in these operations, since it needs their result or its size.
 WAITING = ("_local_scalar_dense", "is_nonzero", "nonzero", "equal", "masked_select", "_unique2", "unique_dim")
 WAITING_TO_CHECK = ("_linalg_svd", "repeat_interleave")
-STATE = {"rough pairs": job.ROUGH_PAIRS, "exact pairs": job.EXACT_PAIRS, "products": job.PRODUCTS, "passes": job.PASSES}
+KERNEL_COUNTS = {
+    "float32 pairs": layout.FLOAT32_PAIRS,
+    "float64 pairs": layout.FLOAT64_PAIRS,
+    "cg iterations": layout.MATVECS,
+    "passes": layout.PASSES,
+}
 
 
 class _Operations(TorchDispatchMode):
-    """All of torch's, views included."""
+    """Counts all of torch's operations, views included, and those among them that wait for the device."""
 
     def __init__(self, counts: Counter) -> None:
         super().__init__()
@@ -33,7 +38,7 @@ class _Operations(TorchDispatchMode):
 
 
 class _Downloads(TorchFunctionMode):
-    """Copies to the host, which never reach the dispatcher from a CPU tensor."""
+    """Counts copies to the host. From a CPU tensor they never reach the dispatcher, so `_Operations` misses them."""
 
     def __init__(self, counts: Counter) -> None:
         super().__init__()
@@ -47,18 +52,18 @@ class _Downloads(TorchFunctionMode):
 
 @contextmanager
 def counting() -> Iterator[Counter]:
-    """Operations, launches, waits, numbers downloaded; and what the kernels count, over all items."""
+    """Yield a counter of "operations", "launches", "waits", numbers "downloaded", and KERNEL_COUNTS over all items."""
     counts: Counter = Counter()
     launch: Callable[..., None] = compiler.launch
 
-    def counted_launch(kernel: Any, programs: int, device: torch.device, *arguments: Any) -> None:
+    def counted_launch(kernel: Any, programs: int, device: torch.device, *arguments: Any, **keywords: Any) -> None:
         with _disable_current_modes(), torch._C.DisableTorchFunction():
-            state = getattr(arguments[0], "state", torch.zeros(1, job.STATE_SIZE))
-            before = state.sum(0)
-            launch(kernel, programs, device, *arguments)
-            counts.update(
-                {name: int(state[:, place].sum() - before[place]) for name, place in STATE.items()}, launches=1
-            )
+            has_buffers = arguments and isinstance(arguments[0], layout.Buffers)
+            scalars = arguments[0].scalars if has_buffers else torch.zeros(1, layout.SCALARS_SIZE)
+            before = scalars.sum(0)
+            launch(kernel, programs, device, *arguments, **keywords)
+            added = scalars.sum(0) - before
+            counts.update({name: int(added[index]) for name, index in KERNEL_COUNTS.items()}, launches=1)
 
     with mock.patch.object(compiler, "launch", counted_launch), _Operations(counts), _Downloads(counts):
         yield counts

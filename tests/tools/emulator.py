@@ -18,23 +18,24 @@ import numpy as np
 import torch
 
 from fdiv_ot.backends import choice
-from fdiv_ot.backends.triton import compiler, job, workspace
+from fdiv_ot.backends.triton import compiler, tuning, workspace
+from fdiv_ot.backends.triton.variant import Variant, globals_of
 from fdiv_ot.formulas import bind
 
-Array: Any = np.ndarray  # a type checker would hold `Block` to NumPy's signatures
+Array: Any = np.ndarray  # a type checker would hold `Value` to NumPy's signatures
 
 
-class Block(Array):
-    """A value in a kernel. As there, arithmetic makes a new one."""
+class Value(Array):
+    """A tensor inside a kernel. As in Triton, `+=` and `-=` make a new one instead of changing it in place."""
 
     to, __iadd__, __isub__ = Array.astype, Array.__add__, Array.__sub__
 
     def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
-        return array.view(Block)
+        return array.view(Value)
 
 
 class Pointer:
-    """Unlike a GPU, it refuses to pass the end of its array."""
+    """An array of offsets into a tensor's memory. Unlike on a GPU, an access past the end raises an error."""
 
     __array_ufunc__ = None
 
@@ -44,24 +45,25 @@ class Pointer:
     def __add__(self, offsets: Any) -> "Pointer":
         return Pointer(self.memory, self.offsets + np.asarray(offsets))
 
-    def chosen(self, values: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
+    def masked(self, values: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the offsets and the values where the mask is set, after broadcasting all three."""
         offsets, values, mask = np.broadcast_arrays(self.offsets, values, mask)
         return offsets[mask], values[mask]
 
 
-def _block(values: Any, dtype: Any = None) -> Any:
-    return np.asarray(values, dtype).view(Block)
+def _value(values: Any, dtype: Any = None) -> Any:
+    return np.asarray(values, dtype).view(Value)
 
 
-def _load(pointer: Pointer, mask: Any = None, other: float = 0) -> Block:
+def _load(pointer: Pointer, mask: Any = None, other: float = 0) -> Value:
     if mask is None:
-        return _block(pointer.memory[pointer.offsets])
+        return _value(pointer.memory[pointer.offsets])
     values = pointer.memory[np.where(mask, pointer.offsets, 0)]
-    return _block(np.where(mask, values, values.dtype.type(other)))
+    return _value(np.where(mask, values, values.dtype.type(other)))
 
 
 def _store(pointer: Pointer, values: Any, mask: Any = True) -> None:
-    offsets, values = pointer.chosen(values, mask)
+    offsets, values = pointer.masked(values, mask)
     pointer.memory[offsets] = values
 
 
@@ -70,10 +72,10 @@ _lock, _program = threading.Lock(), threading.local()
 
 def _atomic_add(pointer: Pointer, values: Any, mask: Any = True, sem: str = "acq_rel") -> Any:
     if sem != "relaxed":
-        time.sleep(0)
+        time.sleep(0)  # a work counter: let another program run
     with _lock:
         before = _load(pointer) if sem != "relaxed" else None
-        np.add.at(pointer.memory, *pointer.chosen(values, mask))
+        np.add.at(pointer.memory, *pointer.masked(values, mask))
     return before
 
 
@@ -82,15 +84,15 @@ def _atomic_xchg(pointer: Pointer, value: Any) -> None:
         _store(pointer, value)
 
 
-def _reduction(function: np.ufunc) -> Callable[..., Block]:
-    def reduce(values: Block, axis: int | None = None, keep_dims: bool = False) -> Block:
-        return _block(function.reduce(np.asarray(values), axis, values.dtype, keepdims=keep_dims))
+def _reduction(function: np.ufunc) -> Callable[..., Value]:
+    def reduce(values: Value, axis: int | None = None, keep_dims: bool = False) -> Value:
+        return _value(function.reduce(np.asarray(values), axis, values.dtype, keepdims=keep_dims))
 
     return reduce
 
 
-def _where(condition: Any, one: Any, other: Any) -> Block:
-    return _block(np.where(condition, one, other))
+def _where(condition: Any, one: Any, other: Any) -> Value:
+    return _value(np.where(condition, one, other))
 
 
 LANGUAGE = SimpleNamespace(
@@ -103,13 +105,13 @@ LANGUAGE = SimpleNamespace(
     store=_store,
     atomic_add=_atomic_add,
     atomic_xchg=_atomic_xchg,
-    program_id=lambda _: _block(_program.number, np.int32),
+    program_id=lambda _: _value(_program.number, np.int32),
     debug_barrier=lambda: None,
     static_range=range,
-    arange=lambda start, end: _block(np.arange(start, end, dtype=np.int32)),
-    full=lambda shape, value, dtype: _block(np.full(shape, value, dtype)),
-    zeros=lambda shape, dtype: _block(np.zeros(shape, dtype)),
-    broadcast_to=lambda values, shape: _block(np.broadcast_to(values, shape)),
+    arange=lambda start, end: _value(np.arange(start, end, dtype=np.int32)),
+    full=lambda shape, value, dtype: _value(np.full(shape, value, dtype)),
+    zeros=lambda shape, dtype: _value(np.zeros(shape, dtype)),
+    broadcast_to=lambda values, shape: _value(np.broadcast_to(values, shape)),
     dot=lambda one, other, input_precision: one @ other,
     where=_where,
     sum=_reduction(np.add),
@@ -121,7 +123,7 @@ LANGUAGE = SimpleNamespace(
 )
 VOCABULARY = {
     "tl": LANGUAGE,
-    "range": partial(lambda *limits: (_block(k, np.int32) for k in range(*limits))),
+    "range": partial(lambda *limits: (_value(k, np.int32) for k in range(*limits))),
     "where": partial(_where),  # `bind` would copy a plain function
     "maximum": np.fmax,
     "minimum": np.fmin,
@@ -138,39 +140,41 @@ def _formulas(owner: Any) -> SimpleNamespace:
 
 
 @cache
-def _kernel(chunk: int, function: Callable[..., None], variant: compiler.Variant | None = None) -> Any:
-    return _bound(function, compiler.choices_of(variant, _formulas) | {"CHUNK": chunk})
+def _kernel(chunk: int, function: Callable[..., None], variant: Variant | None = None) -> Any:
+    return _bound(function, globals_of(variant, _formulas) | {"CHUNK": chunk})
 
 
 def _argument(value: Any) -> Any:
+    """Convert a kernel's argument as Triton does: a tensor to a pointer, and a number to an int32."""
     if isinstance(value, tuple):
         return type(value)(*map(_argument, value))
     if not isinstance(value, torch.Tensor):
-        return _block(value, np.int32)
+        return _value(value, np.int32)
     length = value.untyped_storage().nbytes() // value.element_size() - int(value.storage_offset())
     return Pointer(value.as_strided((length,), (1,)).numpy(), 0)
 
 
 @contextmanager
-def emulating(at_once: int = 1, chunk: int = job.CHUNK) -> Iterator[None]:
-    """`backend="triton"` takes CPU tensors, as on a device that runs so many programs at once.
+def emulating(concurrent_programs: int = 1, chunk: int = tuning.CHUNK) -> Iterator[None]:
+    """Let `backend="triton"` take CPU tensors, as on a device that runs so many programs at once.
 
-    A longer `chunk` is quicker here, and visits are counted as before.
+    `chunk` replaces the tuned CHUNK. A longer one is quicker here, and visits are counted in the same way.
     """
 
-    def launch(kernel: Any, programs: int, device: torch.device, *arguments: Any) -> None:
-        converted = list(map(_argument, arguments))
+    def launch(kernel: Any, programs: int, device: torch.device, *arguments: Any, **keywords: Any) -> None:
+        positional = list(map(_argument, arguments))
+        named = {name: _argument(value) for name, value in keywords.items()}
 
         def run(number: int) -> None:
             _program.number = number
             with np.errstate(all="ignore"):
-                kernel(*converted)
+                kernel(*positional, **named)
 
-        with ThreadPoolExecutor(at_once) as pool:
+        with ThreadPoolExecutor(concurrent_programs) as pool:
             list(pool.map(run, range(programs)))
 
     with ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(compiler, kernel=partial(_kernel, chunk), launch=launch))
-        stack.enter_context(mock.patch.object(workspace, "programs_on", lambda device: at_once))
+        stack.enter_context(mock.patch.object(workspace, "concurrent_programs", lambda device: concurrent_programs))
         stack.enter_context(mock.patch.object(choice, "_triton_obstacle", lambda device: ""))
         yield

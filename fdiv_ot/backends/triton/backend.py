@@ -1,4 +1,8 @@
-"""The Triton backend: each operation as a launch. A whole descent is one, and only `entries` waits for its result."""
+"""The host side of the Triton backend: each operation fills the workspace, launches a kernel and reads the result.
+
+A transform is a descent that takes no step. The host waits for the device only in `entries`, and between the launches
+of a descent that may be long.
+"""
 
 import math
 from collections.abc import Iterator
@@ -20,19 +24,18 @@ from ...geometry.outliers import Winsorised
 from ...geometry.problem import Problem
 from ..interface import Backend
 from ..torch.backend import TorchBackend
-from . import descent, job, operations, ordering, outliers
-from .job import TILE
+from . import layout, operations, ordering, outliers
+from .descent import COUNTERS_SIZE, descend
+from .tuning import DIRECT_POINTS, MIN_STEPS_PER_LAUNCH, NODE_STEPS_PER_LAUNCH, TILE
 from .workspace import Workspace
-
-# A launch takes about so many steps times nodes. It then pauses, to let in a Ctrl-C and a display's watchdog.
-STEPS_TIMES_NODES = 2**21
-FEWEST_STEPS = 16
 
 
 class TritonBackend(Backend):
+    """The operations as Triton kernels, for the built-in divergences. A kernel that fails raises `KernelError`."""
+
     name = "triton"
     skips_far_pairs = True
-    direct_points = job.DIRECT_POINTS
+    direct_points = DIRECT_POINTS
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -50,115 +53,158 @@ class TritonBackend(Backend):
     def transform(
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
     ) -> Iterate:
-        return self.descent(g, previous, SolverState(epsilon), TRANSFORM_ONLY).iterate
+        return self.run_descent(g, SolverState(epsilon), TRANSFORM_ONLY, previous=previous).iterate
 
     def transform_once(self, g: Tensor, epsilon: Tensor, approximate: bool = False) -> Iterate:
         criteria = TRANSFORM_ONLY._replace(is_coarse=float(approximate))
-        return self.descent(g, None, SolverState(epsilon), criteria, rough=approximate).iterate
+        return self.run_descent(g, SolverState(epsilon), criteria, allow_float32=approximate).iterate
 
     def fused_descent(
         self, g: Tensor, state: SolverState, criteria: StopCriteria, sensitivity: Sensitivity | None, gradients: bool
     ) -> DescentResult | None:
-        """Links add up in no fixed order, so a deterministic descent is left to the host."""
+        """Run the descent in a kernel, unless it must be deterministic: the links' slopes add up in no fixed order."""
         if torch.are_deterministic_algorithms_enabled():
             return None
-        return self.descent(
-            g, None, state, criteria, sensitivity, isinstance(criteria.max_steps, Tensor) or criteria.max_steps > 0
-        )
+        takes_steps = isinstance(criteria.max_steps, Tensor) or criteria.max_steps > 0
+        return self.run_descent(g, state, criteria, sensitivity=sensitivity, allow_float32=takes_steps)
 
-    def descent(
+    def run_descent(
         self,
         g: Tensor,
-        previous: Iterate | None,
         state: SolverState,
         criteria: StopCriteria,
+        *,
+        previous: Iterate | None = None,
         sensitivity: Sensitivity | None = None,
-        rough: bool = False,
+        allow_float32: bool = False,
     ) -> DescentResult:
-        """`rough`: whether it starts in float32, where there is a way."""
+        """Descend from g (B, m) until every item has stopped, in as many launches as that takes.
+
+        The root finder starts from `previous`. With `allow_float32`, a variant that has float32 starts in it.
+        """
         space, (items, n, m) = self.workspace, self.problem.cost.shape
-        space.columns[job.BASE].copy_(g)
-        _assign(space.rows[job.Z], math.inf if previous is None else previous.z)
-        for field, values in zip(
-            (job.MOVE_COST, job.NEIGHBOUR_COST, job.IS_OUTLIER), sensitivity or Sensitivity(), strict=False
-        ):
-            _assign(space.columns[field], values)
-        rough, steps = rough and space.variant.rough, max(FEWEST_STEPS, STEPS_TIMES_NODES // (n + m))
-        is_brief = not isinstance(criteria.max_steps, Tensor) and criteria.max_steps <= steps
-        space.begin(
-            [*criteria, *state, self.problem.columns.mass, 0.0, rough, math.inf if is_brief else state.steps + steps]
+        sensitivity = sensitivity or Sensitivity()
+        space.columns[layout.START_POTENTIAL].copy_(g)
+        _assign(space.rows[layout.Z], math.inf if previous is None else previous.z)
+        _assign(space.columns[layout.MOVE_COST], sensitivity.move_cost)
+        _assign(space.columns[layout.NEIGHBOUR_COST], sensitivity.neighbour_cost)
+        _assign(space.columns[layout.IS_OUTLIER], sensitivity.is_outlier)
+        steps_per_launch = max(MIN_STEPS_PER_LAUNCH, NODE_STEPS_PER_LAUNCH // (n + m))
+        one_launch = not isinstance(criteria.max_steps, Tensor) and criteria.max_steps <= steps_per_launch
+        space.reset_scalars(
+            criteria,
+            state,
+            total_b=self.problem.columns.mass,
+            in_float32=allow_float32 and space.variant.has_float32,
+            pause_step=math.inf if one_launch else state.steps + steps_per_launch,
         )
-        scalars = space.job.scalars.split(1, 1)
-        state = SolverState(*scalars[job.STATE :][: job.STATE_SIZE])
-        residuals = Residuals(*scalars[job.RESIDUALS :][: job.RESIDUALS_SIZE])
+
+        # These records are views of the scalars, so they follow the kernel.
+        scalars = space.buffers.scalars.split(1, 1)
+        state = SolverState(*scalars[layout.STATE :][: layout.STATE_SIZE])
+        residuals = Residuals(*scalars[layout.RESIDUALS :][: layout.RESIDUALS_SIZE])
         progress.follow(self.problem.cost.shape, lambda: (state.steps, state.epsilon, residuals.error))
         while True:
-            space.run(descent.run, g.new_zeros(items, descent.BOARD, dtype=torch.int64))
-            if is_brief or not state.running.any():
+            space.launch(descend, work_counters=g.new_zeros(items, COUNTERS_SIZE, dtype=torch.int64))
+            if one_launch or not state.running.any():
                 break
-            scalars[job.LAST_STEP].add_(steps)
-            scalars[job.PHASE].zero_()
-        rows, columns = (side.unbind() for side in space.job.nodes[: job.WEIGHT].clone().split((n, m), 2))
-        iterate = Iterate(scalars[job.EPSILON], columns[job.POTENTIAL], *rows, *columns[job.MASS : job.SCHUR + 1])
-        self._latest = (
-            None if criteria.is_coarse else iterate
-        )  # only one that ends in float64 leaves lists for the rest
-        return DescentResult(iterate, residuals, state, space.job.scalars[:, job.PASSES : job.PRODUCTS + 1].long())
+            scalars[layout.PAUSE_STEP].add_(steps_per_launch)
+            scalars[layout.PHASE].zero_()  # BEGIN
+
+        iterate = self._copy_iterate(scalars[layout.EPSILON])
+        # The other operations need lists from float64, and a coarse descent may have ended in float32.
+        self._latest = None if criteria.is_coarse else iterate
+        work = space.buffers.scalars[:, layout.PASSES : layout.MATVECS + 1].long()
+        return DescentResult(iterate, residuals, state, work)
+
+    def _copy_iterate(self, epsilon: Tensor) -> Iterate:
+        """Return a copy of the iterate that the workspace holds, whose fields are those before WEIGHT."""
+        fields = self.workspace.buffers.fields[: layout.WEIGHT].clone()
+        rows, columns = (side.unbind() for side in fields.split(self.problem.cost.shape[1:], 2))
+        return Iterate(
+            epsilon=epsilon,
+            g=columns[layout.POTENTIAL],
+            f=rows[layout.POTENTIAL],
+            best_profit=rows[layout.BEST_PROFIT],
+            z=rows[layout.Z],
+            row_mass=rows[layout.MASS],
+            row_slope=rows[layout.SLOPE],
+            row_conjugate=rows[layout.CONJUGATE],
+            row_cost=rows[layout.COST],
+            column_mass=columns[layout.MASS],
+            column_slope=columns[layout.SLOPE],
+            column_schur=columns[layout.SCHUR],
+        )
 
     def schur_matvec(
         self, iterate: Iterate, v: Tensor, offset: Tensor, scale: Tensor, active: Tensor
     ) -> tuple[Tensor, Tensor]:
-        space = self._listing(iterate)
-        space.columns[job.SENT].copy_(v)
-        space.columns[job.RECEIVED].zero_()
-        space.rows[job.RECEIVED].copy_(offset)
-        space.rows[job.DIAGONAL].copy_(scale)
-        space.run(operations.schur_matvec)
-        return space.rows[job.DIRECTION].clone(), space.columns[job.RECEIVED].clone()
+        space = self._workspace_at(iterate)
+        space.columns[layout.OPERAND].copy_(v)
+        space.columns[layout.PRODUCT].zero_()
+        space.rows[layout.PRODUCT].copy_(offset)
+        space.rows[layout.ROW_SCALE].copy_(scale)
+        space.launch(operations.schur_matvec)
+        return space.rows[layout.ROW_PRODUCT].clone(), space.columns[layout.PRODUCT].clone()
 
     def links(self, f: Tensor, g: Tensor, epsilon: Tensor, demand: Tensor, partner_demand: Tensor) -> Links:
         """Use torch, since the kernels find links only within a descent, and draw no sampled ones."""
         return TorchBackend(self.problem).links(f, g, epsilon, demand, partner_demand)
 
     def entries(self, iterate: Iterate) -> Iterator[Entries]:
-        counts = self._counts(iterate)
-        sizes = pad(counts.sum(0), (0, -counts.shape[1] % TILE)).view(-1, TILE).sum(1)
-        return self._pieces(iterate, counts, sizes.cumsum(0).tolist())
+        counts = self._row_counts(iterate)
+        tile_counts = pad(counts.sum(0), (0, -counts.shape[1] % TILE)).view(-1, TILE).sum(1)
+        return self._entry_blocks(iterate, counts, tile_counts.cumsum(0).tolist())
 
     def count(self, iterate: Iterate) -> Tensor:
-        return self._counts(iterate).sum(1, True).double()
+        return self._row_counts(iterate).sum(1, True).double()
 
-    def _counts(self, iterate: Iterate) -> Tensor:
-        space, counts = self._listing(iterate), iterate.f.new_zeros(iterate.f.shape, dtype=torch.int64)
-        space.run(operations.collect, 0, space.row_tiles, counts, 0, counts, space.job.nodes)
+    def _row_counts(self, iterate: Iterate) -> Tensor:
+        """Return the number of entries in each row, (B, n)."""
+        space, counts = self._workspace_at(iterate), iterate.f.new_zeros(iterate.f.shape, dtype=torch.int64)
+        unused = {"indices": counts, "t_out": space.buffers.fields}  # any tensors of the right dtypes
+        space.launch(operations.list_entries, first_tile=0, end_tile=space.row_tiles, places=counts, size=0, **unused)
         return counts
 
-    def _pieces(self, iterate: Iterate, counts: Tensor, ends: list[int]) -> Iterator[Entries]:
-        """Runs of tiles with about BLOCK_PAIRS entries each. `ends` counts the entries through each tile."""
+    def _entry_blocks(self, iterate: Iterate, counts: Tensor, ends: list[int]) -> Iterator[Entries]:
+        """Yield the entries of consecutive tiles, about BLOCK_PAIRS at a time.
+
+        `counts` (B, n) are those of the rows, and `ends` is the running total over the tiles, for all items together.
+        """
         first = listed = 0
-        for _, run in groupby(ends, lambda end: end // BLOCK_PAIRS):
-            last = first + len(list(run))
-            rows, size = slice(first * TILE, last * TILE), ends[last - 1] - listed
-            places, index, t = torch.zeros_like(counts), counts.new_empty(3, size), iterate.f.new_empty(size)
+        for _, tiles in groupby(ends, lambda end: end // BLOCK_PAIRS):
+            end = first + len(list(tiles))
+            rows, size = slice(first * TILE, end * TILE), ends[end - 1] - listed
+            places, indices, t = torch.zeros_like(counts), counts.new_empty(3, size), iterate.f.new_empty(size)
             if size:
                 places[:, rows] = counts[:, rows].flatten().cumsum(0).view(len(counts), -1) - counts[:, rows]
-                self._listing(iterate).run(operations.collect, first, last, places, size, index, t)
-            yield Entries(index[0], index[1], index[2], t)
-            first, listed = last, listed + size
+                self._workspace_at(iterate).launch(
+                    operations.list_entries,
+                    first_tile=first,
+                    end_tile=end,
+                    places=places,
+                    size=size,
+                    indices=indices,
+                    t_out=t,
+                )
+            yield Entries(item=indices[0], row=indices[1], column=indices[2], t=t)
+            first, listed = end, listed + size
 
     def apply(self, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:
         _, n, m = self.problem.cost.shape
-        operand = pad(v.mT, (0, m) if transpose else (n, 0)).contiguous()
-        result = torch.zeros_like(operand)
-        self._listing(iterate).run(operations.apply, v.shape[2], int(transpose), operand, result)
+        padded = pad(v.mT, (0, m) if transpose else (n, 0)).contiguous()
+        result = torch.zeros_like(padded)
+        space = self._workspace_at(iterate)
+        space.launch(operations.apply, channels=v.shape[2], transpose=int(transpose), v=padded, result=result)
         return result.split((n, m), 2)[transpose].mT
 
     def vjp(self, iterate: Iterate, cotangent: Cotangent, gradients: int = 2) -> VjpResult:
-        space, sides = self._listing(iterate), self.problem.cost.shape[1:]
+        space, sides = self._workspace_at(iterate), self.problem.cost.shape[1:]
         shifts = torch.cat([cotangent.u, cotangent.v], 1)
-        sums, gradient = torch.zeros_like(shifts), shifts.new_zeros(space.job.points.shape if gradients else 1)
-        space.run(
-            operations.vjp, torch.cat([cotangent.p_scale, cotangent.t_scale], 1), shifts, sums, gradients, gradient
+        sums, gradient = torch.zeros_like(shifts), shifts.new_zeros(space.buffers.points.shape if gradients else 1)
+        scales = torch.cat([cotangent.p_scale, cotangent.t_scale], 1)
+        space.launch(
+            operations.vjp, scales=scales, shifts=shifts, sums=sums, wants_gradient=gradients, gradient=gradient
         )
         rows, columns = sums.split(sides, 1)
         if not gradients:
@@ -173,11 +219,11 @@ class TritonBackend(Backend):
         self._latest = None
         self.__dict__.pop("workspace", None)
 
-    def _listing(self, iterate: Iterate) -> Workspace:
-        """The workspace, with the lists of this iterate."""
+    def _workspace_at(self, iterate: Iterate) -> Workspace:
+        """Return the workspace with the lists and exponents of this iterate, repeating its transform if need be."""
         if self._latest is not iterate:
             self.transform(iterate.g, iterate.epsilon, iterate)
-            self.workspace.rows[job.Z].copy_(iterate.z)
+            self.workspace.rows[layout.Z].copy_(iterate.z)
             self._latest = iterate
         return self.workspace
 

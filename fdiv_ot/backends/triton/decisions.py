@@ -1,4 +1,7 @@
-"""What follows each phase of a descent, from what its parts have tallied. The choices are those of `rules`."""
+"""The descent as a state machine: its phases, and the choice of the next one from the totals of the last.
+
+The rules are those of `core.control`. One program applies them, while the item's other programs wait for the result.
+"""
 
 import triton.language as tl
 
@@ -7,149 +10,174 @@ from ...core.newton import forcing
 from ...core.residuals import ColumnSums, RowSums, assemble_residuals
 from ...core.tuning import MAX_CG_ITERATIONS
 from ...formulas import Values, where
-from .compiler import apart
-from .job import (
-    AXES,
-    CURVATURE,
-    DERIVATIVE,
-    DISTANCE,
+from .compiler import noinline
+from .item import Item, criteria_of, parameter, read_scalars, scalar, set_scalar, set_scalars, state_of, total
+from .layout import (
+    CG_COEFFICIENT,
+    CG_DIAGONAL_CURVATURE,
+    CG_GOAL,
+    CG_ITERATIONS,
+    CG_NORM,
+    CG_STATE,
+    COLUMN_SUMS_SIZE,
     DROPPED_MASS,
+    DUAL_NOISE,
     ENTRIES,
     EPSILON,
-    FLOORED,
-    GOAL,
+    IN_FLOAT32,
     INFINITY,
-    IS_HELD,
+    IS_CLIPPED,
     IS_LINKING,
     IS_RETRY,
-    IS_ROUGH,
     IS_SOLVED,
-    LAST_STEP,
-    LENGTH,
-    NOISE,
-    NORM,
+    MATVECS,
     PASSES,
-    PRODUCTS,
-    RATIO,
+    PAUSE_STEP,
     RESIDUALS,
     ROW_SUMS,
     ROW_SUMS_SIZE,
     STATE,
-    TALLY,
-    TURNS,
-    At,
-    fact,
-    get,
-    put,
-    record,
+    STEP_DERIVATIVE,
+    STEP_LENGTH,
+    STEP_SCALE,
+    TOTALS,
+    TRIAL_STEP,
+    CgState,
+    TrialStep,
 )
-from .rows import FAILED, FOUND
-from .vectors import criteria_of, state_of
+from .line_search import NOISE_TOTAL
+from .newton_system import CLIPPED_DERIVATIVE, CURVATURE, DERIVATIVE, RESIDUAL_L1, RESIDUAL_NORM
+from .transform import ENTRIES_FOUND, SHORT_LISTS
+from .tuning import FLOAT32_ERROR_MARGIN, MAX_FLOAT32_STALLED_STEPS, MAX_SECANT_CG_ITERATIONS
+from .variant import BOX_AXES, HAS_SPARSE_PLAN
 
-STARTING, MOVING, LISTING, TRANSFORMING, SUMMING, MEASURING = range(6)
-URGING, LINKING, POSING, TURNING, MULTIPLYING, ADVANCING, SETTLING, ENDED = range(6, 14)
-COLUMN_SUMS_SIZE = len(ColumnSums._fields)
-# Without a factor, a careful step takes more products.
-MOST_CAREFUL_PRODUCTS = 300
-# An item leaves float32 after so many idle steps, or once its error is within this factor of float32's.
-MOST_ROUGH_IDLE = 10
-LEAST_ROUGH_ERROR = 1.0
+# Each phase is followed by the next in number, unless its comment says otherwise.
+BEGIN = 0  # no work; a descent that resumes goes on to its next step
+MOVE = 1  # set g to the trial point; then TRANSFORM if no pair can be pruned
+LIST_CANDIDATES = 2  # then FIND_LINKS if the lists are for links
+TRANSFORM = 3  # then LIST_CANDIDATES again if a list was too short
+SUM_ROWS = 4
+SUM_COLUMNS = 5  # then MOVE to backtrack, PREPARE_LINKS for a secant step, CG_SETUP for another step, or DONE
+PREPARE_LINKS = 6  # then LIST_CANDIDATES if the cost has box bounds
+FIND_LINKS = 7
+CG_SETUP = 8  # then CG_FINISH if there is nothing to solve
+CG_DIRECTION = 9
+CG_MATVEC = 10  # then CG_FINISH if the curvature is not positive
+CG_UPDATE = 11  # then CG_DIRECTION again, until the system is solved or the iterations run out
+CG_FINISH = 12  # then MOVE
+DONE = 13
 
 
-@apart
-def decide(at: At, phase: Values) -> Values:
-    """The next phase. Unless said otherwise here, that is the next by number."""
+@noinline
+def next_phase(item: Item, phase: Values) -> Values:
+    """Update the item's scalars from the totals of the `phase` that has just ended, and return the phase to follow."""
     following = phase + 1
-    if phase == MULTIPLYING:
-        curvature = get(at, CURVATURE) - get(at, TALLY)
-        put(at, RATIO, (get(at, NORM) / curvature,))
-        put(at, PRODUCTS, (get(at, PRODUCTS) + 1,))
-        following = tl.where(curvature > 0, following, SETTLING)
-    elif phase == TURNING:
-        put(at, CURVATURE, (get(at, TALLY),))
-    elif (phase == POSING) | (phase == ADVANCING):
-        following = _after_residual(at, phase == POSING)
-    elif phase == SETTLING:
-        following = _set_out(at)
-    elif (phase == MOVING) | (phase == URGING):
-        put(at, IS_LINKING, (phase == URGING,))
+    if phase == CG_MATVEC:
+        curvature = scalar(item, CG_DIAGONAL_CURVATURE) - total(item, CURVATURE)
+        set_scalar(item, CG_COEFFICIENT, scalar(item, CG_NORM) / curvature)
+        set_scalar(item, MATVECS, scalar(item, MATVECS) + 1)
+        following = tl.where(curvature > 0, following, CG_FINISH)
+    elif phase == CG_DIRECTION:
+        set_scalar(item, CG_DIAGONAL_CURVATURE, total(item, CURVATURE))
+    elif (phase == CG_SETUP) | (phase == CG_UPDATE):
+        following = _test_cg_residual(item, is_first=phase == CG_SETUP)
+    elif phase == CG_FINISH:
+        following = _start_line_search(item)
+    elif (phase == MOVE) | (phase == PREPARE_LINKS):
+        set_scalar(item, IS_LINKING, phase == PREPARE_LINKS)
         following = tl.where(
-            phase == URGING, LISTING if AXES > 0 else LINKING, LISTING if FLOORED & (AXES > 0) else TRANSFORMING
+            phase == PREPARE_LINKS,
+            LIST_CANDIDATES if BOX_AXES > 0 else FIND_LINKS,
+            LIST_CANDIDATES if HAS_SPARSE_PLAN & (BOX_AXES > 0) else TRANSFORM,
         )
-    elif phase == LISTING:
-        following = tl.where(get(at, IS_LINKING) > 0, LINKING, following)
-    elif phase == LINKING:
-        put(at, IS_LINKING, (0.0,))
-        put(at, PASSES, (get(at, PASSES) + 2,))
-    elif phase == TRANSFORMING:
-        put(at, ENTRIES, (get(at, TALLY + FOUND) + get(at, IS_RETRY) * get(at, ENTRIES),))
-        put(at, IS_RETRY, (get(at, TALLY + FAILED) > 0,))
-        following = tl.where(get(at, IS_RETRY) > 0, LISTING, following)
-    elif phase == SUMMING:
-        put(at, ROW_SUMS, record(at, TALLY, ROW_SUMS_SIZE))
-        put(at, NOISE, (where(get(at, IS_ROUGH) > 0, get(at, TALLY + ROW_SUMS_SIZE), get(at, NOISE)),))
-    elif phase == MEASURING:
-        following = _take_stock(at)
-    elif get(at, PASSES) > 0:  # it resumes
-        following = _next_step(at)
-    else:
-        put(at, EPSILON, (state_of(at).epsilon,))
-        put(at, IS_SOLVED, (1.0,))
+    elif phase == LIST_CANDIDATES:
+        following = tl.where(scalar(item, IS_LINKING) > 0, FIND_LINKS, following)
+    elif phase == FIND_LINKS:
+        set_scalar(item, IS_LINKING, 0.0)
+        set_scalar(item, PASSES, scalar(item, PASSES) + 2)  # one for each side
+    elif phase == TRANSFORM:
+        set_scalar(item, ENTRIES, total(item, ENTRIES_FOUND) + scalar(item, IS_RETRY) * scalar(item, ENTRIES))
+        set_scalar(item, IS_RETRY, total(item, SHORT_LISTS) > 0)
+        following = tl.where(scalar(item, IS_RETRY) > 0, LIST_CANDIDATES, following)
+    elif phase == SUM_ROWS:
+        set_scalars(item, ROW_SUMS, read_scalars(item, TOTALS, ROW_SUMS_SIZE))
+        # In float64 the last noise is kept, since the dual that this trial must reach may come from float32.
+        noise = where(scalar(item, IN_FLOAT32) > 0, total(item, NOISE_TOTAL), scalar(item, DUAL_NOISE))
+        set_scalar(item, DUAL_NOISE, noise)
+    elif phase == SUM_COLUMNS:
+        following = _judge_trial(item)
+    elif scalar(item, PASSES) > 0:  # BEGIN, after a pause
+        following = _first_phase_of_step(item)
+    else:  # BEGIN, for the first time
+        set_scalar(item, EPSILON, state_of(item).epsilon)
+        set_scalar(item, IS_SOLVED, 1.0)
     return following
 
 
-def _after_residual(at: At, is_first: Values) -> Values:
-    """`solver.linear.conjugate_gradients`."""
-    state, error, norm = state_of(at), get(at, TALLY), get(at, TALLY + 1)
-    goal, turns = where(is_first, forcing(state) * error, get(at, GOAL)), where(is_first, 0.0, get(at, TURNS) + 1)
-    solved = (error <= goal) | (state.step_type == AVERAGING)
-    put(at, GOAL, (goal, norm, 0.0, where(is_first, 0.0, norm / get(at, NORM)), turns))
-    put(at, IS_SOLVED, (solved,))
-    return tl.where(
-        solved | (turns >= where(state.step_type == SECANT, MOST_CAREFUL_PRODUCTS, MAX_CG_ITERATIONS)),
-        SETTLING,
-        TURNING,
-    )
+def _test_cg_residual(item: Item, is_first: Values) -> Values:
+    """Apply the stopping test of `solver.conjugate_gradients`, store β, and return the next phase."""
+    state, l1_norm, norm = state_of(item), total(item, RESIDUAL_L1), total(item, RESIDUAL_NORM)
+    goal = where(is_first, forcing(state) * l1_norm, scalar(item, CG_GOAL))
+    iterations = where(is_first, 0.0, scalar(item, CG_ITERATIONS) + 1)
+    solved = (l1_norm <= goal) | (state.step_type == AVERAGING)
+    beta = where(is_first, 0.0, norm / scalar(item, CG_NORM))
+    cg = CgState(goal=goal, norm=norm, diagonal_curvature=0.0, coefficient=beta, iterations=iterations)
+    set_scalars(item, CG_STATE, cg)
+    set_scalar(item, IS_SOLVED, solved)
+    max_iterations = where(state.step_type == SECANT, MAX_SECANT_CG_ITERATIONS, MAX_CG_ITERATIONS)
+    return tl.where(solved | (iterations >= max_iterations), CG_FINISH, CG_DIRECTION)
 
 
-def _set_out(at: At) -> Values:
-    """A careful step is held back if it still ascends then."""
-    epsilon, held = get(at, EPSILON), get(at, TALLY + 1) > 0
-    derivative = epsilon * where(held, get(at, TALLY + 1), get(at, TALLY))
+def _start_line_search(item: Item) -> Values:
+    """Make the full step the first trial, at the state's ε, and return the next phase.
+
+    A secant step is clipped if the dual still rises along it then. A step whose derivative is not finite gets length 0.
+    """
+    epsilon, is_clipped = scalar(item, EPSILON), total(item, CLIPPED_DERIVATIVE) > 0
+    derivative = epsilon * where(is_clipped, total(item, CLIPPED_DERIVATIVE), total(item, DERIVATIVE))
     length = where(tl.abs(derivative) < INFINITY, 1.0, 0.0)
-    put(at, IS_HELD, (held,))
-    put(at, LENGTH, (length, derivative, length * epsilon))
-    put(at, EPSILON, (state_of(at).epsilon,))
-    return tl.full((), MOVING, tl.int32)
+    set_scalar(item, IS_CLIPPED, is_clipped)
+    set_scalars(item, TRIAL_STEP, TrialStep(length=length, derivative=derivative, scale=length * epsilon))
+    set_scalar(item, EPSILON, state_of(item).epsilon)
+    return tl.full((), MOVE, tl.int32)
 
 
-def _take_stock(at: At) -> Values:
-    """float32 only ever brings an item nearer. Where its course would end, the transform is made again in float64."""
-    state, criteria, length, derivative = state_of(at), criteria_of(at), get(at, LENGTH), get(at, DERIVATIVE)
-    sums = RowSums(*record(at, ROW_SUMS, ROW_SUMS_SIZE)), ColumnSums(*record(at, TALLY, COLUMN_SUMS_SIZE))
-    residuals = assemble_residuals(sums[0], sums[1], get(at, ENTRIES), criteria.unit_mass, fact(at, DROPPED_MASS))
-    noise, rough, following = get(at, NOISE), get(at, IS_ROUGH) > 0, tl.full((), MOVING, tl.int32)
-    put(at, PASSES, (get(at, PASSES) + 1,))
+def _judge_trial(item: Item) -> Values:
+    """Backtrack from the trial step or accept it, and return the next phase.
+
+    Only a coarse descent may end in float32. If another would, or if float32 no longer resolves the error, the item
+    changes to float64 and evaluates the same trial again.
+    """
+    state, criteria = state_of(item), criteria_of(item)
+    length, derivative = scalar(item, STEP_LENGTH), scalar(item, STEP_DERIVATIVE)
+    rows = RowSums(*read_scalars(item, ROW_SUMS, ROW_SUMS_SIZE))
+    columns = ColumnSums(*read_scalars(item, TOTALS, COLUMN_SUMS_SIZE))
+    entries = scalar(item, ENTRIES)
+    residuals = assemble_residuals(rows, columns, entries, criteria.unit_mass, parameter(item, DROPPED_MASS))
+    noise, in_float32, following = scalar(item, DUAL_NOISE), scalar(item, IN_FLOAT32) > 0, tl.full((), MOVE, tl.int32)
+    set_scalar(item, PASSES, scalar(item, PASSES) + 1)
     if is_rejected(state, residuals, criteria, length, noise):
-        cut = backtrack(state, residuals, length, derivative)
-        put(at, LENGTH, (cut, derivative, get(at, DISTANCE) * cut / length))
+        shorter = backtrack(state, residuals, length, derivative)
+        scale = scalar(item, STEP_SCALE) * shorter / length
+        set_scalars(item, TRIAL_STEP, TrialStep(length=shorter, derivative=derivative, scale=scale))
     else:
-        state = next_state(state, residuals, criteria, length, derivative, get(at, IS_SOLVED) > 0)
-        unchecked = (state.running == 0) & (criteria.is_coarse == 0)
-        resolved = residuals.error > LEAST_ROUGH_ERROR * noise * residuals.mean_slope / get(at, EPSILON)
-        sound = resolved & (state.stalled_steps < MOST_ROUGH_IDLE) & (tl.abs(residuals.dual) < INFINITY)
-        if rough & (unchecked | ~sound):
-            put(at, IS_ROUGH, (0.0,))
-            put(at, NOISE, (where(noise < INFINITY, noise, 0.0),))
+        state = next_state(state, residuals, criteria, length, derivative, scalar(item, IS_SOLVED) > 0)
+        is_final = (state.running == 0) & (criteria.is_coarse == 0)
+        resolved = residuals.error > FLOAT32_ERROR_MARGIN * noise * residuals.mean_slope / scalar(item, EPSILON)
+        reliable = resolved & (state.stalled_steps < MAX_FLOAT32_STALLED_STEPS) & (tl.abs(residuals.dual) < INFINITY)
+        if in_float32 & (is_final | ~reliable):
+            set_scalar(item, IN_FLOAT32, 0.0)
+            set_scalar(item, DUAL_NOISE, where(noise < INFINITY, noise, 0.0))
         else:
-            put(at, STATE, state)
-            put(at, RESIDUALS, residuals)
-            put(at, NOISE, (where(rough, noise, 0.0),))
-            following = _next_step(at)
+            set_scalars(item, STATE, state)
+            set_scalars(item, RESIDUALS, residuals)
+            set_scalar(item, DUAL_NOISE, where(in_float32, noise, 0.0))
+            following = _first_phase_of_step(item)
     return following
 
 
-def _next_step(at: At) -> Values:
-    state = state_of(at)
-    going = (state.running > 0) & (state.steps <= get(at, LAST_STEP))
-    return tl.where(going, tl.where(state.step_type == SECANT, URGING, POSING), ENDED)
+def _first_phase_of_step(item: Item) -> Values:
+    """Return the phase with which the next step begins, or DONE if the descent has ended or is to pause."""
+    state = state_of(item)
+    goes_on = (state.running > 0) & (state.steps <= scalar(item, PAUSE_STEP))
+    return tl.where(goes_on, tl.where(state.step_type == SECANT, PREPARE_LINKS, CG_SETUP), DONE)

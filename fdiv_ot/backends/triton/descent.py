@@ -1,172 +1,165 @@
-"""`solver.descent` as one kernel, in which each item has a crew of programs and the host is never asked.
+"""`solver.descent` as one persistent kernel, which never asks the host for a decision.
 
-An item's work comes in *phases*, each of some parts that any of its programs may claim. Whichever finishes the last
-part decides what comes next, by `rules`, and posts that. So no program waits for one that has not started.
+An item's work comes in *phases*, which `decisions` lists. A phase consists of independent *parts*: tiles, supertiles
+or blocks. Any of the item's programs may claim a part from the item's *work counters*. The program that finishes the
+last part chooses the next phase and resets the counters. So no program ever waits for one that has not started, as it
+would at a barrier across the grid.
+
+The phases' work is in `line_search`, `boxes`, `transform`, `links` and `newton_system`.
 """
 
 import triton.language as tl
 
 from ...core.control import SECANT
 from ...formulas import Values
-from .boxes import list_run
-from .compiler import apart
+from .boxes import list_candidates
+from .compiler import noinline
 from .decisions import (
-    ADVANCING,
-    ENDED,
-    LINKING,
-    LISTING,
-    MEASURING,
-    MOVING,
-    MULTIPLYING,
-    POSING,
-    SETTLING,
-    STARTING,
-    SUMMING,
-    TRANSFORMING,
-    TURNING,
-    URGING,
-    decide,
+    BEGIN,
+    CG_DIRECTION,
+    CG_FINISH,
+    CG_MATVEC,
+    CG_SETUP,
+    CG_UPDATE,
+    DONE,
+    FIND_LINKS,
+    LIST_CANDIDATES,
+    MOVE,
+    PREPARE_LINKS,
+    SUM_COLUMNS,
+    SUM_ROWS,
+    TRANSFORM,
+    next_phase,
 )
-from .job import (
-    AXES,
-    BLOCK,
-    CREW,
-    IS_LINKING,
-    IS_ROUGH,
-    PHASE,
-    ROUGH,
-    RUN,
-    TALLIES,
-    TALLY,
-    TILE,
-    At,
-    Job,
-    cut,
-    get,
-    locate,
-    nodes_of,
-    pieces,
-    put,
-    size,
-)
-from .links import find_links
-from .rows import multiply, transform
-from .vectors import (
-    advance,
-    follow,
-    move,
-    pose_columns,
-    pose_rows,
+from .item import Item, ceil_div, int_parameter, item_of, nodes_below, part_bounds, scalar, set_scalar, state_of
+from .layout import IN_FLOAT32, IS_LINKING, PHASE, PROGRAMS_PER_ITEM, TILES_PER_SUPERTILE, TOTALS, TOTALS_SIZE, Buffers
+from .line_search import move_potential, sum_block_deficit, sum_column_terms, sum_row_terms
+from .links import find_links, prepare_column_links, prepare_row_links
+from .newton_system import (
+    finish_solution,
+    matvec_tile,
     precondition,
-    settle,
-    state_of,
-    sum_columns,
-    sum_lack,
-    sum_rows,
-    turn,
-    urge_columns,
-    urge_rows,
+    set_up_columns,
+    set_up_rows,
+    update_direction,
+    update_row_solution,
+    update_solution,
 )
+from .transform import transform_tile
+from .tuning import BLOCK, TILE
+from .variant import BOX_AXES, HAS_FLOAT32
 
-# An item's board holds the last part not yet claimed, and those unfinished less one, each on a cache line of its own.
-UNCLAIMED, UNFINISHED, BOARD = 0, 16, 32
+# An item's two work counters hold the number of parts that are unclaimed and unfinished, each less one. Each is on a
+# cache line of its own.
+UNCLAIMED, UNFINISHED, COUNTERS_SIZE = 0, 16, 32
+# DONE has more parts than there can be programs, so that every program claims one and learns of the end.
+DONE_PARTS = 2**30
 
 
-def run(job: Job, boards: Values) -> None:
-    """Boards of zeros start each item, or resume it."""
-    board, phase = boards + tl.program_id(0) // size(job.facts, CREW) * BOARD, tl.zeros((), tl.int32)
-    while phase != ENDED:
-        part = tl.atomic_add(board + UNCLAIMED, -1)
+def descend(buffers: Buffers, work_counters: Values) -> None:
+    """Maximise each item's semi-dual by steps g += length · ε v, until it stops or passes its PAUSE_STEP.
+
+    `work_counters` (B, COUNTERS_SIZE) must be zeros, which stand for the one part of BEGIN.
+    """
+    counters = work_counters + tl.program_id(0) // int_parameter(buffers.parameters, PROGRAMS_PER_ITEM) * COUNTERS_SIZE
+    phase = tl.zeros((), tl.int32)
+    while phase != DONE:
+        part = tl.atomic_add(counters + UNCLAIMED, -1)
         if part >= 0:
-            tl.debug_barrier()  # what one thread has acquired, all see
-            at = locate(job)  # anew, or all that follows from it would be held in registers
-            phase = get(at, PHASE).to(tl.int32)
-            if phase != ENDED:
-                _work(at, job.outer + tl.program_id(0).to(tl.int64) * (at.n + at.m), phase, part.to(tl.int32))
+            tl.debug_barrier()  # all threads must see the memory that the claiming thread has acquired
+            item = item_of(buffers)  # inside the loop, or all that follows from it would be held in registers
+            phase = scalar(item, PHASE).to(tl.int32)
+            if phase != DONE:
+                supertile_list = buffers.supertile_lists + tl.program_id(0).to(tl.int64) * (item.n + item.m)
+                _run_part(item, supertile_list, phase, part.to(tl.int32))
                 tl.debug_barrier()
-                if tl.atomic_add(board + UNFINISHED, -1) == 0:
+                if tl.atomic_add(counters + UNFINISHED, -1) == 0:
                     tl.debug_barrier()
-                    _post(at, board, decide(at, phase))
+                    _start_phase(item, counters, next_phase(item, phase))
 
 
-def _post(at: At, board: Values, phase: Values) -> None:
+def _start_phase(item: Item, counters: Values, phase: Values) -> None:
+    """Zero the totals and store the phase. Then set the work counters, which releases the waiting programs."""
     tl.debug_barrier()
-    tl.store(at.scalars + TALLY + tl.arange(0, TALLIES), 0.0)
-    put(at, PHASE, (phase,))
-    last = _parts(at, phase).to(tl.int64) - 1
-    tl.atomic_xchg(board + UNFINISHED, last)
-    tl.atomic_xchg(board + UNCLAIMED, last)
+    tl.store(item.scalars + TOTALS + tl.arange(0, TOTALS_SIZE), 0.0)
+    set_scalar(item, PHASE, phase)
+    last = _count_parts(item, phase).to(tl.int64) - 1
+    tl.atomic_xchg(counters + UNFINISHED, last)
+    tl.atomic_xchg(counters + UNCLAIMED, last)
 
 
-def _on_tiles(phase: Values) -> Values:
-    return (phase == TRANSFORMING) | (phase == MULTIPLYING) | (phase == LINKING)
+def _works_on_tiles(phase: Values) -> Values:
+    return (phase == TRANSFORM) | (phase == CG_MATVEC) | (phase == FIND_LINKS)
 
 
-def _on_columns(at: At, phase: Values) -> Values:
-    """Whether a phase on blocks of nodes leaves out the rows."""
-    plain = (phase == ADVANCING) & (state_of(at).step_type != SECANT)
-    return (phase == MOVING) | (phase == MEASURING) | (phase == TURNING) | (phase == SETTLING) | plain
+def _skips_rows(item: Item, phase: Values) -> Values:
+    """Return whether the phase works on blocks of columns only."""
+    without_links = (phase == CG_UPDATE) & (state_of(item).step_type != SECANT)
+    return (phase == MOVE) | (phase == SUM_COLUMNS) | (phase == CG_DIRECTION) | (phase == CG_FINISH) | without_links
 
 
-def _parts(at: At, phase: Values) -> Values:
-    on_tiles = _on_tiles(phase)
-    length = tl.where(phase == LISTING, size(at.facts, RUN) * TILE, tl.where(on_tiles, TILE, BLOCK))
-    on_rows = (on_tiles | (phase == LISTING)) & (get(at, IS_LINKING) == 0)
-    parts = tl.where(_on_columns(at, phase), 0, pieces(at.n, length)) + tl.where(on_rows, 0, pieces(at.m, length))
-    return tl.where(phase == ENDED, 2**30, parts)
+def _count_parts(item: Item, phase: Values) -> Values:
+    on_tiles = _works_on_tiles(phase)
+    supertile = int_parameter(item.parameters, TILES_PER_SUPERTILE) * TILE
+    length = tl.where(phase == LIST_CANDIDATES, supertile, tl.where(on_tiles, TILE, BLOCK))
+    skips_columns = (on_tiles | (phase == LIST_CANDIDATES)) & (scalar(item, IS_LINKING) == 0)
+    row_parts = tl.where(_skips_rows(item, phase), 0, ceil_div(item.n, length))
+    parts = row_parts + tl.where(skips_columns, 0, ceil_div(item.m, length))
+    return tl.where(phase == DONE, DONE_PARTS, parts)
 
 
-def _work(at: At, outer: Values, phase: Values, part: Values) -> None:
-    secant, rough = state_of(at).step_type == SECANT, get(at, IS_ROUGH) > 0
-    if phase == LISTING:
-        if AXES > 0:
-            list_run(at, outer, part)
-    elif _on_tiles(phase):
-        if rough if ROUGH else False:  # so that only the one branch is built
-            _on_tile(at, phase, part, secant, tl.float32)
+def _run_part(item: Item, supertile_list: Values, phase: Values, part: Values) -> None:
+    is_secant, in_float32 = state_of(item).step_type == SECANT, scalar(item, IN_FLOAT32) > 0
+    if phase == LIST_CANDIDATES:
+        if BOX_AXES > 0:
+            list_candidates(item, supertile_list, part)
+    elif _works_on_tiles(phase):
+        if in_float32 if HAS_FLOAT32 else False:  # a constant False keeps the branch from being compiled
+            _run_tile(item, phase, part, is_secant, tl.float32)
         else:
-            _on_tile(at, phase, part, secant, tl.float64)
-    elif phase != STARTING:
-        _on_block(at, phase, part + tl.where(_on_columns(at, phase), pieces(at.n, BLOCK), 0), secant)
+            _run_tile(item, phase, part, is_secant, tl.float64)
+    elif phase != BEGIN:
+        _run_block(item, phase, part + tl.where(_skips_rows(item, phase), ceil_div(item.n, BLOCK), 0), is_secant)
 
 
-def _on_tile(at: At, phase: Values, number: Values, secant: Values, real: Values) -> None:
-    if phase == TRANSFORMING:
-        transform(at, number, real)
-    elif phase == LINKING:
-        find_links(at, number, real)
-    else:
-        multiply(at, number, secant, real)
+def _run_tile(item: Item, phase: Values, number: Values, is_secant: Values, dtype: Values) -> None:
+    if phase == TRANSFORM:
+        transform_tile(item, number, dtype)
+    elif phase == FIND_LINKS:
+        find_links(item, number, dtype)
+    else:  # CG_MATVEC
+        matvec_tile(item, number, is_secant, dtype)
 
 
-@apart
-def _on_block(at: At, phase: Values, number: Values, secant: Values) -> None:
-    first, end = cut(at, number, BLOCK)
-    nodes = nodes_of(first + tl.arange(0, BLOCK), end)
-    if first < at.n:
-        if phase == SUMMING:
-            sum_rows(at, nodes)
-        elif phase == URGING:
-            urge_rows(at, nodes)
-        elif phase == POSING:
-            pose_rows(at, nodes)
+@noinline
+def _run_block(item: Item, phase: Values, number: Values, is_secant: Values) -> None:
+    """Do the phase's work on one block. The blocks of the columns follow those of the rows."""
+    first, end = part_bounds(item, number, BLOCK)
+    nodes = nodes_below(first + tl.arange(0, BLOCK), end)
+    if first < item.n:
+        if phase == SUM_ROWS:
+            sum_row_terms(item, nodes)
+        elif phase == PREPARE_LINKS:
+            prepare_row_links(item, nodes)
+        elif phase == CG_SETUP:
+            set_up_rows(item, nodes)
+        else:  # CG_UPDATE
+            update_row_solution(item, nodes)
+    elif phase == CG_DIRECTION:
+        update_direction(item, nodes, is_secant)
+    elif (phase == CG_UPDATE) | (phase == CG_SETUP):
+        if phase == CG_UPDATE:
+            update_solution(item, nodes, is_secant)
         else:
-            follow(at, nodes)
-    elif phase == TURNING:
-        turn(at, nodes, secant)
-    elif (phase == ADVANCING) | (phase == POSING):
-        if phase == ADVANCING:
-            advance(at, nodes, secant)
-        else:
-            pose_columns(at, nodes)
-        precondition(at, nodes)
-    elif phase == MOVING:
-        move(at, nodes)
-    elif phase == SUMMING:
-        sum_lack(at, nodes, first)
-    elif phase == MEASURING:
-        sum_columns(at, nodes, first)
-    elif phase == URGING:
-        urge_columns(at, nodes)
-    else:
-        settle(at, nodes, secant)
+            set_up_columns(item, nodes)
+        precondition(item, nodes)
+    elif phase == MOVE:
+        move_potential(item, nodes)
+    elif phase == SUM_ROWS:
+        sum_block_deficit(item, nodes, first)
+    elif phase == SUM_COLUMNS:
+        sum_column_terms(item, nodes, first)
+    elif phase == PREPARE_LINKS:
+        prepare_column_links(item, nodes)
+    else:  # CG_FINISH
+        finish_solution(item, nodes, is_secant)

@@ -1,4 +1,4 @@
-"""The vocabulary of `formulas` on tiles. None of it needs libdevice, which Triton's interpreter lacks."""
+"""The functions of `fdiv_ot.formulas` in Triton. None of them needs libdevice, which Triton's interpreter lacks."""
 
 import triton
 import triton.language as tl
@@ -11,7 +11,7 @@ def constant(value: tl.constexpr, like: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def where(condition: tl.tensor, one: tl.tensor, other: tl.tensor) -> tl.tensor:
-    """Between two plain numbers, Triton itself would choose in float32."""
+    """Choose elementwise. Two plain numbers give float64, where `tl.where` would round them to float32."""
     if isinstance(one, tl.tensor) or isinstance(other, tl.tensor):
         chosen = tl.where(condition, one, other)
     else:
@@ -21,7 +21,7 @@ def where(condition: tl.tensor, one: tl.tensor, other: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def maximum(value: tl.tensor, bound: tl.tensor) -> tl.tensor:
-    """NaN gives `bound`, here and in `minimum`."""
+    """Return the larger of the two. A `value` of NaN gives `bound`, here and in `minimum`."""
     return tl.where(value > bound, value, bound)
 
 
@@ -52,7 +52,7 @@ def log(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def expm1(x: tl.tensor) -> tl.tensor:
-    """Kahan's way: near zero, the rounding of e^x cancels in (e^x - 1) / log e^x."""
+    """Return e^x - 1 by Kahan's method: near zero, the rounding of e^x cancels in (e^x - 1) / log e^x."""
     power = tl.exp(x)
     near = tl.where(power == 1, x, (power - 1) * (x / tl.log(power)))
     return tl.where(tl.abs(x) < 1, near, power - 1)
@@ -60,6 +60,6 @@ def expm1(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def log1p(x: tl.tensor) -> tl.tensor:
-    """Likewise, the rounding of 1 + x cancels in log(1 + x) / (1 + x - 1)."""
+    """Return log(1 + x). Near zero, the rounding of 1 + x cancels in log(1 + x) / (1 + x - 1)."""
     total = 1 + x
     return tl.where(total == 1, x, tl.log(total) * tl.where(x < 1, x / (total - 1), 1.0))

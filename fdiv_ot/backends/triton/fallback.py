@@ -1,4 +1,8 @@
-"""The Triton backend as "auto" takes it: once a kernel has failed to build or to agree, torch does all the work."""
+"""The Triton backend with a self-test and a fallback, which is what `backend="auto"` uses on a GPU.
+
+Each variant of the kernels is first compared with torch on a tiny problem. Once a kernel has disagreed or failed to
+build, torch does all the work for the rest of the process.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -10,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ...core.control import SolverState
+from ...core.records import Iterate
 from ...core.stopping import TRANSFORM_ONLY
 from ...core.tuning import LOW_DIMENSION
 from ...geometry.matrix import Matrix
@@ -20,52 +25,53 @@ from ..interface import Backend
 from ..torch.backend import TorchBackend
 from ..wrapper import Wrapper
 from .backend import TritonBackend
-from .compiler import KernelError, Variant
-from .job import TILE
-from .workspace import variant_of
-
-# The trial problem has several runs of tiles. Its results must agree to this share of their largest.
-TRIAL_SIZES = 130, 35
-AGREEMENT = 1e-7
-# Its descent takes a few steps, which must leave at most this share of the error.
-TRIAL_STEPS = 3
-TRIAL_GAIN = 0.5
+from .compiler import KernelError
+from .tuning import SELF_TEST_ERROR_SHARE, SELF_TEST_RTOL, SELF_TEST_SIZES, SELF_TEST_STEPS, SELF_TEST_TOL, TILE
+from .variant import Variant, variant_of
 
 
 @cache
-def put_to_trial(device: torch.device, variant: Variant) -> None:
-    """Compare the kernels with the torch backend on a tiny problem."""
-    generator, d = torch.Generator().manual_seed(0), min(variant.axes, LOW_DIMENSION) or LOW_DIMENSION + 1
-    x, y = (torch.rand(1, n, d, generator=generator, dtype=torch.float64, device="cpu").to(device) for n in TRIAL_SIZES)
-    a, b = ((1 + side[..., 0]) / (1 + side[..., 0]).sum() for side in (x, y))
-    cost = Matrix(x @ y.mT) if variant.metric is None else Points(x, y, variant.metric)
-    problem = Problem(cost, a, b, variant.phi, 1e-9)
+def check_kernels(device: torch.device, variant: Variant) -> None:
+    """Raise `KernelError` unless a few steps reduce a tiny problem's error, and the operations agree with torch."""
+    problem, x = _tiny_problem(device, variant)
+    a, b = problem.a, problem.b
     ours, theirs = TritonBackend(problem), TorchBackend(problem)
-    criteria = TRANSFORM_ONLY._replace(tol=1e-9, max_steps=TRIAL_STEPS)
-    outcome = ours.descent(0 * b, None, SolverState(criteria.epsilon), criteria, rough=True)
-    start, same = (theirs.transform(g, outcome.iterate.epsilon) for g in (0 * b, outcome.iterate.g))
+    criteria = TRANSFORM_ONLY._replace(tol=SELF_TEST_TOL, max_steps=SELF_TEST_STEPS)
+    found = ours.run_descent(0 * b, SolverState(criteria.epsilon), criteria, allow_float32=True).iterate
+    start, expected = (theirs.transform(g, found.epsilon) for g in (0 * b, found.g))
 
-    def results(backend: Backend, iterate: Any) -> list[Tensor]:
+    def results(backend: Backend, iterate: Iterate) -> list[Tensor]:
         products = backend.schur_matvec(iterate, b, a, a, a[:, 0] > 0)
         sums = iterate.f, iterate.row_cost, *iterate.column_sums
         _, row, column, t = all_entries(backend, iterate)
-        listed = (variant.phi.density(t) * a[0, row] * b[0, column] * (row + column)).sum()
-        return [*sums, *products, *backend.cost_gradients(iterate), backend.apply(iterate, x, True), listed]
+        checksum = (variant.phi.density(t) * a[0, row] * b[0, column] * (row + column)).sum()
+        return [*sums, *products, *backend.cost_gradients(iterate), backend.apply(iterate, x, True), checksum]
 
-    pairs = list(zip(results(ours, outcome.iterate), results(theirs, same), strict=True))
+    pairs = list(zip(results(ours, found), results(theirs, expected), strict=True))
     if variant.metric is not None:
         pairs += zip(ours.winsorise(x, problem.rows), theirs.winsorise(x, problem.rows), strict=True)
     error = float(torch.stack([(one - other).abs().max() / other.abs().max() for one, other in pairs]).max())
-    before, after = ((b * (iterate.column_mass - 1).abs()).sum() for iterate in (start, same))
-    if not (error <= AGREEMENT and after <= TRIAL_GAIN * before):
-        found = f"by {error:.1e}, and leave {after / before:.1e} of the error"
-        raise KernelError(f"On {device}, the Triton kernels disagree with torch {found}. Try another Triton.")
+    before, after = ((b * (iterate.column_mass - 1).abs()).sum() for iterate in (start, expected))
+    if not (error <= SELF_TEST_RTOL and after <= SELF_TEST_ERROR_SHARE * before):
+        details = f"by {error:.1e}, and leave {after / before:.1e} of the error"
+        raise KernelError(f"On {device}, the Triton kernels disagree with torch {details}. Try another Triton.")
+
+
+def _tiny_problem(device: torch.device, variant: Variant) -> tuple[Problem, Tensor]:
+    """Return a fixed random problem for this variant, and the points (1, n, d) that its rows come from."""
+    generator, d = torch.Generator().manual_seed(0), min(variant.box_axes, LOW_DIMENSION) or LOW_DIMENSION + 1
+    x, y = (
+        torch.rand(1, n, d, generator=generator, dtype=torch.float64, device="cpu").to(device) for n in SELF_TEST_SIZES
+    )
+    a, b = ((1 + side[..., 0]) / (1 + side[..., 0]).sum() for side in (x, y))
+    cost = Matrix(x @ y.mT) if variant.metric is None else Points(x, y, variant.metric)
+    return Problem(cost, a, b, variant.phi, SELF_TEST_TOL), x
 
 
 @cache
-def put_order_to_trial(device: torch.device) -> None:
-    """Points on a line must come out in their tiles."""
-    places = torch.arange(4 * TILE, device=device) * 27 % (4 * TILE)
+def check_ordering(device: torch.device) -> None:
+    """Raise `KernelError` unless the k-d order sorts shuffled points on a line into their four tiles."""
+    places = torch.arange(4 * TILE, device=device) * 27 % (4 * TILE)  # any odd factor gives a permutation
     line = places.double().view(1, -1, 1)
     order = TritonBackend.order(line, torch.ones_like(line[..., 0]))
     if order is None or not torch.equal(places[order[0]].view(-1, TILE).sort().values.flatten(), places.sort().values):
@@ -89,7 +95,7 @@ def _guarded(name: str) -> Any:
     def operation(self: "FallingBack", *arguments: Any, **options: Any) -> Any:
         if not FallingBack.failed:
             with _giving_up_on_failure():
-                put_to_trial(self.problem.a.device, variant_of(self.problem))
+                check_kernels(self.problem.a.device, variant_of(self.problem))
                 return getattr(self.inner, name)(*arguments, **options)
         if isinstance(self.inner, TritonBackend):
             self.inner, self.name = TorchBackend(self.problem), TorchBackend.name
@@ -99,9 +105,9 @@ def _guarded(name: str) -> Any:
 
 
 class FallingBack(Wrapper):
-    """The Triton backend, with torch in reserve. Kernels are built on first use, so it may change in mid-solve."""
+    """Runs each operation on Triton until a kernel fails. Kernels are built on first use, so that may be mid-solve."""
 
-    failed = False
+    failed = False  # shared by all instances
     direct_points = TritonBackend.direct_points
 
     def __init__(self, problem: Problem) -> None:
@@ -114,7 +120,7 @@ class FallingBack(Wrapper):
     def order(points: Tensor, weights: Tensor, spatial: bool = True) -> Tensor | None:
         if not FallingBack.failed:
             with _giving_up_on_failure():
-                put_order_to_trial(points.device)
+                check_ordering(points.device)
                 return TritonBackend.order(points, weights, spatial)
         return TorchBackend.order(points, weights, spatial)
 

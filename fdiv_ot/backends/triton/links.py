@@ -1,112 +1,161 @@
-"""The links of a careful step: finding each node's, and their part in a Hessian product.
+"""The links of a secant step, as `core.links` defines them: their demands, their choice, and their part in a product.
 
-They only look ahead. Those drawn at random serve a factor, which no kernel here builds.
+Each node of either side has SECANT_LINKS links, whose extra slopes add to W. There are no sampled links, since those
+serve only the Cholesky factor, which these kernels do not build.
 """
 
 import triton.language as tl
 
-from ...core.links import inactive_slope, link_distance, link_headroom, link_slopes
+from ...core.links import inactive_slope, link_demand, link_distance, link_headroom, link_slopes, link_supply
 from ...core.tuning import SECANT_LINKS
 from ...formulas import Values, maximum, minimum, where
-from .compiler import apart
-from .job import (
-    ADDED,
-    AXES,
+from .compiler import noinline
+from .item import (
+    Item,
+    Nodes,
+    add_to,
+    criteria_of,
+    parameter,
+    read,
+    residuals_of,
+    scalar,
+    state_of,
+    weight_of,
+    write,
+    write_zeros,
+)
+from .layout import (
     DEMAND,
     EPSILON,
     EXTRA_SLOPE,
+    HEADROOM,
     INFINITY,
+    LINK_SLOPE,
+    MASKED_POTENTIAL,
+    MASS,
     MIN_EXPONENT,
-    OFFER,
+    OPERAND,
     ORIGIN,
     PARTNER,
     POTENTIAL,
-    QUADRATIC,
-    RECEIVED,
-    ROOM,
-    SENT,
-    TILE,
+    PRODUCT,
+    SPAN,
     WEIGHT,
-    At,
-    Nodes,
-    add,
-    fact,
-    get,
-    phi,
-    read,
-    weight_of,
-    write,
 )
-from .pairs import Scale, Tile, chunk, costs, count_visits, densities, listed, pairs_of, scale_of, tops, whole_side
+from .line_search import deficit_of
+from .pairs import (
+    ExponentMap,
+    Tile,
+    best_profits,
+    chunk_size,
+    count_visits,
+    densities,
+    exponent_map,
+    float64_costs,
+    listed_tile,
+    load_chunk,
+    prepare_candidates,
+    unpruned_tile,
+)
+from .tuning import FLOAT32_MIN_SQUARE, TILE
+from .variant import BOX_AXES, HAS_SPARSE_PLAN, IS_QUADRATIC, phi
 
-LEAST_SQUARE = 1e-37  # it is divided by
+
+def prepare_row_links(item: Item, rows: Nodes) -> None:
+    """Store the supplies of a block of rows, and make the rows available as candidates for the columns' links."""
+    write(item, DEMAND, rows, link_supply(read(item, MASS, rows)))
+    prepare_candidates(item, rows, read(item, POTENTIAL, rows))
+    write_zeros(item, LINK_SLOPE, rows)
 
 
-@apart
-def find_links(at: At, number: Values, real: Values) -> None:
-    """For a tile of either side."""
-    tile = listed(at, number, at.row_tiles + number) if AXES > 0 else whole_side(at, number)
-    peak, best_profit, best = tops(at, tile, real)
-    a, epsilon, best_weight = weight_of(at, tile.own), get(at, EPSILON), read(at, WEIGHT, best)
-    level = (best_profit + read(at, POTENTIAL, tile.own)) / epsilon - fact(at, ORIGIN)
-    z = where(a > 0, minimum(level, phi.exponent(1 / minimum(a, best_weight))), -INFINITY)  # or it might pass a pole
-    light = inactive_slope(1 / maximum(a, best_weight)).to(real)
-    keys, places = _nearest(at, tile, scale_of(at, peak, z, real), best, light, real)
-    expected, demand = tl.full((), 1, tl.float64), read(at, DEMAND, tile.own)
+def prepare_column_links(item: Item, columns: Nodes) -> None:
+    """Store the demands of a block of columns, and give them the span of a typical row for their lists."""
+    residuals, state, criteria = residuals_of(item), state_of(item), criteria_of(item)
+    demand = link_demand(state, residuals, criteria, deficit_of(item, columns), read(item, MASS, columns))
+    write(item, DEMAND, columns, demand)
+    if HAS_SPARSE_PLAN:
+        span = scalar(item, EPSILON) * (phi.exponent(residuals.peak_density) - parameter(item, MIN_EXPONENT))
+        write(item, SPAN, columns, maximum(span, 0.0))
+    write_zeros(item, LINK_SLOPE, columns)
+
+
+@noinline
+def find_links(item: Item, number: Values, dtype: Values) -> None:
+    """Link each node of a tile of either side to its nearest inactive pairs, and add their slopes at both ends.
+
+    The partners are chosen in `dtype`, and their exponents are then computed in float64.
+    """
+    tile = listed_tile(item, number, item.row_tiles + number) if BOX_AXES > 0 else unpruned_tile(item, number)
+    frame_best, best_profit, best = best_profits(item, tile, dtype)
+    weight, epsilon, best_weight = weight_of(item, tile.own), scalar(item, EPSILON), read(item, WEIGHT, best)
+    unclamped = (best_profit + read(item, POTENTIAL, tile.own)) / epsilon - parameter(item, ORIGIN)
+    # Without the clamp, z might lie beyond a pole.
+    z = where(weight > 0, minimum(unclamped, phi.exponent(1 / minimum(weight, best_weight))), -INFINITY)
+    max_slope = inactive_slope(1 / maximum(weight, best_weight)).to(dtype)
+    exponents = exponent_map(item, frame_best, z, dtype)
+    distances, nearest = _nearest_inactive(item, tile, exponents, best=best, max_slope=max_slope, dtype=dtype)
+    share, demand = tl.full((), 1, tl.float64), read(item, DEMAND, tile.own)
     for k in range(SECANT_LINKS):
-        key = tl.min(keys, 1, keep_dims=True)
-        partner = Nodes(tl.max(tl.where(keys == key, places, 0), 1, keep_dims=True), (key < INFINITY) & (a > 0))
-        keys = tl.where(places == partner.index, INFINITY, keys)
-        weight, partner_demand = read(at, WEIGHT, partner), read(at, DEMAND, partner)
-        t = (
-            minimum(read(at, OFFER, partner) - costs(at, tile.own.index, partner.index) - best_profit, 0.0) / epsilon
-            + z
-        )
-        extra_slope = link_slopes(t, fact(at, MIN_EXPONENT), expected * demand * partner_demand / maximum(a, weight))[1]
-        extra_slope, expected = where(partner.inside, extra_slope, 0.0), 0.5 * expected
-        write(at, PARTNER + k, tile.own, partner.index)
-        write(at, EXTRA_SLOPE + k, tile.own, extra_slope)
-        write(
-            at, ROOM + k, tile.own, where(partner.inside, link_headroom(t, a, weight, demand, partner_demand), INFINITY)
-        )
-        add(at, ADDED, tile.own, extra_slope * weight)
-        add(at, ADDED, partner, extra_slope * a)
-    count_visits(at, tile, 2, real)
+        least = tl.min(distances, 1, keep_dims=True)
+        index = tl.max(tl.where(distances == least, nearest, 0), 1, keep_dims=True)
+        partner = Nodes(index, (least < INFINITY) & (weight > 0))
+        distances = tl.where(nearest == partner.index, INFINITY, distances)
+        partner_weight, partner_demand = read(item, WEIGHT, partner), read(item, DEMAND, partner)
+        profit = read(item, MASKED_POTENTIAL, partner) - float64_costs(item, tile.own.index, partner.index)
+        t = minimum(profit - best_profit, 0.0) / epsilon + z
+        expected = share * demand * partner_demand / maximum(weight, partner_weight)
+        extra_slope = where(partner.mask, link_slopes(t, parameter(item, MIN_EXPONENT), expected)[1], 0.0)
+        share = 0.5 * share  # each link is expected to take half the mass of the last
+        write(item, PARTNER + k, tile.own, partner.index)
+        write(item, EXTRA_SLOPE + k, tile.own, extra_slope)
+        headroom = link_headroom(t, weight, partner_weight, demand, partner_demand)
+        write(item, HEADROOM + k, tile.own, where(partner.mask, headroom, INFINITY))
+        add_to(item, LINK_SLOPE, tile.own, extra_slope * partner_weight)
+        add_to(item, LINK_SLOPE, partner, extra_slope * weight)
+    count_visits(item, tile, 2, dtype)
 
 
-def _nearest(at: At, tile: Tile, scale: Scale, best: Nodes, light: Values, real: Values) -> tuple[Values, Values]:
-    """The least remote light pair at each place of a chunk: its remoteness, and its node."""
-    keys, places = tl.full((TILE, chunk(real)), INFINITY, real), tl.zeros((TILE, chunk(real)), tl.int32) + best.index
-    for first in range(0, tile.count, chunk(real)):
-        pairs = pairs_of(at, tile, first, real)
-        t, _, w = densities(pairs, scale)
-        square = _squares(at, best, pairs.others, real) if QUADRATIC & (AXES > 0) else 1.0
-        key = where(w < light, link_distance(scale.z - t, square), INFINITY)
-        keys, places = minimum(key, keys), tl.where(key < keys, pairs.others.index, places)
-    return keys, places
+def _nearest_inactive(
+    item: Item, tile: Tile, exponents: ExponentMap, best: Nodes, max_slope: Values, dtype: Values
+) -> tuple[Values, Values]:
+    """Return the least `link_distance` among pairs with a slope below `max_slope`, and the candidate that attains it.
+
+    Both are (TILE, chunk): the minimum is taken over all chunks, separately for each place in a chunk.
+    """
+    distances = tl.full((TILE, chunk_size(dtype)), INFINITY, dtype)
+    nearest = tl.zeros((TILE, chunk_size(dtype)), tl.int32) + best.index
+    for first in range(0, tile.count, chunk_size(dtype)):
+        pairs = load_chunk(item, tile, first, dtype)
+        t, _, w = densities(pairs, exponents)
+        square = _squared_distances(item, best, pairs.others, dtype) if IS_QUADRATIC & (BOX_AXES > 0) else 1.0
+        distance = where(w < max_slope, link_distance(exponents.z - t, square), INFINITY)
+        distances, nearest = minimum(distance, distances), tl.where(distance < distances, pairs.others.index, nearest)
+    return distances, nearest
 
 
-def _squares(at: At, one: Nodes, other: Nodes, real: Values) -> Values:
-    points = at.rough if real == tl.float32 else at.points
-    squares = tl.full((TILE, chunk(real)), LEAST_SQUARE if real == tl.float32 else 0.0, real)
-    for axis in range(at.d):
-        step = tl.load(points + one.index * at.d + axis) - tl.load(points + other.index * at.d + axis)
-        squares += step * step
+def _squared_distances(item: Item, one: Nodes, other: Nodes, dtype: Values) -> Values:
+    points = item.points32 if dtype == tl.float32 else item.points
+    squares = tl.full((TILE, chunk_size(dtype)), FLOAT32_MIN_SQUARE if dtype == tl.float32 else 0.0, dtype)
+    for axis in range(item.d):
+        difference = tl.load(points + one.index * item.d + axis) - tl.load(points + other.index * item.d + axis)
+        squares += difference * difference
     return squares
 
 
-def partner_of(at: At, nodes: Nodes, k: Values) -> Nodes:
-    return Nodes(read(at, PARTNER + k, nodes).to(tl.int32), nodes.inside)
+def partner_of(item: Item, nodes: Nodes, k: Values) -> Nodes:
+    """Return the other end of each node's link number k."""
+    return Nodes(read(item, PARTNER + k, nodes).to(tl.int32), nodes.mask)
 
 
-def fetch(at: At, nodes: Nodes) -> Values:
-    """What their links bring them of what the other side has sent."""
-    total = read(at, EXTRA_SLOPE, nodes) * read(at, SENT, partner_of(at, nodes, 0))
+def gather_over_links(item: Item, nodes: Nodes) -> Values:
+    """Return Σ_k extra_slope_k · operand[partner_k] over each node's own links."""
+    gathered = read(item, EXTRA_SLOPE, nodes) * read(item, OPERAND, partner_of(item, nodes, 0))
     for k in range(1, SECANT_LINKS):
-        total += read(at, EXTRA_SLOPE + k, nodes) * read(at, SENT, partner_of(at, nodes, k))
-    return total
+        gathered += read(item, EXTRA_SLOPE + k, nodes) * read(item, OPERAND, partner_of(item, nodes, k))
+    return gathered
 
 
-def send(at: At, nodes: Nodes, values: Values) -> None:
+def scatter_over_links(item: Item, nodes: Nodes, operand: Values) -> None:
+    """Add extra_slope_k · operand to product[partner_k] for each of the nodes' own links."""
     for k in range(SECANT_LINKS):
-        add(at, RECEIVED, partner_of(at, nodes, k), read(at, EXTRA_SLOPE + k, nodes) * values)
+        add_to(item, PRODUCT, partner_of(item, nodes, k), read(item, EXTRA_SLOPE + k, nodes) * operand)

@@ -1,114 +1,144 @@
-"""The kernels behind the other operations of a backend. They follow the lists of the last transform, in float64."""
+"""The kernels of the backend's other operations on pairs. They visit the lists of the last transform, in float64.
+
+An item's programs take its tiles of rows in turn, so these kernels need no work counters.
+"""
 
 import triton.language as tl
 
 from ...formulas import Values
-from .job import CREW, MATRIX, At, Job, Nodes, locate, metric, size, weight_of
-from .pairs import Pairs, Tile, across, chunk, count_visits, densities, down, last_scale, listed, pairs_of
-from .rows import multiply
+from .item import Item, Nodes, int_parameter, item_of, weight_of
+from .layout import PROGRAMS_PER_ITEM, Buffers
+from .newton_system import matvec_tile
+from .pairs import (
+    PairChunk,
+    Tile,
+    chunk_size,
+    count_visits,
+    densities,
+    listed_tile,
+    load_chunk,
+    stored_exponent_map,
+    sum_by_column,
+    sum_by_row,
+)
+from .variant import IS_MATRIX, metric
 
 
-def _share(at: At) -> tuple[Values, Values]:
-    """A program's first tile, and the way to its next."""
-    crew = size(at.facts, CREW)
-    return tl.program_id(0) % crew, crew
+def _start_and_stride(item: Item) -> tuple[Values, Values]:
+    """Return this program's first tile, and the distance to its next."""
+    programs = int_parameter(item.parameters, PROGRAMS_PER_ITEM)
+    return tl.program_id(0) % programs, programs
 
 
-def _place(at: At, line: Values, nodes: Nodes) -> Values:
-    """In an array (B, lines, nodes), given the line's number through the batch."""
-    return line * (at.n + at.m) + nodes.index
+def _offsets(item: Item, vector: Values, nodes: Nodes) -> Values:
+    """Return the offsets of the nodes in row number `vector` of a contiguous array (vectors, n + m)."""
+    return vector * (item.n + item.m) + nodes.index
 
 
-def schur_matvec(job: Job) -> None:
-    at = locate(job)
-    start, crew = _share(at)
-    for number in range(start, at.row_tiles, crew):
-        multiply(at, number, False, tl.float64)
+def schur_matvec(buffers: Buffers) -> None:
+    """Compute s = W v and Wᵀ((s + offset) · scale), from and into the fields that `matvec_tile` names."""
+    item = item_of(buffers)
+    start, stride = _start_and_stride(item)
+    for number in range(start, item.row_tiles, stride):
+        matvec_tile(item, number, is_secant=False, dtype=tl.float64)
 
 
-def apply(job: Job, channels: int, transpose: int, v: Values, result: Values) -> None:
-    """`Backend.apply`, added to `result`. That and `v` are (B, channels, nodes)."""
-    at = locate(job)
-    start, crew = _share(at)
-    for number in range(start, at.row_tiles, crew):
-        tile = listed(at, number, number)
-        scale = last_scale(at, tile, tl.float64)
-        for first in range(0, tile.count, chunk(tl.float64)):
-            pairs = pairs_of(at, tile, first, tl.float64)
-            p = densities(pairs, scale)[1]
+def apply(buffers: Buffers, channels: int, transpose: int, v: Values, result: Values) -> None:
+    """Add Σ_j p_ij v_j to result_i, or with `transpose` Σ_i p_ij v_i to result_j. Both are (B, channels, n + m)."""
+    item = item_of(buffers)
+    start, stride = _start_and_stride(item)
+    for number in range(start, item.row_tiles, stride):
+        tile = listed_tile(item, number, number)
+        exponents = stored_exponent_map(item, tile, tl.float64)
+        for first in range(0, tile.count, chunk_size(tl.float64)):
+            pairs = load_chunk(item, tile, first, tl.float64)
+            p = densities(pairs, exponents)[1]
             for channel in range(channels):
-                line = at.item * channels + channel
-                rows, columns = _place(at, line, tile.own), _place(at, line, pairs.others)
+                vector = item.number * channels + channel
+                rows, columns = _offsets(item, vector, tile.own), _offsets(item, vector, pairs.others)
                 if transpose != 0:
-                    tl.atomic_add(result + columns, down(p * tl.load(v + rows)), pairs.others.inside, sem="relaxed")
+                    _atomic_add(result + columns, sum_by_column(p * tl.load(v + rows)), pairs.others)
                 else:
-                    tl.atomic_add(result + rows, across(p * tl.load(v + columns)), tile.own.inside, sem="relaxed")
+                    _atomic_add(result + rows, sum_by_row(p * tl.load(v + columns)), tile.own)
 
 
-def vjp(job: Job, factors: Values, shifts: Values, sums: Values, wanted: int, gradient: Values) -> None:
-    """`Backend.pull` of a field with the plan and tilt in `factors` (B, 2), and u and v in `shifts` (B, nodes).
+def vjp(buffers: Buffers, scales: Values, shifts: Values, sums: Values, wants_gradient: int, gradient: Values) -> None:
+    """Sum the `Cotangent` G_ij = a_i b_j (p_scale · p_ij + φ*''_ij (u_i + v_j + t_scale · t_ij)) along both axes.
 
-    If it is `wanted`, add to `gradient`, (B, nodes, d) or (B, n, m).
+    `scales` (B, 2) holds p_scale and t_scale, and `shifts` (B, n + m) holds u and v. The sums are added to `sums`
+    (B, n + m). If it is wanted, the gradient of Σ G_ij C_ij goes to `gradient`, which starts as zeros. That is
+    (B, n + m, d) for points, and (B, n, m) for a matrix.
     """
-    at = locate(job)
-    start, crew = _share(at)
-    p_scale, t_scale = tl.load(factors + 2 * at.item), tl.load(factors + 2 * at.item + 1)
-    for number in range(start, at.row_tiles, crew):
-        tile = listed(at, number, number)
-        scale, rows = last_scale(at, tile, tl.float64), _place(at, at.item, tile.own)
-        for first in range(0, tile.count, chunk(tl.float64)):
-            pairs = pairs_of(at, tile, first, tl.float64)
-            t, p, w = densities(pairs, scale)
-            columns = _place(at, at.item, pairs.others)
+    item = item_of(buffers)
+    start, stride = _start_and_stride(item)
+    p_scale, t_scale = tl.load(scales + 2 * item.number), tl.load(scales + 2 * item.number + 1)
+    for number in range(start, item.row_tiles, stride):
+        tile = listed_tile(item, number, number)
+        exponents, rows = stored_exponent_map(item, tile, tl.float64), _offsets(item, item.number, tile.own)
+        for first in range(0, tile.count, chunk_size(tl.float64)):
+            pairs = load_chunk(item, tile, first, tl.float64)
+            t, p, w = densities(pairs, exponents)
+            columns = _offsets(item, item.number, pairs.others)
             shift = tl.load(shifts + rows) + tl.load(shifts + columns) + t_scale * tl.where(w > 0, t, 0.0)
-            field = weight_of(at, tile.own) * pairs.weight * (p_scale * p + w * shift)
-            _add_both(sums + rows, sums + columns, tile, pairs, field, 1)
-            if wanted != 0:
-                _carry_back(at, tile, pairs, field, gradient)
-        count_visits(at, tile, 1, tl.float64)
+            cotangent = weight_of(item, tile.own) * pairs.weight * (p_scale * p + w * shift)
+            _add_to_both_ends(sums + rows, sums + columns, tile, pairs, cotangent, column_sign=1)
+            if wants_gradient != 0:
+                _add_cost_gradient(item, tile, pairs, cotangent, gradient)
+        count_visits(item, tile, 1, tl.float64)
 
 
-def _add_both(rows: Values, columns: Values, tile: Tile, pairs: Pairs, values: Values, sign: Values) -> None:
-    tl.atomic_add(rows, across(values), tile.own.inside, sem="relaxed")
-    tl.atomic_add(columns, sign * down(values), pairs.others.inside, sem="relaxed")
+def _atomic_add(pointers: Values, values: Values, nodes: Nodes) -> None:
+    tl.atomic_add(pointers, values, nodes.mask, sem="relaxed")
 
 
-def _carry_back(at: At, tile: Tile, pairs: Pairs, field: Values, gradient: Values) -> None:
-    if MATRIX:
-        places = (at.item * at.n + tile.own.index) * at.m + pairs.others.index - at.n
-        tl.store(gradient + places, field, tile.own.inside & pairs.others.inside)
-    else:
-        here, there = tile.own.index.to(tl.int64) * at.d, pairs.others.index.to(tl.int64) * at.d
-        own = gradient + at.item * (at.n + at.m) * at.d
-        for axis in range(at.d):
-            rate = metric.gradient(tl.load(at.points + here + axis) - tl.load(at.points + there + axis), pairs.cost)
-            _add_both(own + here + axis, own + there + axis, tile, pairs, field * rate, -1)
-
-
-def collect(
-    job: Job, first_tile: int, last_tile: int, places: Values, total: int, index: Values, exponents: Values
+def _add_to_both_ends(
+    rows: Values, columns: Values, tile: Tile, pairs: PairChunk, values: Values, column_sign: Values
 ) -> None:
-    """List the pairs of the tiles from the first up to the last, each row's from its place (B, n) on.
+    """Add the row sums of `values` (TILE, chunk) at the pointers `rows`, and its signed column sums at `columns`."""
+    _atomic_add(rows, sum_by_row(values), tile.own)
+    _atomic_add(columns, column_sign * sum_by_column(values), pairs.others)
 
-    `index` (3, total) takes their items, rows and columns. With a total of zero, `places` takes their counts.
+
+def _add_cost_gradient(item: Item, tile: Tile, pairs: PairChunk, cotangent: Values, gradient: Values) -> None:
+    """Add the gradient of Σ G_ij C_ij over one chunk. For points, ∂C/∂y is -∂C/∂x."""
+    if IS_MATRIX:
+        places = (item.number * item.n + tile.own.index) * item.m + pairs.others.index - item.n
+        tl.store(gradient + places, cotangent, tile.own.mask & pairs.others.mask)
+    else:
+        here, there = tile.own.index.to(tl.int64) * item.d, pairs.others.index.to(tl.int64) * item.d
+        target = gradient + item.number * (item.n + item.m) * item.d
+        for axis in range(item.d):
+            difference = tl.load(item.points + here + axis) - tl.load(item.points + there + axis)
+            terms = cotangent * metric.gradient(difference, pairs.cost)
+            _add_to_both_ends(target + here + axis, target + there + axis, tile, pairs, terms, column_sign=-1)
+
+
+def list_entries(
+    buffers: Buffers, first_tile: int, end_tile: int, places: Values, size: int, indices: Values, t_out: Values
+) -> None:
+    """List the pairs with t_ij > min_exponent and a_i > 0, in the tiles from `first_tile` up to but not `end_tile`.
+
+    `places` (B, n) says where each row's entries begin. `indices` (3, size) takes their items, rows and columns, and
+    `t_out` (size,) their exponents. If `size` is 0, nothing is listed, and each row's count is added to `places`.
     """
-    at = locate(job)
-    start, crew = _share(at)
-    for number in range(first_tile + start, last_tile, crew):
-        tile = listed(at, number, number)
-        scale, own = last_scale(at, tile, tl.float64), places + at.item * at.n + tile.own.index
-        place = tl.load(own)
-        for first in range(0, tile.count, chunk(tl.float64)):
-            pairs = pairs_of(at, tile, first, tl.float64)
-            t = densities(pairs, scale)[0]
-            kept = (t > scale.min_exponent) & (weight_of(at, tile.own) > 0)
-            if total > 0:
-                spots = place + tl.cumsum(kept.to(tl.int32), 1) - 1
-                tl.store(index + spots, at.item, kept)
-                tl.store(index + total + spots, tile.own.index, kept)
-                tl.store(index + total + total + spots, pairs.others.index - at.n, kept)
-                tl.store(exponents + spots, t, kept)
-            place += tl.sum(kept.to(tl.int32), 1, keep_dims=True)
-        if total == 0:
+    item = item_of(buffers)
+    start, stride = _start_and_stride(item)
+    for number in range(first_tile + start, end_tile, stride):
+        tile = listed_tile(item, number, number)
+        exponents = stored_exponent_map(item, tile, tl.float64)
+        row_places = places + item.number * item.n + tile.own.index
+        place = tl.load(row_places)
+        for first in range(0, tile.count, chunk_size(tl.float64)):
+            pairs = load_chunk(item, tile, first, tl.float64)
+            t = densities(pairs, exponents)[0]
+            in_plan = (t > exponents.min_exponent) & (weight_of(item, tile.own) > 0)
+            if size > 0:
+                offsets = place + tl.cumsum(in_plan.to(tl.int32), 1) - 1
+                tl.store(indices + offsets, item.number, in_plan)
+                tl.store(indices + size + offsets, tile.own.index, in_plan)
+                tl.store(indices + size + size + offsets, pairs.others.index - item.n, in_plan)
+                tl.store(t_out + offsets, t, in_plan)
+            place += tl.sum(in_plan.to(tl.int32), 1, keep_dims=True)
+        if size == 0:
             tl.debug_barrier()
-            tl.store(own, place, tile.own.inside)
+            tl.store(row_places, place, tile.own.mask)

@@ -1,4 +1,8 @@
-"""Put clouds in k-d order on the device."""
+"""Put clouds in k-d order on the device, so that the points of a tile lie close together.
+
+Each level of the tree takes one launch and one sort. The launch gives every point a key, and the sort by those keys
+orders each run of points along its widest axis. The halves of the runs are the runs of the next level.
+"""
 
 import torch
 import triton.language as tl
@@ -7,91 +11,103 @@ from torch import Tensor
 from ...core.tuning import LOW_DIMENSION
 from ...formulas import Values
 from . import compiler
-from .job import DIRECT_POINTS, INFINITY, TILE
-
-LANES = 128
-WIDTH = 8  # coordinates that are read at once
-# Runs of this many are left in any order: they are what a coarse level merges.
-SMALLEST_RUN = 4
-# Where only tiles are wanted, runs this long are cut in four, which saves a sort. The last cuts even out their shapes.
-QUARTERED_RUN = 16 * TILE
+from .layout import INFINITY
+from .tuning import CLOUD_AXES, CLOUD_LANES, DIRECT_POINTS, PROJECTION_SAMPLE, QUARTERED_RUN, SMALLEST_RUN, TILE
 
 
-def kd_order(points: Tensor, weights: Tensor, shortest: int) -> Tensor:
-    """Halve runs along their widest axes, down to `shortest`. Points without weight go last."""
+def spatial_order(points: Tensor, weights: Tensor, spatial: bool = True) -> Tensor | None:
+    """Return the permutation (B, n) of the points (B, n, d) that `Backend.order` describes, whatever `spatial` is.
+
+    A cloud that is solved directly is only cut into tiles, since finding its duplicates would wait for the device.
+    """
+    if points.shape[1] <= DIRECT_POINTS:
+        return kd_order(points, weights, TILE) if points.shape[2] <= LOW_DIMENSION else None
+    items, n, d = points.shape
+    item_numbers = torch.arange(items, device=points.device).repeat_interleave(n)[:, None]
+    labels = torch.cat([item_numbers, points.flatten(0, 1)], 1).unique(dim=0, return_inverse=True)[1].view(items, n)
+    places = torch.arange(n, device=points.device).expand(items, n)
+    firsts = places.new_full((items * n,), n).scatter_reduce(
+        0, labels.flatten(), places.where(weights > 0, n).flatten(), "amin"
+    )
+    # Only the first of equal points takes part in the k-d order, and its duplicates then get the same position.
+    originals = firsts[labels].where(weights > 0, places)
+    if d > LOW_DIMENSION:
+        points = _on_principal_axes(points)
+    positions = kd_order(points, weights * (originals == places), SMALLEST_RUN).argsort(1)
+    return positions.gather(1, originals).argsort(dim=1, stable=True)
+
+
+def kd_order(points: Tensor, weights: Tensor, leaf_size: int) -> Tensor:
+    """Return the k-d order (B, n) of the points (B, n, d), down to runs of `leaf_size`. Weightless points go last."""
     items, n, d = points.shape
     keys, orders = weights.new_empty(items, n), weights.new_empty(2, items, n, dtype=torch.int64).unbind()
-    arrays, moves = (points.contiguous(), weights.contiguous(), keys), orders[0]
-    run, level = max(1 << (n - 1).bit_length(), 2 * shortest), 0
-    while run > shortest:
-        runs = -(-n // run)
-        arguments = *arrays, orders[level % 2], moves, orders[1 - level % 2], n, d, run, level
-        compiler.launch(compiler.kernel(_keys), items * runs, points.device, *arguments)
-        moves, level = keys.sort(dim=1, stable=True).indices, level + 1
-        run //= 4 if shortest == TILE and run >= QUARTERED_RUN else 2
-    return orders[level % 2].gather(1, moves)
+    points, weights, last_sort = points.contiguous(), weights.contiguous(), orders[0]
+    run, level = max(1 << (n - 1).bit_length(), 2 * leaf_size), 0
+    while run > leaf_size:
+        compiler.launch(
+            compiler.kernel(_sort_keys),
+            items * -(-n // run),
+            points.device,
+            points=points,
+            weights=weights,
+            keys=keys,
+            old_order=orders[level % 2],
+            last_sort=last_sort,
+            new_order=orders[1 - level % 2],
+            n=n,
+            d=d,
+            run=run,
+            level=level,
+        )
+        last_sort, level = keys.sort(dim=1, stable=True).indices, level + 1
+        run //= 4 if leaf_size == TILE and run >= QUARTERED_RUN else 2
+    return orders[level % 2].gather(1, last_sort)
 
 
-def _keys(
+def _sort_keys(
     points: Values,
     weights: Values,
     keys: Values,
-    before: Values,
-    moves: Values,
-    after: Values,
+    old_order: Values,
+    last_sort: Values,
+    new_order: Values,
     n: int,
     d: int,
     run: int,
     level: int,
 ) -> None:
-    """Apply the last sort's `moves`, and give a run's points keys between its number and the next."""
+    """Store key = run number + (x - low) / (2 · width) along each run's widest axis, or inf for a weightless point.
+
+    Each program takes one run of one item. The keys follow new_order = old_order[last_sort], which is stored first,
+    and which is the identity at level 0. `points` is (B, n, d), and the other arrays are (B, n).
+    """
     runs = (n + run - 1) // run
     start, number = (tl.program_id(0) // runs).to(tl.int64) * n, tl.program_id(0) % runs
-    first, end, axes = number * run, tl.minimum(number * run + run, n), tl.arange(0, WIDTH)[None, :]
-    low = tl.full((1, WIDTH), INFINITY, tl.float64)
+    first, end, axes = number * run, tl.minimum(number * run + run, n), tl.arange(0, CLOUD_AXES)[None, :]
+    low = tl.full((1, CLOUD_AXES), INFINITY, tl.float64)
     high = -low
-    for block in range(first, end, LANES):
-        places = tl.minimum(block + tl.arange(0, LANES), end - 1)[:, None]
+    for offset in range(first, end, CLOUD_LANES):
+        places = tl.minimum(offset + tl.arange(0, CLOUD_LANES), end - 1)[:, None]
         index = places.to(tl.int64)
         if level > 0:
-            index = tl.load(before + start + tl.load(moves + start + places))
-        tl.store(after + start + places, index)
-        wanted = (tl.load(weights + start + index) > 0) & (axes < d)
-        values = tl.load(points + (start + index) * d + axes, wanted, 0.0)
-        low = tl.minimum(low, tl.min(tl.where(wanted, values, INFINITY), 0, keep_dims=True))
-        high = tl.maximum(high, tl.max(tl.where(wanted, values, -INFINITY), 0, keep_dims=True))
+            index = tl.load(old_order + start + tl.load(last_sort + start + places))
+        tl.store(new_order + start + places, index)
+        mask = (tl.load(weights + start + index) > 0) & (axes < d)
+        values = tl.load(points + (start + index) * d + axes, mask, 0.0)
+        low = tl.minimum(low, tl.min(tl.where(mask, values, INFINITY), 0, keep_dims=True))
+        high = tl.maximum(high, tl.max(tl.where(mask, values, -INFINITY), 0, keep_dims=True))
     width = tl.max(high - low)
     axis = tl.min(tl.where(high - low == width, axes, d - 1))
-    least = tl.sum(tl.where(axes == axis, low, 0.0))
+    axis_low = tl.sum(tl.where(axes == axis, low, 0.0))
     tl.debug_barrier()
-    for block in range(first, end, LANES):
-        spots = start + tl.minimum(block + tl.arange(0, LANES), end - 1)
-        point = start + tl.load(after + spots)
-        share = tl.where(width > 0, (tl.load(points + point * d + axis) - least) / width, 0.0)
-        tl.store(keys + spots, tl.where(tl.load(weights + point) > 0, number + 0.5 * share, INFINITY))
+    for offset in range(first, end, CLOUD_LANES):
+        positions = start + tl.minimum(offset + tl.arange(0, CLOUD_LANES), end - 1)
+        point = start + tl.load(new_order + positions)
+        fraction = tl.where(width > 0, (tl.load(points + point * d + axis) - axis_low) / width, 0.0)
+        tl.store(keys + positions, tl.where(tl.load(weights + point) > 0, number + 0.5 * fraction, INFINITY))
 
 
-def spatial_order(points: Tensor, weights: Tensor, spatial: bool = True) -> Tensor | None:
-    """`Backend.order`. A cloud that is solved directly is only cut into tiles: finding its copies would take a wait."""
-    if points.shape[1] <= DIRECT_POINTS:
-        return kd_order(points, weights, TILE) if points.shape[2] <= LOW_DIMENSION else None
-    items, n, d = points.shape
-    numbered = torch.cat(
-        [torch.arange(items, device=points.device).repeat_interleave(n)[:, None], points.flatten(0, 1)], 1
-    )
-    kinds = numbered.unique(dim=0, return_inverse=True)[1].view(items, n)
-    places = torch.arange(n, device=points.device).expand(items, n)
-    firsts = places.new_full((items * n,), n).scatter_reduce(
-        0, kinds.flatten(), places.where(weights > 0, n).flatten(), "amin"
-    )
-    originals = firsts[kinds].where(weights > 0, places)
-    if d > LOW_DIMENSION:
-        points = _projected(points)
-    ranks = kd_order(points, weights * (originals == places), SMALLEST_RUN).argsort(1)
-    return ranks.gather(1, originals).argsort(dim=1, stable=True)
-
-
-def _projected(points: Tensor) -> Tensor:
-    """On the main axes of a sample."""
-    sample = points[:, :: max(1, points.shape[1] // LANES)]
-    return points @ torch.linalg.svd(sample - sample.mean(1, True), full_matrices=False).Vh[:, :WIDTH].mT
+def _on_principal_axes(points: Tensor) -> Tensor:
+    """Project the points (B, n, d) on up to CLOUD_AXES principal axes of a sample of them."""
+    sample = points[:, :: max(1, points.shape[1] // PROJECTION_SAMPLE)]
+    return points @ torch.linalg.svd(sample - sample.mean(1, True), full_matrices=False).Vh[:, :CLOUD_AXES].mT

@@ -1,4 +1,4 @@
-"""`backends.fence` in one launch, without a wait."""
+"""Winsorise a batch of clouds as `geometry.outliers` does, in one launch and without waiting for the device."""
 
 import torch
 import triton.language as tl
@@ -8,85 +8,87 @@ from ...core.tuning import WINSOR_LEEWAY, WINSOR_LIMIT, WINSOR_ROUNDS
 from ...formulas import Several, Values
 from ...geometry.outliers import Winsorised
 from . import compiler
-from .ordering import LANES, WIDTH
+from .tuning import CLOUD_AXES, CLOUD_LANES
 
 
 def winsorise(points: Tensor, weights: Tensor) -> Winsorised:
+    """Move the outliers among the points (B, n, d), which have the weights (B, n), in towards the centre."""
     items, n, d = points.shape
-    results = points.clone(memory_format=torch.contiguous_format), points.new_empty(items, 1, d)
-    cloud = Winsorised(*results, points.new_empty(items, n), points.new_empty(items, 1))
-    compiler.launch(
-        compiler.kernel(_draw_in), items, points.device, points.contiguous(), weights.contiguous(), cloud, n, d
+    result = Winsorised(
+        points=points.clone(memory_format=torch.contiguous_format),
+        centre=points.new_empty(items, 1, d),
+        distances=points.new_empty(items, n),
+        radius=points.new_empty(items, 1),
     )
-    return cloud
+    kernel = compiler.kernel(_winsorise)
+    compiler.launch(kernel, items, points.device, points.contiguous(), weights.contiguous(), result, n=n, d=d)
+    return result
 
 
-def _draw_in(given: Values, weights: Values, cloud: Winsorised, n: int, d: int) -> None:
+def _winsorise(original: Values, weights: Values, result: Winsorised, n: int, d: int) -> None:
+    """Repeat x = centre + (x - centre) · min(1, WINSOR_LIMIT · radius / |x - centre|) while any point is far outside.
+
+    Each program takes one item. `result.points` starts as a copy of the `original` points, and is changed in place.
+    """
     item = tl.program_id(0).to(tl.int64)
-    points, centre, distances = cloud.points + item * n * d, cloud.centre + item * d, cloud.distances + item * n
-    rounds, going = 0, True
-    while going:
-        _find_centre(points, weights + item * n, centre, n, d)
-        radius, farthest = _measure(points, weights + item * n, centre, distances, n, d)
-        rounds, going = rounds + 1, farthest > WINSOR_LEEWAY * WINSOR_LIMIT * radius
-        if going:
-            for block in range(0, n, LANES):
-                places = block + tl.arange(0, LANES)[:, None]
-                share = WINSOR_LIMIT * radius / tl.load(distances + places, places < n, 0.0)
-                for first in range(0, d, WIDTH):
-                    offsets, there, spots, inside = _offsets(points, centre, places, first, n, d)
+    points, centre, distances = result.points + item * n * d, result.centre + item * d, result.distances + item * n
+    rounds, running = 0, True
+    while running:
+        _store_centre(points, weights + item * n, centre, n, d)
+        radius, farthest = _store_distances(points, weights + item * n, centre, distances, n, d)
+        rounds, running = rounds + 1, farthest > WINSOR_LEEWAY * WINSOR_LIMIT * radius
+        if running:
+            for first_point in range(0, n, CLOUD_LANES):
+                index = first_point + tl.arange(0, CLOUD_LANES)[:, None]
+                shrinkage = WINSOR_LIMIT * radius / tl.load(distances + index, index < n, 0.0)
+                for first_axis in range(0, d, CLOUD_AXES):
+                    centred, middle, offsets, mask = _load_centred(points, centre, index, first_axis, n, d)
                     tl.debug_barrier()
-                    tl.store(points + spots, there + share * offsets, inside & (share < 1))
+                    tl.store(points + offsets, middle + shrinkage * centred, mask & (shrinkage < 1))
             tl.debug_barrier()
-        tl.store(cloud.radius + item, radius)
-        going = going & (rounds < WINSOR_ROUNDS)
-    _measure(given + item * n * d, weights + item * n, centre, distances, n, d)
+        tl.store(result.radius + item, radius)
+        running = running & (rounds < WINSOR_ROUNDS)
+    _store_distances(original + item * n * d, weights + item * n, centre, distances, n, d)
 
 
-def _find_centre(points: Values, weights: Values, centre: Values, n: Values, d: Values) -> None:
-    for first in range(0, d, WIDTH):
-        axes = first + tl.arange(0, WIDTH)[None, :]
-        moments, total = tl.zeros((LANES, WIDTH), tl.float64), tl.zeros((LANES, 1), tl.float64)
-        for block in range(0, n, LANES):
-            places = block + tl.arange(0, LANES)[:, None]
-            roots = tl.sqrt(tl.load(weights + places, places < n, 0.0))
-            moments += roots * tl.load(points + places.to(tl.int64) * d + axes, (places < n) & (axes < d), 0.0)
+def _store_centre(points: Values, weights: Values, centre: Values, n: Values, d: Values) -> None:
+    """Store the mean of the points, weighted by the roots of their weights."""
+    for first_axis in range(0, d, CLOUD_AXES):
+        axes = first_axis + tl.arange(0, CLOUD_AXES)[None, :]
+        moments, total = tl.zeros((CLOUD_LANES, CLOUD_AXES), tl.float64), tl.zeros((CLOUD_LANES, 1), tl.float64)
+        for first_point in range(0, n, CLOUD_LANES):
+            index = first_point + tl.arange(0, CLOUD_LANES)[:, None]
+            roots = tl.sqrt(tl.load(weights + index, index < n, 0.0))
+            moments += roots * tl.load(points + index.to(tl.int64) * d + axes, (index < n) & (axes < d), 0.0)
             total += roots
         tl.store(centre + axes, tl.sum(moments, 0, keep_dims=True) / tl.sum(total), axes < d)
     tl.debug_barrier()
 
 
-def _measure(
+def _store_distances(
     points: Values, weights: Values, centre: Values, distances: Values, n: Values, d: Values
 ) -> tuple[Values, Values]:
-    """Fill in the distances. Returns their mean, and the largest of a point with weight."""
-    sums = tl.zeros((LANES, 1), tl.float64)
+    """Store the points' distances from the centre. Return their mean, and the largest among points with weight."""
+    sums = tl.zeros((CLOUD_LANES, 1), tl.float64)
     total, farthest = sums, sums
-    for block in range(0, n, LANES):
-        places, squares = block + tl.arange(0, LANES)[:, None], tl.zeros((LANES, WIDTH), tl.float64)
-        for first in range(0, d, WIDTH):
-            offsets = _offsets(points, centre, places, first, n, d)[0]
-            squares += offsets * offsets
-        distance, roots = (
-            tl.sqrt(tl.sum(squares, 1, keep_dims=True)),
-            tl.sqrt(tl.load(weights + places, places < n, 0.0)),
-        )
-        tl.store(distances + places, distance, places < n)
-        sums, total, farthest = (
-            sums + roots * distance,
-            total + roots,
-            tl.maximum(farthest, tl.where(roots > 0, distance, 0.0)),
-        )
+    for first_point in range(0, n, CLOUD_LANES):
+        index = first_point + tl.arange(0, CLOUD_LANES)[:, None]
+        squares = tl.zeros((CLOUD_LANES, CLOUD_AXES), tl.float64)
+        for first_axis in range(0, d, CLOUD_AXES):
+            centred = _load_centred(points, centre, index, first_axis, n, d)[0]
+            squares += centred * centred
+        distance = tl.sqrt(tl.sum(squares, 1, keep_dims=True))
+        roots = tl.sqrt(tl.load(weights + index, index < n, 0.0))
+        tl.store(distances + index, distance, index < n)
+        sums, total = sums + roots * distance, total + roots
+        farthest = tl.maximum(farthest, tl.where(roots > 0, distance, 0.0))
     tl.debug_barrier()
     return tl.sum(sums) / tl.sum(total), tl.max(farthest)
 
 
-def _offsets(points: Values, centre: Values, places: Values, first: Values, n: Values, d: Values) -> Several:
-    """Some coordinates from the centre's; those; and where they are."""
-    axes = first + tl.arange(0, WIDTH)[None, :]
-    spots, inside, there = (
-        places.to(tl.int64) * d + axes,
-        (places < n) & (axes < d),
-        tl.load(centre + axes, axes < d, 0.0),
-    )
-    return tl.load(points + spots, inside, 0.0) - there, there, spots, inside
+def _load_centred(points: Values, centre: Values, index: Values, first_axis: Values, n: Values, d: Values) -> Several:
+    """Return x - centre on CLOUD_AXES axes for the points `index`, the centre there, and x's offsets and mask."""
+    axes = first_axis + tl.arange(0, CLOUD_AXES)[None, :]
+    offsets, mask = index.to(tl.int64) * d + axes, (index < n) & (axes < d)
+    middle = tl.load(centre + axes, axes < d, 0.0)
+    return tl.load(points + offsets, mask, 0.0) - middle, middle, offsets, mask

@@ -1,4 +1,4 @@
-"""One problem as the kernels want it: its `Job`, and the way to launch them on it."""
+"""Allocate the `Buffers` of one problem, divide the device's programs among its items, and launch kernels on them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,93 +8,111 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...core.control import SolverState
+from ...core.stopping import StopCriteria
 from ...geometry.problem import Problem
-from . import compiler
-from .job import FIELDS, LIST_SIZE, SCALARS_SIZE, SQUARE, TILE, WEIGHT, Job
-
-# Lists have room for LEAST_ROOM members each, or for MEMBERS (1 GB) in all. One that outgrows it holds a whole side.
-LEAST_ROOM = 512
-MEMBERS = 2**27
-# What a device without multiprocessors is taken to have: Triton's interpreter runs programs one after another.
-INTERPRETED_PROGRAMS = 1
-# A run of tiles shares one search of a whole side, if that still leaves work for this share of a crew.
-BUSY_SHARE = 0.25
-
-
-def on_device(numbers: Sequence[float], device: torch.device) -> Tensor:
-    """Sent without waiting for the work that the device has queued."""
-    return torch.tensor(numbers, dtype=torch.float64, device="cpu").to(device, non_blocking=True)
+from . import compiler, layout
+from .layout import FIELDS, HALF_SQUARE, HEADER_SIZE, SCALARS_SIZE, WEIGHT, Buffers
+from .tuning import MAX_CANDIDATES, MIN_BUSY_SHARE, MIN_LIST_CAPACITY, TILE
+from .variant import variant_of
 
 
 @cache
-def programs_on(device: torch.device) -> int:
-    """How many run at once. The descent takes all registers of a multiprocessor."""
-    return (
-        torch.cuda.get_device_properties(device).multi_processor_count
-        if device.type == "cuda"
-        else INTERPRETED_PROGRAMS
-    )
+def concurrent_programs(device: torch.device) -> int:
+    """Return how many programs the device runs at once.
 
-
-def variant_of(problem: Problem) -> compiler.Variant:
-    cost, metric, phi = problem.cost, problem.cost.kernel_metric, problem.divergence
-    if metric is None:
-        return compiler.Variant(phi, None, 0, False)
-    axes = (4 if cost.tensors[0].shape[2] <= 4 else 8) if cost.has_box_bounds else 0
-    by_products = metric.is_quadratic or (metric.sums_squares and not cost.low_dimensional)
-    return compiler.Variant(phi, metric, axes, by_products and not phi.has_pole)  # a pole's slopes outgrow float32
+    A program of the descent takes all registers of a multiprocessor. Triton's interpreter runs one after another.
+    """
+    return torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
 
 
 class Workspace:
+    """The device memory of one problem.
+
+    Attributes:
+        buffers: What the kernels take.
+        rows: A view (B, n) of each field of the rows, by its index in `layout`.
+        columns: The same for the columns, (B, m).
+    """
+
     def __init__(self, problem: Problem) -> None:
         cost, (items, n, m), self.device = problem.cost, problem.cost.shape, problem.a.device
         self.variant, self.items, self.row_tiles = variant_of(problem), items, -(-n // TILE)
-        # One program alone adds in a fixed order.
-        alone = torch.are_deterministic_algorithms_enabled()
-        self.crew = 1 if alone else min(-(-programs_on(self.device) // items), self.row_tiles)
-        lists = 2 * self.row_tiles + -(-m // TILE)
-        room = min(max(n, m), max(LEAST_ROOM, MEMBERS // (items * lists)))
-        run = min(math.isqrt(self.row_tiles), int(self.row_tiles / (BUSY_SHARE * self.crew)))
-        run = 1 << (run.bit_length() - 1)  # only such runs fill small boxes
+        self.programs_per_item = min(-(-concurrent_programs(self.device) // items), self.row_tiles)
+        if torch.are_deterministic_algorithms_enabled():
+            self.programs_per_item = 1  # one program alone adds in a fixed order
+        slots = 2 * self.row_tiles + -(-m // TILE)
+        capacity = min(max(n, m), max(MIN_LIST_CAPACITY, MAX_CANDIDATES // (items * slots)))
 
-        nodes = problem.a.new_zeros(FIELDS, items, n + m)
-        self.rows, self.columns = (side.unbind() for side in nodes.split((n, m), 2))
+        fields = problem.a.new_zeros(FIELDS, items, n + m)
+        self.rows, self.columns = (side.unbind() for side in fields.split((n, m), 2))
         self.rows[WEIGHT].copy_(problem.a)
         self.columns[WEIGHT].copy_(problem.b)
         points = torch.cat(cost.tensors, 1) if cost.kernel_metric else cost.block(slice(None))
-        rough = torch.empty(0, dtype=torch.float32, device=self.device)
-        if self.variant.rough:
+        points32 = torch.empty(0, dtype=torch.float32, device=self.device)
+        if self.variant.has_float32:
             centred = points - points.mean(1, True)
-            rough = centred.float()
-            torch.mul(centred.square_().sum(2), 0.5, out=nodes[SQUARE])
-        sizes = items, n, m, points.shape[2], self.crew, room, run, *points.stride()
-        limits = (
-            problem.min_exponent,
-            problem.divergence.origin,
-            problem.rows.penalty.inverse_rho,
-            problem.columns.penalty.inverse_rho,
-            problem.transform_tol,
-        )
-        self.job = Job(
+            points32 = centred.float()
+            torch.mul(centred.square_().sum(2), 0.5, out=fields[HALF_SQUARE])
+        parameters = {
+            layout.ITEMS: items,
+            layout.ROWS: n,
+            layout.COLUMNS: m,
+            layout.DIMENSION: points.shape[2],
+            layout.PROGRAMS_PER_ITEM: self.programs_per_item,
+            layout.LIST_CAPACITY: capacity,
+            layout.TILES_PER_SUPERTILE: self._tiles_per_supertile(),
+            layout.ITEM_STRIDE: points.stride(0),
+            layout.ROW_STRIDE: points.stride(1),
+            layout.COLUMN_STRIDE: points.stride(2),
+            layout.MIN_EXPONENT: problem.min_exponent,
+            layout.ORIGIN: problem.divergence.origin,
+            layout.ROW_INVERSE_RHO: problem.rows.penalty.inverse_rho,
+            layout.COLUMN_INVERSE_RHO: problem.columns.penalty.inverse_rho,
+            layout.TRANSFORM_TOL: problem.transform_tol,
+            layout.PHI_AT_ZERO: problem.phi_at_zero,
+            layout.DROPPED_MASS: problem.dropped_mass,
+        }
+        self.buffers = Buffers(
             points=points,
-            rough=rough,
-            nodes=nodes,
-            scalars=nodes.new_empty(items, SCALARS_SIZE),
-            lists=nodes.new_zeros(items, lists, LIST_SIZE, dtype=torch.int32),
-            members=nodes.new_empty(items, n + m + lists * room, dtype=torch.int32),
-            bases=rough.new_empty(items * self.variant.rough, n + m + lists * room),
-            outer=nodes.new_empty(items * self.crew, n + m, dtype=torch.int32),
-            facts=on_device([*sizes, *limits, problem.phi_at_zero, problem.dropped_mass], self.device),
+            points32=points32,
+            fields=fields,
+            scalars=fields.new_empty(items, SCALARS_SIZE),
+            list_headers=fields.new_zeros(items, slots, HEADER_SIZE, dtype=torch.int32),
+            candidates=fields.new_empty(items, n + m + slots * capacity, dtype=torch.int32),
+            base_profits=points32.new_empty(items if self.variant.has_float32 else 0, n + m + slots * capacity),
+            supertile_lists=fields.new_empty(items * self.programs_per_item, n + m, dtype=torch.int32),
+            parameters=_upload([parameters[index] for index in range(len(parameters))], self.device),
         )
 
-    def begin(self, numbers: Sequence[Tensor | float]) -> None:
-        """A new state, from its first numbers; tensors are (B, 1)."""
-        plain = [0.0 if isinstance(number, Tensor) else number for number in numbers]
-        sent = on_device(plain + [0.0] * (SCALARS_SIZE - len(plain)), self.device).expand(self.items, -1)
-        parts = sent.split([1] * len(plain) + [SCALARS_SIZE - len(plain)], 1)
-        given = [number if isinstance(number, Tensor) else part for number, part in zip(numbers, parts, strict=False)]
-        self.job = self.job._replace(scalars=torch.cat([*given, parts[-1]], 1))
+    def _tiles_per_supertile(self) -> int:
+        """Return a power of two, since only such runs of a k-d order fill small boxes."""
+        tiles = min(math.isqrt(self.row_tiles), int(self.row_tiles / (MIN_BUSY_SHARE * self.programs_per_item)))
+        return 1 << (tiles.bit_length() - 1)
 
-    def run(self, function: Callable[..., None], *arguments: Any) -> None:
+    def reset_scalars(
+        self, criteria: StopCriteria, state: SolverState, total_b: Tensor, in_float32: bool, pause_step: Tensor | float
+    ) -> None:
+        """Give a new descent its scalars, which are zero apart from these. Each tensor among them is (B, 1).
+
+        The buffer is a new one, since the results of the last descent are views of the old one.
+        """
+        given = dict(enumerate(criteria, layout.CRITERIA)) | dict(enumerate(state, layout.STATE))
+        given |= {layout.TOTAL_B: total_b, layout.IN_FLOAT32: in_float32, layout.PAUSE_STEP: pause_step}
+        values = [given.get(index, 0.0) for index in range(max(given) + 1)]
+        # All plain numbers travel in one upload, and one `cat` puts the tensors in between.
+        numbers, rest = [0.0 if isinstance(value, Tensor) else value for value in values], SCALARS_SIZE - len(values)
+        uploaded = _upload(numbers + [0.0] * rest, self.device).expand(self.items, -1)
+        *singles, zeros = uploaded.split([1] * len(values) + [rest], 1)
+        parts = [value if isinstance(value, Tensor) else single for value, single in zip(values, singles, strict=True)]
+        self.buffers = self.buffers._replace(scalars=torch.cat([*parts, zeros], 1))
+
+    def launch(self, function: Callable[..., None], **keywords: Any) -> None:
+        """Launch `function` as a kernel of this problem's variant, with the buffers as its first argument."""
         compiled = compiler.kernel(function, self.variant)
-        compiler.launch(compiled, self.items * self.crew, self.device, self.job, *arguments)
+        compiler.launch(compiled, self.items * self.programs_per_item, self.device, self.buffers, **keywords)
+
+
+def _upload(numbers: Sequence[float], device: torch.device) -> Tensor:
+    """Send numbers to the device without waiting for the work that it has queued."""
+    return torch.tensor(numbers, dtype=torch.float64, device="cpu").to(device, non_blocking=True)

@@ -13,7 +13,7 @@ collect_ignore_glob = [] if find_spec("triton") else ["*.py"]
 
 @pytest.fixture(autouse=True)
 def kernels(monkeypatch):
-    """The interpreter patches triton.language anew at every call of a helper. Once a launch is enough."""
+    """Emulate the kernels if need be. In the interpreter, patch triton.language once a launch, not at every call."""
     from fdiv_ot.backends.triton import compiler
     from tests.backends.kernels.problems import EMULATED
     from tests.tools.emulator import emulating

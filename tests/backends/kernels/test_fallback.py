@@ -1,4 +1,4 @@
-"""When "auto" takes the kernels, and when it gives them up."""
+"""`backend="auto"` takes the kernels on CUDA only, and falls back to torch if they fail to build or disagree."""
 
 import math
 from contextlib import nullcontext
@@ -19,7 +19,7 @@ from tests.backends.compare import close, epsilon_of
 from tests.backends.kernels.problems import DEVICE, EMULATED, problem_of, random
 
 
-@pytest.mark.parametrize("broken", ["run", "_draw_in", "collect", "vjp"])
+@pytest.mark.parametrize("broken", ["descend", "_winsorise", "list_entries", "vjp"])
 def test_auto_falls_back_with_one_warning(broken, monkeypatch):
     def kernel(function, *variant):
         if function.__name__ == broken:
@@ -52,7 +52,7 @@ def test_kernels_that_disagree_with_torch_are_not_used(divergence, cost, factor,
     real, problem = TritonBackend.schur_matvec, problem_of(divergence, cost, (1, 4, 5, 1))
     monkeypatch.setattr(TritonBackend, "schur_matvec", lambda *arguments: [factor * each for each in real(*arguments)])
     monkeypatch.setattr(FallingBack, "failed", False)
-    fallback.put_to_trial.cache_clear()
+    fallback.check_kernels.cache_clear()
     with nullcontext() if factor == 1 else pytest.warns(RuntimeWarning, match="disagree with torch"):
         FallingBack(problem).transform(problem.b, epsilon_of(problem, 0.05))
     assert FallingBack.failed == (factor != 1)
@@ -71,7 +71,7 @@ def test_a_wrong_order_is_not_used(monkeypatch):
     points, weights = random(1, 40, 2), random(1, 40)
     monkeypatch.setattr(FallingBack, "failed", False)
     FallingBack.order(points, weights)
-    fallback.put_order_to_trial.cache_clear()
+    fallback.check_ordering.cache_clear()
     monkeypatch.setattr(TritonBackend, "order", lambda points, weights: weights.argsort(stable=True))
     with pytest.warns(RuntimeWarning, match="disagree with torch on an order"):
         assert FallingBack.order(points, weights).equal(TorchBackend.order(points, weights))

@@ -1,4 +1,4 @@
-"""Each operation of the Triton backend against the torch backend's."""
+"""Each operation of the Triton backend gives the torch backend's result."""
 
 import math
 from dataclasses import replace
@@ -9,7 +9,7 @@ import torch
 import fdiv_ot
 from fdiv_ot.backends.torch.backend import TorchBackend
 from fdiv_ot.backends.triton import backend as triton_backend
-from fdiv_ot.backends.triton import job, workspace
+from fdiv_ot.backends.triton import layout, workspace
 from fdiv_ot.backends.triton.backend import TritonBackend
 from tests.backends.compare import EXACT, close, compare_operations, epsilon_of
 from tests.backends.kernels.problems import DEVICE, problem_of, random
@@ -49,18 +49,18 @@ def test_next_to_a_pole_rows_and_columns_see_one_plan():
     assert [float(mass) for mass in masses] == pytest.approx([1, 1], abs=1e-10)
 
 
-def test_far_columns_are_skipped_and_entries_come_in_pieces(monkeypatch):
+def test_far_columns_are_skipped_and_entries_come_in_blocks(monkeypatch):
     problem = problem_of("chi2", shape=(1, 70, 67, 1))
     problem = replace(problem, cost=problem.cost.with_tensors(*(x.sort(1).values for x in problem.cost.tensors)))
     monkeypatch.setattr(triton_backend, "BLOCK_PAIRS", 50)
     ours, mine, theirs, reference = compare_operations(TritonBackend, problem, epsilon_of(problem, 1e-5))
-    assert ours.workspace.job.lists[0, :3, job.COUNT].sum() < 2 * 67
+    assert ours.workspace.buffers.list_headers[0, :3, layout.COUNT].sum() < 2 * 67
     assert len(list(ours.entries(mine))) > 1
     ours.release()
     close(ours.cost_gradients(mine), theirs.cost_gradients(reference))
 
 
-def test_resting_items_keep_their_fields():
+def test_inactive_items_keep_their_fields():
     problem = problem_of("chi2", shape=(2, 9, 11, 2))
     backend, epsilon, g = TritonBackend(problem), epsilon_of(problem, 0.01), 0.1 * random(2, 11)
     first = backend.transform(g, epsilon)
@@ -76,11 +76,13 @@ def test_interpreted_operations(divergence, cost, d):
     compare_operations(TritonBackend, problem, epsilon_of(problem, 0.05, 0.004))
 
 
-@pytest.mark.parametrize(("cost", "room"), [("half_sqeuclidean", 512), ("euclidean", 512), ("half_sqeuclidean", 48)])
-def test_lists_from_two_boxes_miss_nothing(cost, room, monkeypatch):
-    """With little room, some tiles have a whole side as their list."""
-    monkeypatch.setattr(workspace, "LEAST_ROOM", room)
-    monkeypatch.setattr(workspace, "MEMBERS", 0)
+@pytest.mark.parametrize(
+    ("cost", "capacity"), [("half_sqeuclidean", 512), ("euclidean", 512), ("half_sqeuclidean", 48)]
+)
+def test_candidates_of_supertiles_and_tiles_miss_nothing(cost, capacity, monkeypatch):
+    """With a small capacity, some tiles have the whole other side as their candidates."""
+    monkeypatch.setattr(workspace, "MIN_LIST_CAPACITY", capacity)
+    monkeypatch.setattr(workspace, "MAX_CANDIDATES", 0)
     problem = problem_of("chi2", cost, (1, 300, 290, 2))
     x, y = (side[:, TritonBackend.order(side, torch.ones_like(side[..., 0]))[0]] for side in problem.cost.tensors)
     problem = replace(problem, cost=problem.cost.with_tensors(x, y))

@@ -1,4 +1,4 @@
-"""Whole solves on the Triton kernels: their results against the CPU's, and what they ask of the host."""
+"""Whole solves on the Triton kernels agree with the CPU's, and ask little of the host."""
 
 import math
 from contextlib import nullcontext
@@ -11,7 +11,7 @@ import fdiv_ot
 from benchmarks.kinds import Kinds
 from fdiv_ot.backends.torch.backend import TorchBackend
 from fdiv_ot.backends.triton import backend as triton_backend
-from fdiv_ot.backends.triton import compiler, job, workspace
+from fdiv_ot.backends.triton import compiler, layout, workspace
 from fdiv_ot.backends.triton.backend import TritonBackend
 from fdiv_ot.frontend.clouds import Marginals, read_clouds
 from fdiv_ot.frontend.prepared import transport
@@ -25,8 +25,8 @@ from tests.tools.counting import counting
 from tests.tools.emulator import emulating
 
 
-def both_losses(x, y, **options):
-    """On the kernels, with their counts, and on the CPU."""
+def check_loss(x, y, **options):
+    """Check the kernels' loss and gradient against the torch backend's on the CPU, and return the kernels' counts."""
     on_cpu = x.detach().cpu().requires_grad_()
     expected = fdiv_ot.fdiv_sinkhorn_loss(on_cpu, y.cpu(), backend="torch", **options)  # first, to fill caches
     x, y = (side.to(DEVICE).requires_grad_() for side in (x, y))
@@ -40,30 +40,30 @@ def both_losses(x, y, **options):
 
 @pytest.mark.parametrize(("divergence", "d", "epsilon"), [("chi2", 2, None), ("kl", 9, 0.05), ("reverse_kl", 2, 0.1)])
 def test_interpreted_solves(divergence, d, epsilon):
-    both_losses(random(33, d).float(), 0.5 + random(7, d).float(), divergence=divergence, epsilon=epsilon)
+    check_loss(random(33, d).float(), 0.5 + random(7, d).float(), divergence=divergence, epsilon=epsilon)
 
 
 @pytest.mark.parametrize(("divergence", "kind"), [("chi2", "surfaces"), ("kl", "surfaces"), ("chi2", "students")])
 def test_a_default_loss_stays_on_the_device_and_in_float32(divergence, kind):
     x, y, _ = Kinds().draw(kind, 100, 0)
-    counts = both_losses(x, y, divergence=divergence)
+    counts = check_loss(x, y, divergence=divergence)
     assert counts["waits"] <= 3
     assert counts["downloaded"] == 0
-    assert counts["exact pairs"] < 0.1 * (counts["exact pairs"] + counts["rough pairs"])
+    assert counts["float64 pairs"] < 0.1 * (counts["float64 pairs"] + counts["float32 pairs"])
 
 
 @pytest.mark.parametrize(
     ("divergence", "d", "weighted"), [("chi2", 3, True), ("kl", 3, True), ("chi2", 5, False), ("chi2", 128, True)]
 )
 def test_the_largest_direct_loss_takes_300_operations(divergence, d, weighted, monkeypatch):
-    """The descent is one launch however long it takes, so here it arrives at once."""
+    """The descent is one launch however long it takes, so a stub can report that it has converged."""
 
-    def launch(kernel, programs, device, first, *rest):
-        if isinstance(first, job.Job):
-            first.scalars[:, job.STATE : job.STATE + job.STATE_SIZE] = 1
-        elif len(rest) > 5:  # an order
-            rest[4].zero_()
-            rest[1].zero_()
+    def launch(kernel, programs, device, *arguments, **keywords):
+        if "new_order" in keywords:
+            keywords["new_order"].zero_()
+            keywords["keys"].zero_()
+        elif isinstance(arguments[0], layout.Buffers):
+            arguments[0].scalars[:, layout.STATE : layout.STATE + layout.STATE_SIZE] = 1
 
     monkeypatch.setattr(compiler, "launch", launch)
     x, y = (random(16, 4096, d).float().requires_grad_() for _ in "xy")
@@ -77,17 +77,17 @@ def test_the_largest_direct_loss_takes_300_operations(divergence, d, weighted, m
 
 
 def test_far_pairs_are_not_visited():
-    """Visiting all, ten times the points would take 100 times the pairs."""
+    """If all pairs were visited, ten times the points would take 100 times the visits."""
 
     def visited(n):
-        """In a transform and a product, at the solution."""
+        """Return the pairs that a transform and a product visit at the solution."""
         x, y = (side.to(DEVICE) for side in Kinds().draw("surfaces", n, 0)[:2])
         optimum = transport(read_clouds(x, y, Marginals(), Settings()).batch(), Settings()).optimum
         backend, problem = TritonBackend(optimum.problem), optimum.problem
         with counting() as counts:
             iterate = backend.transform(optimum.iterate.g, optimum.iterate.epsilon)
             backend.schur_matvec(iterate, problem.b, problem.a, problem.a, problem.a[:, 0] > 0)
-        return counts["exact pairs"]
+        return counts["float64 pairs"]
 
     with emulating(chunk=512) if EMULATED else nullcontext():
         assert visited(10_000) < 30 * visited(1000)
@@ -97,25 +97,25 @@ def test_far_pairs_are_not_visited():
 def test_larger_clouds_take_levels_and_few_waits(divergence, monkeypatch):
     monkeypatch.setattr(TritonBackend, "direct_points", 0)
     monkeypatch.setattr(triton_backend.ordering, "DIRECT_POINTS", 0)
-    monkeypatch.setattr(triton_backend, "STEPS_TIMES_NODES", 0)
-    monkeypatch.setattr(triton_backend, "FEWEST_STEPS", 4)
+    monkeypatch.setattr(triton_backend, "NODE_STEPS_PER_LAUNCH", 0)
+    monkeypatch.setattr(triton_backend, "MIN_STEPS_PER_LAUNCH", 4)
     x, y, _ = Kinds().draw("copies", 260, 0)
-    counts = both_losses(x, y, divergence=divergence, epsilon=1e-4 if divergence == "chi2" else 1e-2)
+    counts = check_loss(x, y, divergence=divergence, epsilon=1e-4 if divergence == "chi2" else 1e-2)
     assert counts["downloaded"] == 0
     assert counts["waits"] < 40
 
 
 def test_a_direct_solve_that_falls_short_is_made_again(monkeypatch):
     monkeypatch.setattr(starts, "DIRECT_STEPS", 2)
-    assert both_losses(random(20, 2), random(30, 2))["waits"] > 3
+    assert check_loss(random(20, 2), random(30, 2))["waits"] > 3
 
 
 @pytest.mark.skipif(not EMULATED, reason="elsewhere the number of programs is not ours to choose")
-def test_a_crew_shares_an_item():
+def test_several_programs_share_an_item():
     """Threads take turns at every claim. Some programs start only when their item is long done."""
     x, y, _ = Kinds().draw("gaussians", 70, 0)
-    with emulating(at_once=5):
-        both_losses(torch.stack([x, 2 * x]), y, epsilon=1e-3)
+    with emulating(concurrent_programs=5):
+        check_loss(torch.stack([x, 2 * x]), y, epsilon=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -143,16 +143,16 @@ def test_float32_cannot_spoil_the_reported_error(divergence, cost, d, change, ep
         problem, TorchBackend(problem).transform(optimum.iterate.g, optimum.iterate.epsilon, optimum.iterate)
     )
     assert optimum.converged.all()
-    assert counts["rough pairs"] > 0
+    assert counts["float32 pairs"] > 0
     assert float(optimum.residuals.error) == pytest.approx(float(again.error), abs=1e-3 * tol)
 
 
 def test_a_deterministic_solve_has_one_program_to_an_item():
     torch.use_deterministic_algorithms(True)
     try:
-        with emulating(at_once=4) if EMULATED else nullcontext():
-            assert workspace.Workspace(problem_of("chi2")).crew == 1
-            both_losses(random(12, 2), random(9, 2), epsilon=0.01)
+        with emulating(concurrent_programs=4) if EMULATED else nullcontext():
+            assert workspace.Workspace(problem_of("chi2")).programs_per_item == 1
+            check_loss(random(12, 2), random(9, 2), epsilon=0.01)
     finally:
         torch.use_deterministic_algorithms(False)
 
