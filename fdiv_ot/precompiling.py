@@ -56,7 +56,7 @@ def precompile(
 
 def _call_every_operation(backend: Backend, iterate: Iterate) -> None:
     """Kernels are built on first use, so use each one once. The results are of no interest."""
-    from .backends.numba.elimination import factored
+    from .backends.numba.newton.elimination import factored
 
     f, g, everyone = iterate.f, iterate.g, torch.ones_like(iterate.epsilon[:, 0], dtype=torch.bool)
     backend.release()

@@ -39,7 +39,7 @@ def backend_kind(name: str, device: torch.device, divergence: Divergence) -> typ
     if obstacle:
         raise ValueError(f"backend={name!r} {obstacle}. Use backend='torch' or 'auto'.")
     if wanted == "numba":
-        from .numba.screening import ScreeningBackend
+        from .numba.screening.backend import ScreeningBackend
 
         return ScreeningBackend
     from .triton.fallback import FallingBack, TritonBackend

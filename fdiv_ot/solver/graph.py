@@ -20,7 +20,7 @@ class LinkGraph:
     """
 
     def __init__(self, backend: Backend, iterate: Iterate, demand: Tensor, row_shift: Tensor, shift: Tensor) -> None:
-        from ..backends.numba.elimination import factored
+        from ..backends.numba.newton.elimination import factored
 
         ranks, epsilon, f, g = backend.problem.ranks, iterate.epsilon, iterate.f, iterate.g
         every_f, (first, self.n) = ranks.gather(f), ranks.span(f)

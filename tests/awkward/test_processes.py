@@ -12,7 +12,7 @@ import torch
 from torch.testing import assert_close
 
 from fdiv_ot import solve
-from fdiv_ot.backends.numba import threads as kernel_threads
+from fdiv_ot.backends.numba.runtime import threads as kernel_threads
 from tests.support import ROOT, clouds, marginal_error, output_of, python
 
 SOLVE = """
@@ -43,7 +43,8 @@ def test_two_processes_on_an_empty_cache(tmp_path):
 def test_an_install_with_nowhere_to_cache(tmp_path):
     """Files stand where the cache folders would go, which stops even the superuser."""
     shutil.copytree(ROOT / "fdiv_ot", tmp_path / "fdiv_ot", ignore=shutil.ignore_patterns("__pycache__"))
-    for blocker in (tmp_path / "fdiv_ot/backends/numba/__pycache__", tmp_path / "home"):
+    caches = [module.with_name("__pycache__") for module in tmp_path.rglob("__init__.py")]
+    for blocker in (*caches, tmp_path / "home"):
         blocker.touch()
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))

@@ -2,17 +2,19 @@
 
 import pytest
 
-from fdiv_ot.backends.numba import descent, tasks
 from fdiv_ot.backends.numba.compiler import kernel
+from fdiv_ot.backends.numba.newton import descent, tasks
 from fdiv_ot.core import control, stopping
 
 
 def names():
     """Return the cache names of the descent and of a task that takes no decisions. Nothing is compiled."""
-    return [kernel.__wrapped__(function).py_func.__qualname__ for function in (descent.run, tasks.add_columns)]
+    return [kernel.__wrapped__(function).py_func.__qualname__ for function in (descent.run, tasks.reduce_columns)]
 
 
-@pytest.mark.parametrize(("module", "constant"), [(control, "EPSILON_FACTOR"), (stopping, "OUTLIER_TOL")])
+@pytest.mark.parametrize(
+    ("module", "constant"), [(control, "EPSILON_FACTOR"), (stopping, "OUTLIER_TOL"), (descent, "LIKELY_LAST_RATIO")]
+)
 def test_changing_a_constant_renames_only_the_kernels_that_read_it(module, constant, monkeypatch):
     before = names()
     assert names() == before

@@ -5,7 +5,8 @@ import os
 import pytest
 
 from benchmarks.kinds import TITLES, Kinds
-from fdiv_ot.backends.numba.layout import PARTS_PER_CORE, Layout
+from fdiv_ot.backends.numba.passes.layout import Layout
+from fdiv_ot.backends.numba.tuning import PARTS_PER_CORE
 from tests.backends.compare import problem_of
 from tests.large_problems import check, draw
 

@@ -1,4 +1,4 @@
-"""The Numba backend: each operation as a job for the kernels, and their results as tensors again."""
+"""The Numba backend: each operation copies its tensors into the kernels' arrays, runs them, and returns tensors."""
 
 import math
 from collections.abc import Iterator
@@ -17,49 +17,58 @@ from ...core.stopping import TRANSFORM_ONLY, StopCriteria
 from ...geometry.cost import BLOCK_PAIRS
 from ...geometry.problem import Problem
 from ..interface import Backend
-from . import actions, links
-from .arrays import aligned, padded, plain, zeros
-from .job import BEGIN, COLUMN_MASS, FIRST, MOVE_COST, MULTIPLY, SOLUTION, SOLVE, G, Job
-from .lanes import WIDTH
-from .layout import Layout
-from .workspace import Workspace
+from .newton.job import BEGIN, COLUMN_MASS, G_AT_START, MATVEC, MOVE_COST, SOLUTION, SOLVE_SYSTEM, G, Job
+from .newton.workspace import Workspace
+from .passes import actions, links
+from .passes.layout import Layout
+from .runtime.arrays import aligned, contiguous, padded, zeros
+from .runtime.lanes import WIDTH
+from .tuning import CG_PASSES, MAX_MATVEC_PASSES
 
 
 class NumbaBackend(Backend):
+    """The operations as CPU kernels. Those of a descent run in a `Workspace`, and the others as single passes."""
+
     name = "numba"
     skips_far_pairs = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.layout, self._stores = Layout(problem), True
+        self.layout, self._stores_slopes = Layout(problem), True
         self._latest: Iterate | None = None  # the last transform, whose slopes the workspace holds
 
     @cached_property
     def workspace(self) -> Workspace:
-        return Workspace(self.layout, self._stores)
+        return Workspace(self.layout, self._stores_slopes)
 
     def transform_once(self, g: Tensor, epsilon: Tensor, approximate: bool = False) -> Iterate:
-        """No Hessian products follow, so a workspace that this makes has no room for slopes."""
-        self._stores = False
+        """Make a transform without allocating space for slopes, since no matvec follows."""
+        self._stores_slopes = False
         try:
             return self.transform(g, epsilon)
         finally:
-            self._stores = True
+            self._stores_slopes = True
             self.release()
 
     def transform(
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
     ) -> Iterate:
+        return self.run_transform(g, epsilon, previous, active)
+
+    def run_transform(
+        self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
+    ) -> Iterate:
+        """Compute the c-transform on the pairs that the layout now has, as a descent of no steps on each block."""
         layout, workspace = self.layout, self.workspace
-        resting = active is not None and previous is not None and previous is self._latest and layout.at_hand
-        wanted = plain(active) if active is not None and resting else layout.everyone
+        can_skip = active is not None and previous is not None and previous is self._latest and layout.has_all_costs
+        wanted = contiguous(active) if active is not None and can_skip else layout.all_items
         job = self._load(g, None if previous is None else previous.z)
-        sums, complete = 0, layout.everyone
+        sums, complete = 0, layout.all_items
         _fill(job.criteria, TRANSFORM_ONLY)
-        for pairs in layout.blocks(job.pairs):
+        for inputs in layout.blocks(job.inputs):
             _fill(job.states, SolverState(epsilon))
-            job.pairs.epsilon[:] = epsilon.numpy()[:, 0]
-            workspace.job = job._replace(pairs=pairs)
+            job.inputs.epsilon[:] = epsilon.numpy()[:, 0]
+            workspace.job = job._replace(inputs=inputs)
             workspace.run(BEGIN, wanted, 1)
             sums, complete = sums + job.columns[COLUMN_MASS:MOVE_COST], complete & job.transform.slopes.complete
         workspace.job = job
@@ -70,137 +79,168 @@ class NumbaBackend(Backend):
     def fused_descent(
         self, g: Tensor, state: SolverState, criteria: StopCriteria, sensitivity: Sensitivity | None, gradients: bool
     ) -> DescentResult | None:
-        return self.descent(g, state, criteria, sensitivity, gradients) if self.layout.at_hand else None
+        return self.run_descent(g, state, criteria, sensitivity, gradients) if self.layout.has_all_costs else None
 
-    def descent(
+    def run_descent(
         self, g: Tensor, state: SolverState, criteria: StopCriteria, sensitivity: Sensitivity | None, gradients: bool
     ) -> DescentResult:
+        """Run the compiled descent on the pairs that the layout now has. It must have all their costs."""
         job = self._load(g, None)
         for place, values in enumerate(sensitivity or Sensitivity(), MOVE_COST):
             job.columns[place, :, : self.layout.m] = values
         _fill(job.criteria, criteria)
         _fill(job.states, state)
         job.work[:] = 0
-        progress.follow(self.problem.cost.shape, partial(_standing, job.states, job.residuals))
+        progress.follow(self.problem.cost.shape, partial(_progress_of, job.states, job.residuals))
         self.workspace.descend(gradients and self.layout.dimension > 0)
         residuals, state = Residuals(*_fields(job.residuals)), SolverState(*_fields(job.states))
         return DescentResult(self._unload(), residuals, state, from_numpy(job.work.copy()))
 
     def _load(self, g: Tensor, guess: Tensor | None) -> Job:
+        """Return a fresh job that starts at g (B, m), with a `guess` (B, n) of z if there is one."""
         layout, job = self.layout, self.workspace.fresh_job()
-        job.columns[G, :, : layout.m] = job.columns[FIRST, :, : layout.m] = g.numpy()
-        job.transform.pulling[:] = False
-        job.pairs.z[:, : layout.n] = math.inf if guess is None else guess.numpy()
-        job.pairs.z[:, layout.n :] = job.pairs.z[:, layout.n - 1, None]
+        job.columns[G, :, : layout.m] = job.columns[G_AT_START, :, : layout.m] = g.numpy()
+        job.transform.wants_gradients[:] = False
+        job.inputs.z[:, : layout.n] = math.inf if guess is None else guess.numpy()
+        job.inputs.z[:, layout.n :] = job.inputs.z[:, layout.n - 1, None]
         return job
 
     def _unload(self) -> Iterate:
+        """Return the job's present iterate, as views of its arrays, and remember it as the latest."""
         layout, job = self.layout, self.workspace.job
         g, *columns = job.columns[:MOVE_COST, :, : layout.m]
         rows = job.transform.rows[: actions.PEAK_DENSITY, :, : layout.n]
-        self._latest = Iterate(*map(from_numpy, (job.pairs.epsilon[:, None].copy(), g, *rows, *columns)))
+        self._latest = Iterate(*map(from_numpy, (job.inputs.epsilon[:, None].copy(), g, *rows, *columns)))
         return self._latest
 
     def schur_matvec(
         self, iterate: Iterate, v: Tensor, offset: Tensor, scale: Tensor, active: Tensor
     ) -> tuple[Tensor, Tensor]:
-        layout, wanted = self.layout, plain(active)
+        layout, wanted = self.layout, contiguous(active)
         if self._has_slopes(iterate, wanted):
-            trip = self.workspace.job.trip
-            trip.v[:], trip.offset[:], trip.scale[:] = padded(v), padded(offset), padded(scale)
-            trip.there[:] = trip.back.totals[:] = 0
+            matvec = self.workspace.job.matvec
+            matvec.v[:], matvec.offset[:], matvec.scale[:] = padded(v), padded(offset), padded(scale)
+            matvec.row_product[:] = matvec.column_product.totals[:] = 0
             stored = np.diff(self.workspace.job.transform.slopes.spans).mean() / layout.width
-            self.workspace.run(MULTIPLY, wanted, min(stored, 0.1))
-            back = trip.back.totals
+            self.workspace.run(MATVEC, wanted, min(stored, MAX_MATVEC_PASSES))
+            column_product = matvec.column_product.totals
         else:
-            trip = actions.Trip(padded(v), padded(offset), padded(scale), zeros(*layout.a.shape), layout.sums(1))
-            layout.visit(actions.schur_matvec, iterate, trip, wanted)
-            back = layout.added_up(trip.back)[..., 0]
-        return from_numpy(trip.there[:, : layout.n].copy()), from_numpy(back[:, : layout.m].copy())
+            matvec = actions.MatvecOperands(
+                v=padded(v),
+                offset=padded(offset),
+                scale=padded(scale),
+                row_product=zeros(*layout.a.shape),
+                column_product=layout.accumulator(1),
+            )
+            layout.visit(actions.schur_matvec, iterate, matvec, wanted)
+            column_product = layout.reduced(matvec.column_product)[..., 0]
+        return from_numpy(matvec.row_product[:, : layout.n].copy()), from_numpy(column_product[:, : layout.m].copy())
 
     def fused_cg(
         self, iterate: Iterate, system: LinearSystem, rtol: Tensor, max_iterations: int, active: Tensor
     ) -> tuple[Tensor, Tensor] | None:
-        layout, wanted = self.layout, plain(active)
+        layout, wanted = self.layout, contiguous(active)
         if not self._has_slopes(iterate, wanted):
             return None
         job = self.workspace.job
-        job.trip.scale[:], job.trip.offset[:], job.vectors[:] = padded(system.row_scale), 0, 0
+        job.matvec.scale[:], job.matvec.offset[:], job.vectors[:] = padded(system.row_scale), 0, 0
         job.vectors[:SOLUTION, :, : layout.m] = [
             v.numpy() for v in (system.diagonal, system.preconditioner, system.right)
         ]
         _fill(job.criteria, TRANSFORM_ONLY._replace(tol=rtol))
-        self.workspace.run(SOLVE, wanted, 2, max_iterations)
+        self.workspace.run(SOLVE_SYSTEM, wanted, CG_PASSES, max_iterations)
         return from_numpy(job.vectors[SOLUTION, :, : layout.m].copy()), from_numpy(job.solved | ~wanted)
 
     def _has_slopes(self, iterate: Iterate, wanted: np.ndarray) -> bool:
+        """Return whether the workspace holds all slopes of this iterate, for the `wanted` (B,) items."""
         return self._latest is iterate and bool(self.workspace.job.transform.slopes.complete[wanted].all())
 
     def links(self, f: Tensor, g: Tensor, epsilon: Tensor, demand: Tensor, partner_demand: Tensor) -> Links:
         layout = self.layout
-        job = layout.links(padded(demand), padded(partner_demand))
-        layout.walk(layout.given(g, f, epsilon), job, layout.everyone, action=links.find, LINKING=True)
-        partners, *rest = (array[..., : layout.n] for array in (job.partners, job.weights, job.extra_slope, job.room))
+        arrays = layout.new_links(padded(demand), padded(partner_demand))
+        inputs = layout.inputs_at(g, f, epsilon)
+        layout.traverse(inputs, arrays, layout.all_items, action=links.find_links, LINKING=True)
+        partners, *rest = (
+            array[..., : layout.n] for array in (arrays.partners, arrays.weights, arrays.extra_slope, arrays.headroom)
+        )
         return Links(from_numpy(partners.astype(np.int64)), *map(from_numpy, rest))
 
     def entries(self, iterate: Iterate) -> Iterator[Entries]:
-        layout, counts = self.layout, self._counts(iterate)
-        pieces = counts.reshape(layout.items, -1, WIDTH).sum((0, 2)).cumsum() // BLOCK_PAIRS
-        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(pieces)) + 1).tolist(), layout.groups]):
+        layout, counts = self.layout, self._count_entries(iterate)
+        blocks = counts.reshape(layout.items, -1, WIDTH).sum((0, 2)).cumsum() // BLOCK_PAIRS
+        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(blocks)) + 1).tolist(), layout.groups]):
             rows = slice(start * WIDTH, stop * WIDTH)
             sizes, places = counts[:, rows].ravel(), np.empty_like(counts)
             places[:, rows] = (sizes.cumsum() - sizes).reshape(layout.items, -1)
-            job = actions.Collect(places, np.empty(sizes.sum(), np.int64), np.empty(sizes.sum()))
-            layout.visit(actions.collect, iterate, job, layout.everyone, range(start, stop))
+            arrays = actions.EntryArrays(places, np.empty(sizes.sum(), np.int64), np.empty(sizes.sum()))
+            layout.visit(actions.list_entries, iterate, arrays, layout.all_items, range(start, stop))
             item, row = np.indices(places[:, rows].shape, np.int64).reshape(2, -1).repeat(sizes, 1)
-            yield Entries(*map(from_numpy, (item, row + rows.start, job.columns, job.exponents)))
+            yield Entries(*map(from_numpy, (item, row + rows.start, arrays.columns, arrays.exponents)))
 
     def count(self, iterate: Iterate) -> Tensor:
-        counts = (
-            self.workspace.job.transform.rows[actions.ENTRIES] if self._latest is iterate else self._counts(iterate)
-        )
+        counts = self.row_entries() if self._latest is iterate else self._count_entries(iterate)
         return from_numpy(counts.sum(1, np.float64, keepdims=True))
 
-    def _counts(self, iterate: Iterate) -> np.ndarray:
-        job = actions.Collect(np.zeros(self.layout.a.shape, np.int64), np.empty(0, np.int64), np.empty(0))
-        self.layout.visit(actions.collect, iterate, job, self.layout.everyone)
-        return job.places
+    def row_entries(self) -> np.ndarray:
+        """Return the number of entries in each row of the latest transform's plan, (B, n) with its padding."""
+        return self.workspace.job.transform.rows[actions.ENTRIES]
+
+    def _count_entries(self, iterate: Iterate) -> np.ndarray:
+        """Count the entries in each row by a pass. The result is (B, n) with its padding."""
+        arrays = actions.EntryArrays(np.zeros(self.layout.a.shape, np.int64), np.empty(0, np.int64), np.empty(0))
+        self.layout.visit(actions.list_entries, iterate, arrays, self.layout.all_items)
+        return arrays.places
 
     def apply(self, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:
         layout, operand, channels = self.layout, padded(v.mT), v.shape[2]
         rows = operand if transpose else aligned(layout.items, channels, layout.a.shape[1])
-        job = actions.Apply(transpose, rows, operand, layout.sums(channels * transpose))
-        layout.visit(actions.apply, iterate, job, layout.everyone)
-        return from_numpy(layout.added_up(job.sums)) if transpose else from_numpy(rows[..., : layout.n]).mT
+        operands = actions.ApplyOperands(
+            transpose=transpose, rows=rows, columns=operand, sums=layout.accumulator(channels * transpose)
+        )
+        layout.visit(actions.apply, iterate, operands, layout.all_items)
+        return from_numpy(layout.reduced(operands.sums)) if transpose else from_numpy(rows[..., : layout.n]).mT
 
     def vjp(self, iterate: Iterate, cotangent: Cotangent, gradients: int = 2) -> VjpResult:
         layout, cost, nothing = self.layout, self.problem.cost, np.empty((0, 0, 0))
-        terms = plain(cotangent.p_scale[:, 0]), plain(cotangent.t_scale[:, 0]), padded(cotangent.u), padded(cotangent.v)
-        job = actions.Pull(*terms, layout.flows(), nothing, nothing, nothing, layout.sums(0))
+        operands = actions.VjpOperands(
+            p_scale=contiguous(cotangent.p_scale[:, 0]),
+            t_scale=contiguous(cotangent.t_scale[:, 0]),
+            u=padded(cotangent.u),
+            v=padded(cotangent.v),
+            gradient_terms=layout.new_gradient_terms(),
+            x=nothing,
+            y=nothing,
+            x_gradient=nothing,
+            y_gradient=layout.accumulator(0),
+        )
         if gradients and cost.is_stored:
-            job = job._replace(to_x=np.zeros(cost.shape))
+            operands = operands._replace(x_gradient=np.zeros(cost.shape))
         elif gradients and not layout.dimension:
             x, y = map(padded, cost.tensors)
-            job = job._replace(x=x, y=y, to_x=zeros(*x.shape), to_y=layout.sums(y.shape[2] * (gradients > 1)))
-        layout.visit(actions.vjp, iterate, job, layout.everyone)
-        pulled = self._gathered(job.flows.rows, layout.added_up(job.flows.columns))
-        if not len(job.to_x):
-            return pulled
-        sides = [job.to_x, layout.added_up(job.to_y)] if job.to_y.channels else [job.to_x]
+            operands = operands._replace(
+                x=x, y=y, x_gradient=zeros(*x.shape), y_gradient=layout.accumulator(y.shape[2] * (gradients > 1))
+            )
+        layout.visit(actions.vjp, iterate, operands, layout.all_items)
+        result = self._vjp_result(operands.gradient_terms.rows, layout.reduced(operands.gradient_terms.columns))
+        if not len(operands.x_gradient):
+            return result
+        sides = [operands.x_gradient]
+        if operands.y_gradient.channels:
+            sides.append(layout.reduced(operands.y_gradient))
         gradient = (side[..., : like.shape[2]] for side, like in zip(sides, cost.tensors, strict=False))
-        return pulled._replace(gradients=tuple(map(from_numpy, gradient)))
+        return result._replace(gradients=tuple(map(from_numpy, gradient)))
 
-    def _gathered(self, rows: np.ndarray, columns: np.ndarray) -> VjpResult:
-        """From the row sums of `Flows`, and its column sums as (B, m, channels)."""
+    def _vjp_result(self, rows: np.ndarray, columns: np.ndarray) -> VjpResult:
+        """Convert the totals of `GradientTerms` to tensors. `rows` is (B, channels, n), `columns` (B, m, channels)."""
         axes, rows = slice(1, 1 + self.problem.cost.tensors[0].shape[2]), rows[..., : self.layout.n].swapaxes(1, 2)
         gradients = from_numpy(rows[..., axes].copy()), from_numpy(-columns[..., axes])
         return VjpResult(from_numpy(rows[..., 0]), from_numpy(columns[..., 0]), gradients)
 
     def cost_gradients(self, iterate: Iterate, count: int = 2) -> tuple[Tensor, ...]:
-        if self._latest is not iterate or not self.workspace.job.transform.pulling.all():
+        if self._latest is not iterate or not self.workspace.job.transform.wants_gradients.all():
             return super().cost_gradients(iterate, count)
-        flows = self.workspace.job.transform.flows
-        return self._gathered(flows.rows, self.layout.totals(flows.columns)).gradients
+        gradient_terms = self.workspace.job.transform.gradient_terms
+        return self._vjp_result(gradient_terms.rows, self.layout.totals(gradient_terms.columns)).gradients
 
     def is_cached(self, iterate: Iterate) -> bool:
         return self._latest is iterate
@@ -217,17 +257,19 @@ class NumbaBackend(Backend):
 
 
 def _fill(array: np.ndarray, values: tuple[Any, ...]) -> None:
-    """From numbers and (B, 1) tensors, into (B, fields)."""
+    """Write a record of numbers and (B, 1) tensors to an array (B, fields)."""
     array[:] = [0.0 if isinstance(value, Tensor) else value for value in values]
     for k, value in enumerate(values):
         if isinstance(value, Tensor):
             array[:, k : k + 1] = value.numpy()
 
 
-def _standing(states: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, ...]:
+def _progress_of(states: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return each item's steps, ε and error, for the progress bar to show while the kernel runs."""
     state = SolverState(*states.T)
     return state.steps, state.epsilon, Residuals(*residuals.T).error
 
 
 def _fields(array: np.ndarray) -> tuple[Tensor, ...]:
+    """Return the columns of an array (B, fields) as (B, 1) tensors."""
     return from_numpy(array.T[..., None].copy()).unbind()

@@ -1,4 +1,9 @@
-"""Compile plain functions into cached kernels, each for just the formulas that it is used with."""
+"""Compile plain functions into cached kernels, each specialised to the formulas that it is used with.
+
+A kernel is written as an ordinary function, some of whose globals are placeholders, such as `phi` or `DIMENSION`.
+`kernel` copies it with its *choices* in their place. Numba treats globals as constants, so the branches that a choice
+rules out cost nothing at run time.
+"""
 
 import gc
 import hashlib
@@ -16,14 +21,14 @@ from numba.core import event
 from ...core import progress
 from ...divergences import Divergence
 from ...formulas import bind
-from . import elementary, lanes
+from .runtime import elementary, lanes
 
 VOCABULARY = {name: getattr(lanes, name) for name in ("constant", "where", "maximum", "minimum", "sqrt")} | {
     name: getattr(elementary, name) for name in ("exp", "expm1", "log", "log1p")
 }
 # Kernels allocate nothing, so they can do without reference counts, whose atomic updates are slow.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-# What kernels may ask of a divergence or a metric.
+# These are the attributes of a divergence or a metric that kernels may use.
 FORMULAS = (
     "exponent",
     "density",
@@ -44,7 +49,7 @@ _helpers: dict[str, Any] = {}
 
 
 class _Listener(event.Listener):
-    """Numba calls it when it compiles, but not when it loads from its cache."""
+    """Tells the progress bar when Numba compiles one of our kernels. Loading from the cache does not count."""
 
     def on_start(self, compile: Any) -> None:
         if _is_ours(compile):
@@ -96,6 +101,7 @@ def kernel(function: Callable[..., Any], **choices: Any) -> Any:
 
 
 def cached(function: Callable[..., Any], **options: Any) -> Any:
+    """Wrap a function for Numba, with a cache on disk if there is a folder for it."""
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder can be written, so every process compiles
@@ -103,20 +109,20 @@ def cached(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def prepare(compiled: Any, *arguments: Any) -> None:
-    """Build a kernel before its first call."""
+    """Compile a kernel for the types of these arguments, unless it has been compiled already."""
     if not compiled.overloads:
         _build(compiled, tuple(map(numba.typeof, arguments)))
 
 
 def address(compiled: Any, signature: tuple[Any, ...]) -> int:
-    """Of a kernel's machine code, for other kernels to call."""
+    """Compile a kernel, and return the address of its machine code for other kernels to call."""
     _build(compiled, signature)
     built = compiled.overloads[signature]
     return built.library.get_pointer_to_function(built.fndesc.llvm_func_name)
 
 
 def _build(compiled: Any, signature: tuple[Any, ...]) -> None:
-    """The garbage collector would add a tenth to the time."""
+    """Compile with the garbage collector paused, since it would add a tenth to the time."""
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -142,6 +148,7 @@ def built_with(**options: Any) -> Callable[[Any], Any]:
 
 @cache
 def _formulas(owner: Divergence | type, single: bool) -> ModuleType:
+    """Return the compiled FORMULAS of a divergence or metric, as a module, whose attributes Numba can resolve."""
     namespace = ModuleType(f"{getattr(owner, '__name__', owner)}_{single}")
     for name in FORMULAS:
         if callable(value := getattr(owner, name, None)):
@@ -151,7 +158,7 @@ def _formulas(owner: Divergence | type, single: bool) -> ModuleType:
 
 
 def _helper(function: FunctionType) -> Any:
-    """Kernels that would compile a helper to the same code share it."""
+    """Wrap a function that kernels call. Kernels that would compile it to the same code share one copy."""
     name = _renamed(function).__qualname__
     if name not in _helpers:
         options: dict[str, Any] = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True} | vars(function)
@@ -160,7 +167,7 @@ def _helper(function: FunctionType) -> Any:
 
 
 def _renamed(function: FunctionType) -> FunctionType:
-    """Add to its name a hash of what it was bound to: the disk cache and the linker go by names alone."""
+    """Append a hash of a function's source and globals to its name. The disk cache and the linker go by names alone."""
     described = [_described(function.__globals__.get(name)) for name in function.__code__.co_names]
     source = _fingerprint() + _file_digest(function.__code__.co_filename)
     digest = hashlib.sha256(f"{source}{function.__module__}{described}".encode()).hexdigest()

@@ -5,22 +5,20 @@ import torch
 from torch import Tensor
 
 from ...core.tuning import COARSEST_FEATURES, LOW_DIMENSION
-from . import threads
-from .atomics import NEXT, STOP, add
 from .compiler import kernel
-from .selection import select
+from .runtime import threads
+from .runtime.atomics import NEXT, STOP, fetch_add
+from .runtime.quickselect import select
+from .tuning import CACHED_RUN, MAX_SORT_AXES, SMALLEST_RUN, SORT_WORK
 
-# Runs of this many are left in any order: they are what a coarse level merges.
-SMALLEST_RUN = 4
-# Runs of this many fit in a core's cache, and are finished as tasks of their own.
-TASK_RUN = 2**14
-# Points with more coordinates are sorted by their projection on so many axes.
-MOST_AXES = 32
-SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)
+HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
 
 
 def spatial_order(points: Tensor, weights: Tensor, spatial: bool) -> Tensor | None:
-    """`Backend.order`. The distinct points, sorted if that pays, each followed by its copies."""
+    """Return the permutation (B, n) of `Backend.order` for points (B, n, d), or None if any order will do.
+
+    It lists the distinct points, sorted if that pays, each followed by its duplicates.
+    """
     coordinates, weighted = np.ascontiguousarray(points.numpy(force=True)), weights.numpy(force=True) > 0
     items, n, d = coordinates.shape
     originals, table = np.empty((items, n), np.int64), np.empty(2 << n.bit_length(), np.int32)
@@ -28,7 +26,7 @@ def spatial_order(points: Tensor, weights: Tensor, spatial: bool) -> Tensor | No
     sorting = spatial and (d <= LOW_DIMENSION or n > COARSEST_FEATURES)
     if not (sorting or copies):
         return None
-    if sorting and d > MOST_AXES:
+    if sorting and d > MAX_SORT_AXES:
         coordinates = _projected(torch.from_numpy(coordinates)).numpy()
     if sorting and not copies and weighted.all():
         return torch.from_numpy(_kd_order(coordinates, weighted)).to(points.device)
@@ -42,13 +40,14 @@ def spatial_order(points: Tensor, weights: Tensor, spatial: bool) -> Tensor | No
 
 
 def _projected(points: Tensor) -> Tensor:
-    """On the span of a few of them, which holds most of their extent."""
-    sample = points[:, :: points.shape[1] // MOST_AXES]
+    """Project points (B, n, d) on the principal axes of a few of them, which hold most of their extent."""
+    sample = points[:, :: points.shape[1] // MAX_SORT_AXES]
     axes = torch.linalg.svd(sample - sample.mean(1, True), full_matrices=False).Vh
-    return points @ axes[:, :MOST_AXES].mT
+    return points @ axes[:, :MAX_SORT_AXES].mT
 
 
 def _inverse(order: np.ndarray) -> np.ndarray:
+    """Return the inverse of each permutation in `order` (B, n)."""
     places = np.empty_like(order)
     np.put_along_axis(places, order, np.arange(order.shape[1]), 1)
     return places
@@ -57,7 +56,11 @@ def _inverse(order: np.ndarray) -> np.ndarray:
 def _find_originals(
     points: np.ndarray, bits: np.ndarray, weighted: np.ndarray, originals: np.ndarray, table: np.ndarray
 ) -> int:
-    """For each weighted point the first one equal to it, by a hash table. Returns the number of copies."""
+    """Set originals[item, i] to the first weighted point that equals point i, and return the number of duplicates.
+
+    `bits` is `points` (B, n, d) viewed as integers, and `table` is scratch for a hash table with linear probing. A
+    point without weight is its own original.
+    """
     copies, last = 0, np.uint64(len(table) - 1)
     for item in range(len(points)):
         for slot in range(len(table)):
@@ -74,13 +77,13 @@ def _find_originals(
 
 
 def _hash(bits: np.ndarray) -> np.uint64:
-    """Blind to the sign of zero."""
+    """Return a 32-bit hash of a point's coordinates, which is the same for 0.0 and -0.0."""
     total = np.uint64(0)
     for k in range(len(bits)):
         word = bits[k] if bits[k] << np.uint64(1) else np.uint64(0)
-        word = (word ^ (word >> np.uint64(32)) ^ np.uint64(k)) * SCRAMBLER
+        word = (word ^ (word >> np.uint64(32)) ^ np.uint64(k)) * HASH_MULTIPLIER
         total += (word ^ (word >> np.uint64(29))) * np.uint64(2 * k + 1)
-    return (total * SCRAMBLER) >> np.uint64(32)
+    return (total * HASH_MULTIPLIER) >> np.uint64(32)
 
 
 def _equal(one: np.ndarray, other: np.ndarray) -> bool:
@@ -91,7 +94,7 @@ def _equal(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _kd_order(points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The points that are not `wanted` go last, as they come."""
+    """Return the k-d order (B, n) of points (B, n, d). Those that are not `wanted` go last, in their given order."""
     order, counts = np.argsort(~wanted, 1, kind="stable"), np.count_nonzero(wanted, 1)
     coordinates = points.swapaxes(1, 2)
     if counts.min() < order.shape[1]:
@@ -99,31 +102,36 @@ def _kd_order(points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     arrays = np.array(coordinates, order="C"), counts, order  # sorted in place
     run = 1 << (order.shape[1] - 1).bit_length()
     while run > SMALLEST_RUN:
-        shortest = run // 2 if run > TASK_RUN else SMALLEST_RUN
-        tasks = -(-order.shape[1] // run)
-        threads.run(kernel(_split_runs), len(order) * tasks, order.size * 20, *arrays, tasks, run, shortest)
+        shortest = run // 2 if run > CACHED_RUN else SMALLEST_RUN
+        run_count = -(-order.shape[1] // run)
+        threads.run(
+            kernel(_split_runs), len(order) * run_count, order.size * SORT_WORK, *arrays, run_count, run, shortest
+        )
         run = shortest
     return order
 
 
 def _split_runs(
     thread: int,
-    tickets: np.ndarray,
+    counters: np.ndarray,
     points: np.ndarray,
     counts: np.ndarray,
     orders: np.ndarray,
-    tasks: int,
+    run_count: int,
     run: int,
     shortest: int,
 ) -> None:
-    """Halve each of an item's `tasks` runs along its widest axis, again and again, down to `shortest`."""
-    while not tickets[STOP]:
-        item, task = divmod(add(tickets, NEXT, 1), tasks)
+    """Split runs of `run` points at the median of their widest axis, again and again, down to the `shortest` length.
+
+    `points` (B, d, n) and `orders` (B, n) are reordered in place, as far as each item's first `counts` points.
+    """
+    while not counters[STOP]:
+        item, number = divmod(fetch_add(counters, NEXT, 1), run_count)
         if item >= len(orders):
             return
-        x, end, half = points[item], min((task + 1) * run, counts[item]), run // 2
+        x, end, half = points[item], min((number + 1) * run, counts[item]), run // 2
         while half >= shortest:
-            for start in range(task * run, end - half, 2 * half):
+            for start in range(number * run, end - half, 2 * half):
                 stop = min(start + 2 * half, end)
                 select(x, orders[item], x[_widest_axis(x, start, stop)], start, stop, start + half)
             half //= 2
