@@ -59,7 +59,7 @@ def precompile(
 
 def _call_every_operation(backend: Backend, iterate: Iterate) -> None:
     """Call each of the backend's operations once, since kernels are built on first use. The results are discarded."""
-    from .backends.numba.elimination import factored
+    from .backends.numba.newton.elimination import factored
 
     f, g, everyone = iterate.f, iterate.g, torch.ones_like(iterate.epsilon[:, 0], dtype=torch.bool)
     backend.release()

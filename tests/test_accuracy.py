@@ -11,6 +11,8 @@ from fdiv_ot import ConvergenceWarning, FDivSinkhornLoss, data, fdiv_sinkhorn_lo
 from tests.random_problems import draw
 from tests.support import clouds, every_backend, every_solver, exact, half_squared, some_solvers
 
+pytestmark = pytest.mark.slow
+
 common = pytest.mark.parametrize("divergence", ["chi2", "kl"])
 
 

@@ -11,6 +11,8 @@ from fdiv_ot import solve, solve_cost
 from fdiv_ot.assignment import host_cost
 from tests.support import clouds, half_squared, marginal_error, weights
 
+pytestmark = pytest.mark.slow
+
 COSTS = {
     "half_sqeuclidean": half_squared,
     "euclidean": torch.cdist,

@@ -7,6 +7,8 @@ import torch
 
 from benchmarks.check import TOLERANCE, plan_error, potential_error, sampled_error
 
+pytestmark = pytest.mark.slow
+
 layouts = pytest.mark.parametrize("layout", [torch.Tensor.clone, torch.Tensor.to_sparse], ids=["dense", "sparse"])
 
 

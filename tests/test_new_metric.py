@@ -14,6 +14,8 @@ from fdiv_ot.geometry.metrics import Metric
 from fdiv_ot.geometry.points import NAMED_COSTS, Points
 from tests.support import clouds, exact
 
+pytestmark = pytest.mark.slow
+
 
 class Saturating(Metric):
     """√(1 + Σ_k (x_k - y_k)⁴) - 1, which is neither a norm nor separable."""

@@ -10,6 +10,8 @@ from fdiv_ot import FDivSinkhornLoss, precompile, solve, solve_cost
 from fdiv_ot.frontend import chunks
 from tests.support import clouds, output_of, python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("options", [{}, {"backend": "torch"}, {"method": "sinkhorn"}], ids=str)
 def test_the_bar_ends_on_the_result(capsys, options):

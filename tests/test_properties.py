@@ -9,6 +9,8 @@ from fdiv_ot.divergences import BUILT_IN
 from tests.random_problems import draw
 from tests.support import half_squared, marginal_error
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("seed", range(40))
 def test_laws(seed):

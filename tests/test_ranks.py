@@ -15,6 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from fdiv_ot import FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
 from tests.support import exact, half_squared, output_of, python
 
+pytestmark = pytest.mark.slow
+
 
 def share(tensor, rank, count, dimension=1):
     """Return this rank's shard of the tensor. The shards are uneven, and the first is tiny."""

@@ -17,6 +17,8 @@ from tests.nn.test_matching_logarithms import sinkhorn_with_bins
 from tests.support import ROOT
 from tests.test_docs import blocks
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def page():

@@ -20,6 +20,8 @@ from fdiv_ot.backends.triton import boxes, compiler, decisions, descent, operati
 from fdiv_ot.backends.triton.variant import Variant  # noqa: E402
 from tests.backends.triton_build import builds, has_float32, usage  # noqa: E402
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 not_interpreted = pytest.mark.skipif(triton.knobs.runtime.interpret, reason="TRITON_INTERPRET is set")
 

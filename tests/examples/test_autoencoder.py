@@ -14,6 +14,8 @@ from examples.parts.scores import chamfer, exact_ot
 from examples.parts.shapes import Shapes
 from fdiv_ot import data
 
+pytestmark = pytest.mark.slow
+
 CONFIG = Path(__file__).parents[2] / "configs/autoencoder.yaml"
 BRIEF = [
     "--model.points=48",

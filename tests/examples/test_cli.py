@@ -15,6 +15,8 @@ from examples.parts.populations import Ring
 from examples.parts.shapes import Shapes
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 TRAINERS = {
     "fit": lambda args: run(Fit, args=args),
     "gan_ring": lambda args: run(GAN, args=args),

@@ -13,6 +13,8 @@ from examples.gan import GAN
 from examples.parts.common import run, step_generator
 from examples.parts.scores import exact_ot
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 RUNS = {
     "fit": (Fit, "--model.points=150", "--model.step_size=0.3", "--model.steps_per_epoch=10"),

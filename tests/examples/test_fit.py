@@ -14,6 +14,8 @@ from examples.parts.scores import exact_ot
 from examples.parts.verdict import judge
 from fdiv_ot import FDivSinkhornLoss, data
 
+pytestmark = pytest.mark.slow
+
 CONFIGS = Path(__file__).parents[2] / "configs"
 
 

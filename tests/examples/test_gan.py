@@ -9,6 +9,8 @@ from examples.parts.common import run
 from examples.parts.populations import Digits, Ring
 from fdiv_ot import FDivSinkhornLoss
 
+pytestmark = pytest.mark.slow
+
 CONFIGS = Path(__file__).parents[2] / "configs"
 
 

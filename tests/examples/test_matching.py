@@ -13,6 +13,8 @@ from examples.parts.matching_baseline import DualSoftmax
 from examples.parts.matching_pairs import Views
 from fdiv_ot import data
 
+pytestmark = pytest.mark.slow
+
 CONFIGS = Path(__file__).parents[2] / "configs"
 SMALL = ["--data.train_pairs=200", "--data.held_out_pairs=32"]
 

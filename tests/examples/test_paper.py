@@ -19,6 +19,8 @@ from examples.paper.solvers import Problem, ours, paper_loop
 from examples.paper.study import Study
 from fdiv_ot import fdiv_sinkhorn_loss
 
+pytestmark = pytest.mark.slow
+
 CONFIGS = Path(__file__).parents[2] / "configs"
 SMALL = {
     "pairs": ["crescents"],

@@ -11,7 +11,8 @@ from fdiv_ot import FDivMatching, FDivSinkhornLoss, fdiv_sinkhorn_loss, solve
 from fdiv_ot.frontend import custom_op as traced
 from tests.support import clouds
 
-pytestmark = pytest.mark.filterwarnings("ignore:The .grad attribute", "ignore::DeprecationWarning")  # inside torch
+# These warnings come from inside torch.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The .grad attribute", "ignore::DeprecationWarning")]
 CHOICES = [{}, {"debias": True, "value": "objective"}, {"gradient": "implicit"}, {"unbalanced": (0.5, math.inf)}]
 
 

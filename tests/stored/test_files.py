@@ -18,6 +18,8 @@ from fdiv_ot.stored.paths import MODULES
 from tests.stored import cases
 from tests.support import ROOT, output_of, python
 
+pytestmark = pytest.mark.slow
+
 FORMATS = "format1", "format2"
 every_format = pytest.mark.parametrize("format", FORMATS)
 

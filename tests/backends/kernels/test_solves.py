@@ -24,6 +24,8 @@ from tests.backends.kernels.problems import DEVICE, EMULATED, problem_of, random
 from tests.tools.counting import counting
 from tests.tools.emulator import emulating
 
+pytestmark = pytest.mark.slow
+
 
 def check_loss(x, y, **options):
     """Check the kernels' loss and gradient against the torch backend's on the CPU, and return the kernels' counts."""
