@@ -119,7 +119,7 @@ class TritonBackend(Backend):
 
     def _copy_iterate(self, epsilon: Tensor) -> Iterate:
         """Return a copy of the iterate that the workspace holds, whose fields are those before WEIGHT."""
-        fields = self.workspace.buffers.fields[: layout.WEIGHT].clone()
+        fields = self.workspace.buffers.fields.narrow_copy(0, 0, layout.WEIGHT)
         rows, columns = (side.unbind() for side in fields.split(self.problem.cost.shape[1:], 2))
         return Iterate(
             epsilon=epsilon,

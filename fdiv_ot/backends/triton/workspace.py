@@ -49,11 +49,12 @@ class Workspace:
         self.rows[WEIGHT].copy_(problem.a)
         self.columns[WEIGHT].copy_(problem.b)
         points = torch.cat(cost.tensors, 1) if cost.kernel_metric else cost.block(slice(None))
-        points32 = torch.empty(0, dtype=torch.float32, device=self.device)
         if self.variant.has_float32:
             centred = points - points.mean(1, True)
             points32 = centred.float()
             torch.mul(centred.square_().sum(2), 0.5, out=fields[HALF_SQUARE])
+        else:
+            points32 = torch.empty(0, dtype=torch.float32, device=self.device)
         parameters = {
             layout.ITEMS: items,
             layout.ROWS: n,
@@ -77,7 +78,7 @@ class Workspace:
             points=points,
             points32=points32,
             fields=fields,
-            scalars=fields.new_empty(items, SCALARS_SIZE),
+            scalars=None,  # every descent gets its own from `reset_scalars`
             list_headers=fields.new_zeros(items, slots, HEADER_SIZE, dtype=torch.int32),
             candidates=fields.new_empty(items, n + m + slots * capacity, dtype=torch.int32),
             base_profits=points32.new_empty(items if self.variant.has_float32 else 0, n + m + slots * capacity),
