@@ -152,8 +152,8 @@ def _next_epsilon(epsilon: Values, residuals: Residuals, criteria: StopCriteria,
     nearer = where(epsilon > EPSILON_FACTOR * criteria.epsilon, sqrt(epsilon * criteria.epsilon), criteria.epsilon)
     nearer = where(epsilon > EPSILON_FACTOR * EPSILON_FACTOR * criteria.epsilon, epsilon / EPSILON_FACTOR, nearer)
     # From the target down, it falls along a grid while the gap is too wide and float64 can resolve the next stage.
-    two_steps = EPSILON_GRID * EPSILON_GRID
-    lower = epsilon / where((gap > two_steps) & ~feasible, two_steps, EPSILON_GRID)
+    # The square has no variable of its own, since Triton would round that to float32.
+    lower = epsilon / where((gap > EPSILON_GRID * EPSILON_GRID) & ~feasible, EPSILON_GRID * EPSILON_GRID, EPSILON_GRID)
     resolvable = (EPSILON_GRID * residuals.rounding_error < criteria.tol) & (epsilon > MIN_EPSILON * criteria.spread)
     lower = where((((gap > 1) & ~sharp) | crowded) & resolvable, lower, epsilon)
     return where(epsilon > criteria.epsilon, where(sharp & ~crowded, epsilon, nearer), lower)

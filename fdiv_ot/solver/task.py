@@ -62,6 +62,7 @@ class Task:
         return self.judged(result._replace(work=work, levels=guess.levels))
 
     def judged(self, result: DescentResult) -> Attempt:
-        """Read both facts in one transfer from the device."""
-        facts = torch.stack([result.state.converged.all(), (result.iterate.epsilon > self.epsilon).any()])
-        return Attempt(result, *facts.tolist())
+        """Read both facts from the device as the two bits of one number, which takes one wait."""
+        above = (result.iterate.epsilon > self.epsilon).any()
+        bits = int(torch.add(result.state.converged.min(), above, alpha=2))
+        return Attempt(result, all_converged=bool(bits & 1), above_epsilon=bool(bits & 2))
