@@ -53,8 +53,8 @@ def solve(
             `accuracy`.
         cost: "half_sqeuclidean", "sqeuclidean", "euclidean", "cityblock", "cosine", or a callable that maps
             x and y to (..., n, m).
-        tol: The bound on the L1 error of both marginals together. A solve goes on below it where the cost
-            could otherwise be off by 1%, or an outlier's gradient by 5%.
+        tol: The bound on the L1 error of both marginals together. A solve goes on below it where the error
+            matters to the cost or to an outlier; see docs/algorithm.md. Above 1e-3, it loosens the cost's test too.
         max_iter: The limit on the number of steps. Reaching it issues a `ConvergenceWarning`.
         method: "auto", or "sinkhorn" for the paper's loop with no acceleration.
         backend: "auto", "torch", "numba" or "triton". A named backend raises if it cannot run the problem.

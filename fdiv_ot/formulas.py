@@ -1,7 +1,10 @@
 """The vocabulary of formulas that every backend shares.
 
-A formula is a plain function that uses arithmetic, comparisons, `abs` and the names below. As written it
-runs on tensors. A compiled backend calls `bind` to get a copy in which those names mean its own operations.
+A formula is a plain function that uses `+ - * /`, `< <= > >=`, `abs` and the names below. On the vectors of a kernel
+there is no `**`, `==` or `!=`: write a power as a product, and a root with `sqrt`, or with `exp` and `log`.
+
+As written, a formula runs on tensors. A compiled backend calls `bind` to get a copy in which those names mean its own
+operations.
 """
 
 from collections.abc import Callable, Mapping

@@ -45,8 +45,8 @@ class Solution:
             marginals that are optimal for f and g, relative to the exact side's mass or a mean of both.
         duality_gap: The distance between the plan's primal value and `objective`.
         iterations: Steps taken, on all levels and stages together.
-        converged: Whether `marginal_error` is at most `tol`, what is left of it cannot change the cost by more
-            than about 1%, and a chosen ε meets `accuracy`.
+        converged: Whether the stopping test of docs/algorithm.md holds. Among other things, `marginal_error` is then
+            at most `tol`, and with epsilon=None the cost exceeds exact transport by at most `accuracy`.
     """
 
     cost: Tensor

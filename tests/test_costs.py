@@ -6,6 +6,7 @@ from torch.testing import assert_close
 from fdiv_ot import FDivSinkhornLoss, solve, solve_cost
 from fdiv_ot.backends.numba.newton import workspace
 from fdiv_ot.backends.numba.passes import layout
+from fdiv_ot.geometry.points import NAMED_COSTS
 from tests.support import clouds, every_backend, half_squared, marginal_error
 
 pytestmark = pytest.mark.slow
@@ -17,6 +18,10 @@ COSTS = {
     "cityblock": lambda x, y: (x[:, None] - y).abs().sum(2),
     "cosine": lambda x, y: 1 - nn.functional.cosine_similarity(x[:, None], y[None], dim=2),
 }
+
+
+def test_every_named_cost_has_a_reference():
+    assert COSTS.keys() == NAMED_COSTS.keys()
 
 
 def check_against_the_matrix(cost, d, backend):

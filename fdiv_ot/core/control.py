@@ -85,7 +85,7 @@ def next_state(
 ) -> SolverState:
     """Judge an accepted step of this `length`, and plan the next one. `solved` says whether CG met its tolerance."""
     ratio = residual_ratio(residuals, criteria)
-    feasible = ratio <= 1
+    marginals_hold = ratio <= 1
     step_type, damping_factor = _step_type_and_damping(state, residuals, ratio, length, derivative, solved)
 
     progressed = ~(state.stage_steps > 0) | (ratio < PROGRESS * state.best_ratio)
@@ -93,8 +93,8 @@ def next_state(
     patience = where(residuals.error < residuals.rounding_error, MAX_STALLED_STEPS_AT_ROUNDING, MAX_STALLED_STEPS)
     within_limits = (state.steps < criteria.max_steps) & (residuals.error <= criteria.max_error)
 
-    lower = _next_epsilon(state.epsilon, residuals, criteria, feasible)
-    goes_on = ((lower < state.epsilon) | ~feasible) & (stalled_steps < patience) & within_limits
+    lower = _next_epsilon(state.epsilon, residuals, criteria, marginals_hold)
+    goes_on = ((lower < state.epsilon) | ~marginals_hold) & (stalled_steps < patience) & within_limits
     new_stage = goes_on & (lower < state.epsilon) & (residuals.relative_error <= maximum(criteria.tol, STAGE_TOL))
     epsilon = where(new_stage, lower, state.epsilon)
     # The dual is concave in ε, and `lower_bound` is its value at 0. So the present g would reach this at the new ε.
@@ -143,9 +143,9 @@ def _secant_scale(state: SolverState, residuals: Residuals, length: Values, deri
     return where(judged, _clamped(factor * state.secant_scale, MIN_SECANT_SCALE, 1.0), 1.0)
 
 
-def _next_epsilon(epsilon: Values, residuals: Residuals, criteria: StopCriteria, feasible: Values) -> Values:
+def _next_epsilon(epsilon: Values, residuals: Residuals, criteria: StopCriteria, marginals_hold: Values) -> Values:
     """Return the ε of the next stage of ε-scaling, or `epsilon` if this stage is the last."""
-    gap = gap_ratio(residuals, criteria, feasible)
+    gap = gap_ratio(residuals, criteria, marginals_hold)
     sharp = residuals.peak_density > criteria.max_density
     crowded = (residuals.entries > criteria.max_entries) & (residuals.slackness > criteria.cost_atol)
     # Above the target, ε falls by EPSILON_FACTOR, and the last two stages share what is left evenly.
@@ -153,7 +153,9 @@ def _next_epsilon(epsilon: Values, residuals: Residuals, criteria: StopCriteria,
     nearer = where(epsilon > EPSILON_FACTOR * EPSILON_FACTOR * criteria.epsilon, epsilon / EPSILON_FACTOR, nearer)
     # From the target down, it falls along a grid while the gap is too wide and float64 can resolve the next stage.
     # The square has no variable of its own, since Triton would round that to float32.
-    lower = epsilon / where((gap > EPSILON_GRID * EPSILON_GRID) & ~feasible, EPSILON_GRID * EPSILON_GRID, EPSILON_GRID)
+    lower = epsilon / where(
+        (gap > EPSILON_GRID * EPSILON_GRID) & ~marginals_hold, EPSILON_GRID * EPSILON_GRID, EPSILON_GRID
+    )
     resolvable = (EPSILON_GRID * residuals.rounding_error < criteria.tol) & (epsilon > MIN_EPSILON * criteria.spread)
     lower = where((((gap > 1) & ~sharp) | crowded) & resolvable, lower, epsilon)
     return where(epsilon > criteria.epsilon, where(sharp & ~crowded, epsilon, nearer), lower)

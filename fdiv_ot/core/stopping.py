@@ -51,20 +51,20 @@ def residual_ratio(residuals: Residuals, criteria: StopCriteria) -> Values:
     return maximum(maximum(maximum(in_mass, in_transported_mass), in_cost), at_outliers)
 
 
-def gap_ratio(residuals: Residuals, criteria: StopCriteria, feasible: Values) -> Values:
+def gap_ratio(residuals: Residuals, criteria: StopCriteria, marginals_hold: Values) -> Values:
     """Return (cost - lower bound) / (accuracy · |lower bound|), which is 0 if no accuracy is asked for.
 
-    If the marginals are `feasible` within their tolerances, the bound is the dual one, and a ratio of at most 1 proves
+    If `marginals_hold` within their tolerances, the bound is the dual one, and a ratio of at most 1 proves
     that the cost exceeds exact transport by at most `accuracy`. Otherwise the gap is estimated from the slackness, on
     the low side, and serves only to decide early that ε must fall.
     """
     bound = maximum(residuals.lower_bound, criteria.known_bound)
     estimate = residuals.slackness / (1 + GAP_DISCOUNT * residuals.error)
-    gap = where(feasible, maximum(residuals.primal, residuals.cost) - bound, estimate)
-    exact = minimum(abs(where(feasible, bound, residuals.cost - residuals.slackness)), abs(residuals.cost))
-    return gap / (criteria.accuracy * (exact + 1e-300) + criteria.cost_atol)
+    gap = where(marginals_hold, maximum(residuals.primal, residuals.cost) - bound, estimate)
+    scale = minimum(abs(where(marginals_hold, bound, residuals.cost - residuals.slackness)), abs(residuals.cost))
+    return gap / (criteria.accuracy * (scale + 1e-300) + criteria.cost_atol)
 
 
 def has_converged(residuals: Residuals, criteria: StopCriteria) -> Values:
-    feasible = residual_ratio(residuals, criteria) <= 1
-    return feasible & (gap_ratio(residuals, criteria, feasible) <= 1)
+    marginals_hold = residual_ratio(residuals, criteria) <= 1
+    return marginals_hold & (gap_ratio(residuals, criteria, marginals_hold) <= 1)

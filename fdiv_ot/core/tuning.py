@@ -8,7 +8,7 @@ A kernel's cache key holds the values of the constants that it reads. So an edit
 
 # ---- The stopping test (core/stopping.py, core/residuals.py, solver/criteria.py)
 
-# The columns' errors may change the cost by at most COST_TOL of it, or by COST_TOL_SHARE of `accuracy` if that is less.
+# The estimated effect of the columns' errors must be below COST_TOL of the cost, and COST_TOL_SHARE of `accuracy`.
 COST_TOL = 0.01
 COST_TOL_SHARE = 0.2
 # This is the default `tol`. A larger one loosens COST_TOL in proportion, but does not let a tail drop more mass.

@@ -1,7 +1,7 @@
 """The formulas of the costs between points, each of the form finish(Σ_k term(x_k - y_k)).
 
-To add one, subclass `Metric` here with its three formulas, and name it in `NAMED_COSTS` in `points.py`. Every backend
-compiles the formulas, so they may use only arithmetic, comparisons, `abs` and the names in `fdiv_ot.formulas`.
+docs/internals.md lists the steps to add one. Every backend compiles these formulas, so they must keep to the
+vocabulary of `fdiv_ot.formulas`, which has no `**`.
 """
 
 from functools import reduce
@@ -40,7 +40,10 @@ class Metric:
 
     @staticmethod
     def finish(total: Tensor) -> Tensor:
-        """Return the cost, given the sum of the terms. Autograd must find a finite derivative at 0."""
+        """Return the cost, given the sum of the terms.
+
+        Autograd must find a finite derivative at 0. `Euclidean.finish` shows how to guard a root for that.
+        """
         raise NotImplementedError
 
     @staticmethod

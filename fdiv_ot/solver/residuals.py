@@ -1,4 +1,4 @@
-"""The residuals of `core.residuals` on tensors, and the two certificates that a `Solution` reports."""
+"""The residuals of `core.residuals` on tensors, and the duality gap and lower bound that a `Solution` reports."""
 
 import torch
 from torch import Tensor
