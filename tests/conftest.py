@@ -25,11 +25,15 @@ def threads():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Mark as slow every case that would compile Numba's kernels for a divergence other than chi2 and kl."""
+    """Mark as slow the cases that name Numba, and those that name a further divergence and do not run in torch.
+
+    Each divergence, cost and precision has kernels of its own, which take tens of seconds to compile. The quick tests
+    use those of the default loss alone.
+    """
     for item in items:
         parameters = dict(getattr(getattr(item, "callspec", None), "params", {}))
         if isinstance(parameters.get("options"), dict):
             parameters |= parameters["options"]
-        is_further = str(parameters.get("divergence")) in set(BUILT_IN) - {"chi2", "kl"}
-        if is_further and parameters.get("backend") != "torch":
+        is_further = str(parameters.get("divergence")) in set(BUILT_IN) - {"chi2"}
+        if parameters.get("backend") == "numba" or (is_further and parameters.get("backend") != "torch"):
             item.add_marker(pytest.mark.slow)

@@ -11,6 +11,8 @@ from fdiv_ot.backends import Backend
 from fdiv_ot.frontend import chunks
 from tests.support import half_squared, output_of, python, weights
 
+pytestmark = pytest.mark.slow
+
 TIGHT = {"epsilon": 0.01, "tol": 1e-9}
 
 

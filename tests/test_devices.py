@@ -14,6 +14,8 @@ from fdiv_ot.geometry.metrics import Metric
 from fdiv_ot.geometry.points import NAMED_COSTS
 from tests.support import clouds, output_of, python
 
+pytestmark = pytest.mark.slow
+
 
 class Refusing(TorchDispatchMode):
     """Refuses what CUDA does in deterministic mode."""

@@ -28,6 +28,7 @@ def test_aliases(alias, name):
     assert solve(x, y, divergence=alias, backend="torch").cost == solve(x, y, divergence=name, backend="torch").cost
 
 
+@pytest.mark.slow
 def test_a_subclass_with_a_pole():
     class Reverse(Divergence):
         pole = 1.0

@@ -8,6 +8,8 @@ from fdiv_ot import ConvergenceWarning, c_transform, sinkhorn_iterates, solve, s
 from fdiv_ot.divergences import BUILT_IN
 from tests.support import clouds, every_backend, every_solver, marginal_error, some_solvers, weights
 
+pytestmark = pytest.mark.slow
+
 
 @some_solvers
 def test_the_transform_fills_every_row(options):

@@ -62,6 +62,7 @@ def test_rounding_is_exact_and_stays_sparse(options):
     assert (rounded.to_dense() - solution.plan.to_dense()).abs().sum((1, 2)).max() <= 0.1
 
 
+@pytest.mark.slow
 def test_what_a_solution_refuses():
     solution = solve_cost(torch.rand(3, 4), unbalanced=1.0)
     with pytest.raises(dataclasses.FrozenInstanceError):
@@ -76,6 +77,7 @@ def test_what_a_solution_refuses():
             call()
 
 
+@pytest.mark.slow
 def test_points_and_their_matrix_start_each_other():
     x, y = torch.rand(150, 2).double(), torch.rand(150, 2).double() + 1
     matrix = torch.cdist(x, y).square() / 2

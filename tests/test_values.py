@@ -97,6 +97,7 @@ def test_debiased_kl_agrees_with_geomloss(backend):
     assert fdiv_sinkhorn_loss(x, y, value="objective", debias=True, **options).item() == approx(peer.item(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_reach_agrees_with_geomloss():
     (x, y), a, b, reach = clouds(50, 40), weights(50), weights(40), 0.3
     peer = geomloss.SamplesLoss(blur=0.2, reach=reach, debias=False, scaling=0.9998)(a, x, b, y)
@@ -121,6 +122,7 @@ print(*values(*map(array, {inputs})))
 """
 
 
+@pytest.mark.slow
 def test_kl_agrees_with_ott_jax():
     """In a process of its own, since one that has started JAX cannot fork safely."""
     inputs, epsilon = (*clouds(30, 20), weights(30), weights(20)), 0.05
@@ -131,6 +133,7 @@ def test_kl_agrees_with_ott_jax():
     assert solution.cost.item() == approx(cost, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_debiased_chi2_can_be_negative():
     x, y = torch.tensor([[-2.25], [0], [2.25]]).double(), torch.tensor([[-1.125], [1.125]]).double()
     a, b = torch.tensor([1, 4, 1]).double() / 6, torch.tensor([0.5, 0.5]).double()
@@ -149,6 +152,7 @@ def test_default_epsilon_is_near_exact_transport(divergence, pair):
 
 
 @pytest.mark.parametrize("n, d", [(500, 2), (5000, 2), (30_000, 2), (5000, 1), (5000, 3)])
+@pytest.mark.slow
 def test_default_chi2_plan_is_sparse_at_any_size(n, d):
     assert solve(*clouds(n, n, d)).plan._nnz() < 64 * n
 

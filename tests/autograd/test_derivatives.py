@@ -8,6 +8,8 @@ from torch.testing import assert_close
 from fdiv_ot import fdiv_sinkhorn_loss, solve, solve_cost
 from tests.support import clouds, every_backend, every_solver, half_squared, some_solvers, weights
 
+pytestmark = pytest.mark.slow
+
 TIGHT = {"epsilon": 0.05, "tol": 1e-13}
 each_balance = pytest.mark.parametrize("unbalanced", [None, (0.4, float("inf")), 0.7])
 

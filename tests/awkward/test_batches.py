@@ -9,6 +9,8 @@ from torch.testing import assert_close
 from fdiv_ot import fdiv_sinkhorn_loss, solve, solve_cost
 from tests.support import clouds, every_backend, every_solver, marginal_error, some_solvers
 
+pytestmark = pytest.mark.slow
+
 
 @every_solver
 def test_padding_full_of_nan(options):

@@ -8,6 +8,8 @@ from torch.testing import assert_close
 from fdiv_ot import fdiv_sinkhorn_loss, solve, solve_cost
 from tests.support import clouds, every_backend, every_solver, half_squared, marginal_error, some_solvers
 
+pytestmark = pytest.mark.slow
+
 
 def solved(x, y, a=None, b=None, **options):
     """A checked solution, and its gradient in x."""

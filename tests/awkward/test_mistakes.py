@@ -9,6 +9,8 @@ import torch
 from fdiv_ot import FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
 from fdiv_ot.frontend import chunks
 
+pytestmark = pytest.mark.slow
+
 ENTRIES = pytest.mark.parametrize("entry", [FDivSinkhornLoss(), fdiv_sinkhorn_loss, solve])
 
 

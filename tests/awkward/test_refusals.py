@@ -8,6 +8,8 @@ import torch
 from fdiv_ot import ConvergenceWarning, FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
 from tests.support import clouds, every_solver, marginal_error
 
+pytestmark = pytest.mark.slow
+
 X, Y = torch.rand(4, 2), torch.rand(5, 2)
 
 

@@ -10,6 +10,8 @@ from torch.testing import assert_close
 from fdiv_ot import ConvergenceWarning, Divergence, FDivMatching, FDivSinkhornLoss, solve, solve_cost
 from tests.support import clouds, every_backend
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_non_finite_target_gives_its_source_a_nan_gradient():
     x, y = clouds(5, 4, batch=(2,))

@@ -10,6 +10,8 @@ from torch.testing import assert_close
 from fdiv_ot import FDivMatching
 from tests.support import every_backend, some_solvers
 
+pytestmark = pytest.mark.slow
+
 
 @some_solvers
 def test_sharp_scores_give_the_optimal_assignment(options):

@@ -11,6 +11,8 @@ from torch.testing import assert_close
 from fdiv_ot import ConvergenceWarning, FDivMatching
 from tests.support import every_divergence
 
+pytestmark = pytest.mark.slow
+
 
 def sinkhorn(logs, a, b, iterations=600):
     v = torch.zeros_like(b)

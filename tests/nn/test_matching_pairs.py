@@ -10,6 +10,8 @@ from torch.testing import assert_close
 
 from fdiv_ot import FDivMatching
 
+pytestmark = pytest.mark.slow
+
 
 def best_total(scores, dustbin):
     gains = scores if dustbin is None else (scores - dustbin).clamp_min(0)

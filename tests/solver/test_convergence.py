@@ -6,6 +6,8 @@ import torch
 from fdiv_ot import data, solve, solve_cost
 from tests.support import clouds, every_backend, every_divergence, every_solver, marginal_error, some_solvers, weights
 
+pytestmark = pytest.mark.slow
+
 
 @every_divergence
 @pytest.mark.parametrize("pair, epsilon", list(zip(data.PAIRS, (1e-1, 1e-3, 1e-5, 1e-8), strict=True)))

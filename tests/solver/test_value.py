@@ -8,6 +8,8 @@ from torch.testing import assert_close
 from fdiv_ot import ConvergenceWarning, solve, solve_cost
 from tests.support import clouds, every_backend, every_divergence, exact, half_squared, marginal_error, some_solvers
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("divergence", ["chi2", "kl"])
 @pytest.mark.parametrize("swapped", [False, True])

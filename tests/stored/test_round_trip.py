@@ -12,6 +12,8 @@ from tests.stored import cases
 from tests.stored.test_files import check
 from tests.support import clouds, half_squared
 
+pytestmark = pytest.mark.slow
+
 
 def reloaded(value):
     return pickle.loads(pickle.dumps(value))
