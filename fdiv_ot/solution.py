@@ -66,10 +66,18 @@ class Solution:
 
         If unbalanced, exact transport includes the marginals' penalties.
         """
-        batch = self._transport.batch
-        bound = batch.float64_result(self._transport.optimum.lower_bound[:, 0]).detach()
-        rounded = bound.to(batch.dtype)
-        return rounded.where(rounded <= bound, rounded.nextafter(rounded.new_tensor(-math.inf)))
+        return _rounded_down(self._transport.batch, self._transport.optimum.lower_bound[:, 0])
+
+    @cached_property
+    def upper_bound(self) -> Tensor:
+        """The cost of an exactly feasible plan, and so a proven upper bound on exact transport. It is detached.
+
+        It holds at any ε, converged or not, and is computed on first use. If unbalanced, it includes the marginals'
+        penalties. It is inf if forbidden pairs leave no coupling.
+        """
+        from .frontend.upper_bound import upper_bound
+
+        return -_rounded_down(self._transport.batch, -opaque(lambda: upper_bound(self._transport.optimum)))
 
     @property
     def stats(self) -> Mapping[str, Any]:
@@ -242,6 +250,13 @@ class Solution:
         sides = self._transport.batch.x, self._transport.batch.y
         weights = [side.restored(side.weights) for side in sides]
         return weights if self._transport.is_implicit else [side.detach() for side in weights]
+
+
+def _rounded_down(frame: Frame, bound: Tensor) -> Tensor:
+    """Return a lower bound (B,) in the user's shape and dtype, where it is still one."""
+    bound = frame.float64_result(bound).detach()
+    rounded = bound.to(frame.dtype)
+    return rounded.where(rounded <= bound, rounded.nextafter(rounded.new_tensor(-math.inf)))
 
 
 def solution_of(transport: Transport) -> Solution:

@@ -84,6 +84,7 @@ def check_the_accuracy(rank, count, group):
     y = x + 0.01 * torch.randn_like(x)
     own, value = solve(share(x, rank, count, 0), share(y, rank, count, 0), group=group), exact(half_squared(x, y))
     assert own.lower_bound <= value * (1 + 1e-13) and 0.99 * value <= own.cost <= 1.05 * value
+    assert value <= own.upper_bound * (1 + 1e-13) <= 1.1 * value
 
 
 def check_warm_starts_under_ddp(rank, count, group):

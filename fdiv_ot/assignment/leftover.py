@@ -1,36 +1,75 @@
-"""Transport the mass that a nearly feasible plan has left over, to near columns and along allowed pairs only."""
+"""Complete a plan that falls a little short of its marginals, at little cost and along allowed pairs only."""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.tuning import ROUNDING_SLACK
 from ..geometry.cost import Cost
 from ..geometry.matrix import Matrix
+from ..geometry.problem import Problem
 from .duplicates import row_groups
 from .greedy import greedy_plan
 from .host_cost import host, part_of
-from .partial_plan import PartialPlan
 from .paths import cheapest_plan
-from .tuning import ENTRIES_PER_POINT, JITTER, NEGLIGIBLE_MASS
+from .tuning import ENTRIES_PER_POINT, JITTER, NEGLIGIBLE_MASS, NEGLIGIBLE_SHARE, RELEASED_SHARES
 
 
-def leftover_plan(whole: Cost, item: Tensor, g: Tensor, supply: Tensor, demand: Tensor) -> tuple[Tensor, ...]:
-    """Return the rows, columns and masses of a plan for one item with the marginals `supply` (n,) and `demand` (m,).
+class Completion(NamedTuple):
+    """A feasible plan for one item: the given one times `kept`, plus fewer than n + m further entries."""
 
-    It is greedy where that succeeds, and otherwise optimal. The tuple is empty if forbidden pairs allow no plan.
+    cost: float
+    kept: float
+    row: Tensor
+    column: Tensor
+    mass: Tensor
+
+
+def completion(
+    problem: Problem, item: int, g: Tensor, supply: Tensor, demand: Tensor, cost: float
+) -> Completion | None:
+    """Complete a plan of this `cost`, whose rows lack `supply` (n,) and whose columns lack `demand` (m,).
+
+    The missing mass is first sent greedily, which suits points. In a matrix, the pairs between the rows and columns
+    that lack mass may all be forbidden or dear. So it is then sent optimally, with ever larger shares of the plan
+    released and sent anew, until that is cheap. The last attempt is exact transport. None means that it is infeasible.
     """
+    a, b, best = problem.a[item], problem.b[item], None
+    attempts = [(0.0, False), *((share, True) for share in RELEASED_SHARES if problem.cost.is_stored)]
+    for share, optimally in attempts:
+        entries = _sent(problem.cost, item, g, supply.lerp(a, share), demand.lerp(b, share), optimally)
+        if entries is None:
+            continue
+        row, column, mass = entries
+        real = mass > (NEGLIGIBLE_SHARE * a[row].minimum(b[column])).clamp_max(NEGLIGIBLE_MASS)
+        row, column, mass = row[real], column[real], mass[real]
+        added = float(mass @ problem.cost.exactly_at(torch.full_like(row, item), row, column))
+        if best is None or (1 - share) * cost + added < best.cost:
+            best = Completion((1 - share) * cost + added, 1 - share, row, column, mass)
+        if best.cost <= cost + ROUNDING_SLACK * abs(cost):
+            break
+    return best
+
+
+def _sent(
+    whole: Cost, item: int, g: Tensor, supply: Tensor, demand: Tensor, optimally: bool
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """Return the rows, columns and masses of a plan with these marginals, or None if forbidden pairs are in the way."""
     rows, columns = supply.nonzero()[:, 0], demand.nonzero()[:, 0]
     if not len(rows) or not len(columns):
         return rows[:0], columns[:0], supply[:0]
     if whole.low_dimensional:  # the tree over the columns needs them in k-d order
         columns = columns[row_groups(part_of(whole, item, rows, columns).transposed()).order]
     cost, masses = part_of(whole, item, rows, columns), (host(supply[rows]), host(demand[columns]))
-    plan = greedy_plan(cost, g[columns], *masses)
-    if cost.is_stored and not _is_complete(plan):  # only stored costs can forbid a pair
+    if optimally:
         room = ENTRIES_PER_POINT * (len(rows) + len(columns))
         plan = cheapest_plan(_without_ties(cost), g[columns], *masses, room=room)
-        if not _is_complete(plan):
-            return ()
+    else:
+        plan = greedy_plan(cost, g[columns], *masses)
+    if min(plan.supply.sum(), plan.demand.sum()) > NEGLIGIBLE_MASS:
+        return None
     row, column, mass = (torch.from_numpy(part).to(g.device) for part in plan.entries())
     return rows[row], columns[column], mass
 
@@ -41,7 +80,3 @@ def _without_ties(cost: Cost) -> Cost:
     sizes = np.abs(values, where=np.isfinite(values), out=np.zeros_like(values))
     sizes += np.median(sizes[sizes > 0]) if sizes.any() else 1
     return Matrix(torch.from_numpy(values + JITTER * sizes * np.random.default_rng(0).random(sizes.shape)))
-
-
-def _is_complete(plan: PartialPlan) -> bool:
-    return min(plan.supply.sum(), plan.demand.sum()) <= NEGLIGIBLE_MASS

@@ -37,6 +37,10 @@ STORED_PAIRS = 2**24
 
 # Up to this much of a total mass of 1 is rounding in the sums, and may stay unsent.
 NEGLIGIBLE_MASS = 1e-14
+# An entry of that size is dropped, since it may lie on a big-M pair, unless it is more than this share of a point.
+NEGLIGIBLE_SHARE = 1e-9
+# These shares of a plan are released in turn, and sent anew with the missing mass, until there is a cheap way for it.
+RELEASED_SHARES = 0.0, 1e-4, 1e-3, 1e-2, 1e-1, 1.0
 # Noise of this size, relative to the costs, breaks their ties. An optimal plan then has fewer than n + m entries.
 JITTER = 1e-9
 # An exact plan gets room for this many entries for each point, since an augmentation adds entries as it removes others.

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..backends.entries import BYTES_PER_ENTRY, refuse_beyond_memory
 from ..core.autodiff import linear
 from ..core.devices import picked
 from ..core.indexing import scatter
@@ -35,6 +36,10 @@ class Model:
         self.problem, self.iterate, self.entries, self.a, self.b = problem, iterate, entries, a, b
         self.item = entries.item
         self.row, self.column = (entries.item * a.shape[1] + entries.row, entries.item * b.shape[1] + entries.column)
+        count = len(entries.t)
+        size = count * BYTES_PER_ENTRY + problem.cost.listing_bytes(count)
+        remedy = "Its derivatives need that much. Use gradient='envelope', a smaller epsilon, or divergence='chi2'."
+        refuse_beyond_memory(count, size, a.device, remedy)
         self.costs = problem.cost.with_tensors(*cost).at(*entries[:3])
 
     @classmethod

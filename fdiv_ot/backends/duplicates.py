@@ -78,7 +78,7 @@ class Deduplicated(Wrapper):
         self._latest = _mapped(iterate, self.rows.expand, self.columns.expand), iterate
         return self._latest[0]
 
-    def _merged(self, iterate: Iterate) -> Iterate:
+    def merged(self, iterate: Iterate) -> Iterate:
         if self._latest and self.is_cached(iterate):
             return self._latest[1]
         return _mapped(iterate, self.rows.pick, self.columns.pick)
@@ -86,7 +86,7 @@ class Deduplicated(Wrapper):
     def transform(
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
     ) -> Iterate:
-        previous = previous and self._merged(previous)
+        previous = previous and self.merged(previous)
         return self.expanded(self.distinct.transform(self.columns.pick(g), epsilon, previous, active))
 
     def schur_matvec(
@@ -94,18 +94,16 @@ class Deduplicated(Wrapper):
     ) -> tuple[Tensor, Tensor]:
         scales = self.rows.total(scale)
         offsets = (self.rows.total(offset * scale) / scales).where(scales > 0, 0)
-        rows, columns = self.distinct.schur_matvec(
-            self._merged(iterate), self.columns.total(v), offsets, scales, active
-        )
+        rows, columns = self.distinct.schur_matvec(self.merged(iterate), self.columns.total(v), offsets, scales, active)
         return self.rows.expand(rows), self.columns.expand(columns)
 
     def apply(self, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:
         into, out_of = (self.columns, self.rows) if transpose else (self.rows, self.columns)
-        return into.expand(self.distinct.apply(self._merged(iterate), out_of.total(v), transpose))
+        return into.expand(self.distinct.apply(self.merged(iterate), out_of.total(v), transpose))
 
     def vjp(self, iterate: Iterate, cotangent: Cotangent, gradients: int = 2) -> VjpResult:
         """Take the cotangent with each run's mean u and v, and add what each point's departure from that changes."""
-        merged, sides = self._merged(iterate), (self.rows, self.columns)
+        merged, sides = self.merged(iterate), (self.rows, self.columns)
         u, v = self.rows.total(self.rows.shares * cotangent.u), self.columns.total(self.columns.shares * cotangent.v)
         mean = self.distinct.vjp(merged, cotangent._replace(u=u, v=v), gradients)
         unit_shift = Cotangent(p_scale=0 * cotangent.p_scale, t_scale=0 * cotangent.t_scale, u=0 * u + 1, v=0 * v)
@@ -119,7 +117,7 @@ class Deduplicated(Wrapper):
         return VjpResult(joined(0, mean.rows, rates.rows), joined(1, mean.columns, rates.columns), tuple(of_cost))
 
     def cost_gradients(self, iterate: Iterate, count: int = 2) -> tuple[Tensor, ...]:
-        gradients = self.distinct.cost_gradients(self._merged(iterate), count)[:count]
+        gradients = self.distinct.cost_gradients(self.merged(iterate), count)[:count]
         return tuple(map(Runs.split, (self.rows, self.columns), gradients))
 
     def is_cached(self, iterate: Iterate) -> bool:

@@ -19,16 +19,18 @@ ASSUMED_MEMORY = 2**34
 def all_entries(backend: Backend, iterate: Iterate) -> Entries:
     """Join the blocks of `Backend.entries`. Raise a MemoryError first if a sparse tensor of them could not be built."""
     problem = backend.problem
-    capacity = _memory(problem.a.device) // BYTES_PER_ENTRY
-    if math.prod(problem.cost.shape) > capacity:
+    if math.prod(problem.cost.shape) * BYTES_PER_ENTRY > _memory(problem.a.device):
         dense = not problem.has_sparse_plan
         count = int(((problem.a > 0).sum(1) * (problem.b > 0).sum(1) if dense else backend.count(iterate)).sum())
-        if count > capacity:
-            raise MemoryError(
-                f"The plan has {count:,} entries, which would take {count * BYTES_PER_ENTRY / 1e9:,.1f} GB to "
-                "build. Use Solution.apply, a smaller epsilon, or divergence='chi2' for a sparse plan."
-            )
+        remedy = "Use Solution.apply, a smaller epsilon, or divergence='chi2' for a sparse plan."
+        refuse_beyond_memory(count, count * BYTES_PER_ENTRY, problem.a.device, remedy)
     return Entries(*map(torch.cat, zip(*backend.entries(iterate), strict=True)))
+
+
+def refuse_beyond_memory(count: int, size: int, device: torch.device, remedy: str) -> None:
+    """Raise a MemoryError if a plan of `count` entries needs more than the device has, given its `size` in bytes."""
+    if size > _memory(device):
+        raise MemoryError(f"The plan has {count:,} entries, which would take {size / 1e9:,.1f} GB to build. {remedy}")
 
 
 @cache

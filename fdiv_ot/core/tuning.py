@@ -36,6 +36,14 @@ TRANSFORM_SHARE = 0.02
 # The transform is never looser than this, so that it cannot hide one misplaced point in a million.
 MAX_TRANSFORM_TOL = 5e-7
 
+# ---- The upper bound, and rounding (frontend/upper_bound.py, assignment/leftover.py)
+
+# A plan is made feasible in a costlier way if the cheaper one adds more than this share to its cost.
+ROUNDING_SLACK = 0.02
+# That way, for points, is to solve on to these tolerances in turn, in at most POLISH_STEPS steps each.
+POLISH_TOLS = 3e-5, 1e-6
+POLISH_STEPS = 50
+
 # ---- Stalling (core/control.py)
 
 # A step makes progress if it brings the residual ratio below this share of the best one at the present ε.

@@ -36,6 +36,10 @@ class Side:
         """Translate the solver's indices of points in the given items into the user's."""
         return index if self.order is None else self.order[item, index]
 
+    def solver_index(self, item: Tensor, index: Tensor) -> Tensor:
+        """Return the solver's index of each listed point, given the user's."""
+        return index if self.order is None else self.order.argsort(1)[item, index]
+
     def selected(self, items: Tensor) -> "Side":
         """Return the side of the listed items, which may repeat."""
         return Side(**{name: part.index_select(0, items) for name, part in vars(self).items() if part is not None})

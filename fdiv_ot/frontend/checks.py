@@ -13,6 +13,7 @@ from ..divergences import Divergence
 
 # Costs from here up forbid a pair as +inf does. It lies just below 1e30, however that was rounded.
 FORBIDDEN = 0.99e30
+FORBIDDEN_HINT = "A cost of 1e30 or more forbids its pair too, so rescale the costs if real ones are that large."
 
 
 def check_tensor(name: str, value: Any, shape: str) -> None:
@@ -86,5 +87,5 @@ def check_forbidden(
                 ((weights > 0) & ~allowed.any(dimension)).any(1),
                 shape,
                 f"{name} is infeasible: it forbids every pair of a {line} that has weight",
-                "Allow a pair there, mask the point, or set unbalanced.",
+                f"Allow a pair there, mask the point, or set unbalanced. {FORBIDDEN_HINT}",
             )

@@ -20,6 +20,7 @@ from ..solver.optimum import Optimum
 from ..solver.task import Guess
 from ..solver.warm import Restart, WarmStart
 from .batch import Batch
+from .checks import FORBIDDEN_HINT
 from .settings import Settings
 from .transport import Transport, warn_unconverged
 
@@ -42,7 +43,7 @@ class PreparedProblem:
         result = self.solve_silently(start, epsilon)
         if failure := result.failure():
             fault = "The cost matrix is infeasible: its forbidden pairs leave no coupling with these marginals"
-            remedy = "Allow more pairs, change the weights, or set unbalanced."
+            remedy = f"Allow more pairs, change the weights, or set unbalanced. {FORBIDDEN_HINT}"
             refuse(infeasible(result.optimum), self.batch.shape, fault, remedy)
             warn_unconverged([failure], self.batch)
         return result

@@ -7,15 +7,12 @@ which prefers cheap pairs and avoids forbidden ones.
 
 import torch
 
-from ..assignment.leftover import leftover_plan
+from ..assignment.leftover import completion
 from ..core.coupling import Coupling, lacking, trimmed
 from ..core.errors import refuse
+from ..core.indexing import scatter
 from ..solver.optimum import Optimum
 from .batch import Batch
-
-# Forbidden pairs may leave no way to send the missing mass. These shares of the plan are then released in turn, and
-# sent anew with it.
-RELEASED_SHARES = 0.0, 1e-4, 1e-3, 1e-2, 1e-1, 1.0
 
 
 def with_exact_marginals(plan: Coupling, batch: Batch, optimum: Optimum) -> Coupling:
@@ -26,18 +23,18 @@ def with_exact_marginals(plan: Coupling, batch: Batch, optimum: Optimum) -> Coup
     supply, demand = (side.arranged(part) for side, part in zip(sides, lacking(plan, a, b), strict=True))
     finite = torch.ones_like(optimum.converged) if batch.nan_mask is None else batch.nan_mask == 0
     kept, added = torch.ones_like(a[:, 0]), []
+    rows, columns = batch.x.solver_index(plan.item, plan.row), batch.y.solver_index(plan.item, plan.column)
+    costs = scatter(plan.mass * problem.cost.exactly_at(plan.item, rows, columns), plan.item, kept).tolist()
     for item in finite.nonzero()[:, 0]:
-        for share in RELEASED_SHARES:
-            left = supply[item].lerp(problem.a[item], share), demand[item].lerp(problem.b[item], share)
-            if entries := leftover_plan(problem.cost, item, optimum.iterate.g[item], *left):
-                break
-        else:
+        found = completion(problem, int(item), optimum.iterate.g[item], supply[item], demand[item], costs[item])
+        if found is None:
             faulty = torch.arange(len(finite), device=finite.device) == item
             fault = "rounded() finds no coupling with exact marginals that avoids every forbidden pair"
             refuse(faulty, batch.shape, fault, "Allow more pairs, or use .plan.")
-        row, column, mass = entries
-        kept[item] = 1 - share
-        added.append((item.expand_as(row), batch.x.user_index(item, row), batch.y.user_index(item, column), mass))
+        else:
+            row, column = batch.x.user_index(item, found.row), batch.y.user_index(item, found.column)
+            kept[item] = found.kept
+            added.append((item.expand_as(row), row, column, found.mass))
     parts = zip((*plan[:3], plan.mass * kept[plan.item]), *added, strict=True)
     item, row, column, mass = map(torch.cat, parts)
     return Coupling.collected(item, row, column, mass, plan.size)

@@ -67,6 +67,14 @@ class Cost(ABC):
     def at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
         """Return the costs of the listed pairs, (E,), differentiably to any order."""
 
+    def exactly_at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
+        """Do as `at`, to full relative precision and in bounded memory, where no derivative is wanted."""
+        return self.at(item, row, column)
+
+    def listing_bytes(self, count: int) -> int:
+        """Return about the memory that `at` and its backward pass take for so many pairs, beyond the result."""
+        return 0
+
     @abstractmethod
     def add_vjp(self, rows: slice, cotangent: Tensor, gradients: tuple[Tensor, ...]) -> None:
         """Add the gradients of Σ cotangent · block(rows) to `gradients`, which have the shapes of `tensors`."""

@@ -24,6 +24,8 @@ NEAR = 1e-4
 SAMPLE = 16
 # `at` takes one matrix product once the differences of the listed pairs would hold this many numbers for each pair.
 DENSE_LISTING = 4
+# At its peak, `at` or its backward pass holds this many numbers for each one that it gathers.
+LISTING_COPIES = 4
 
 
 @dataclass(frozen=True)
@@ -64,10 +66,24 @@ class Points(Cost):
         return costs
 
     def at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
-        if self.is_quadratic and len(item) * self.x.shape[2] > DENSE_LISTING * math.prod(self.shape):
+        if self._lists_by_product(len(item)):
             (x, y), (of_x, of_y) = self.centred, self.half_squares
             return of_x[item, row] + of_y[item, column] - torch.bmm(x, y.mT)[item, row, column]
+        return self._by_differences(item, row, column)
+
+    def exactly_at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
+        blocks = (index.split(BLOCK_PAIRS // self.x.shape[2] + 1) for index in (item, row, column))
+        return torch.cat(list(map(self._by_differences, *blocks)))
+
+    def _by_differences(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
         return self.metric.finish(self.metric.term(self.x[item, row] - self.y[item, column]).sum(-1))
+
+    def listing_bytes(self, count: int) -> int:
+        numbers = math.prod(self.shape) if self._lists_by_product(count) else count * self.x.shape[2]
+        return LISTING_COPIES * numbers * self.x.element_size()
+
+    def _lists_by_product(self, count: int) -> bool:
+        return self.is_quadratic and count * self.x.shape[2] > DENSE_LISTING * math.prod(self.shape)
 
     def add_vjp(self, rows: slice, cotangent: Tensor, gradients: tuple[Tensor, ...]) -> None:
         to_x, to_y = gradients

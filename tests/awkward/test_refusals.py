@@ -91,3 +91,18 @@ def test_a_plan_too_large_is_refused_with_its_size(monkeypatch):
     solution = solve(*clouds(300, 200), divergence="kl", epsilon=1.0)
     with pytest.raises(MemoryError, match="60,000 entries.*Solution.apply"):
         _ = solution.plan
+
+
+def test_costs_that_reach_the_limit_are_named():
+    x, y = torch.tensor([1.0, 2, 3, 54]).double(), torch.tensor([1.0, 2, 3, 4]).double()
+    with pytest.raises(ValueError, match="1e30.*rescale"):
+        solve_cost((x[:, None] - y).abs() ** 18)
+
+
+def test_the_derivatives_of_a_plan_count_the_dimension(monkeypatch):
+    monkeypatch.setattr("fdiv_ot.backends.entries._memory", lambda device: 10**8)
+    x, y = torch.randn(2, 150, 512)
+    options = {"divergence": "kl", "epsilon": 1.0, "cost": "euclidean"}
+    assert solve(x, y, **options).plan._nnz() == 150**2
+    with pytest.raises(MemoryError, match="22,500 entries.*gradient='envelope'"):
+        _ = solve(x.requires_grad_(), y, gradient="implicit", **options).plan
