@@ -267,8 +267,8 @@ def solution_of_clouds(clouds: Clouds, cache: WarmStartCache | None = None) -> S
     """Solve the problems between two clouds, in chunks if the batch is large, and return their `Solution`."""
     settings = clouds.settings
     if len(chunks_of(clouds)) == 1:
-        return solution_of(caching_solver(settings, cache)(clouds.batch(), "xy", None, None))
-    chunked = ChunkedSolve(clouds, settings, lambda batch, solver: _figures(solver(batch, "xy", None, None)), cache)
+        return solution_of(caching_solver(settings, cache)(clouds.batch(), "xy", None))
+    chunked = ChunkedSolve(clouds, settings, lambda batch, solver: _figures(solver(batch, "xy", None)), cache)
     figures = chunked.values(keep=True)
     # The cost and the objective are differentiable, and with gradient="implicit" so are f and g, which follow them.
     varying = 4 if settings.gradient == "implicit" else 2
@@ -280,9 +280,8 @@ def _figures(transport: Transport) -> tuple[Tensor, ...]:
     batch, optimum = transport.batch, transport.optimum
     a, b = (side.weights if transport.is_implicit else side.weights.detach() for side in (batch.x, batch.y))
     f, g = (potential.clone() for potential in transport.potentials)
-    # The solver leaves out the columns without weight, and has no reason to place soft ones without mass.
-    if batch.y.has_real_zeros() or not optimum.problem.columns.penalty.is_hard:
-        g = g + opaque(optimum.massless_shift)
+    if batch.y.has_real_zeros():  # the solver leaves such columns out
+        g = g + (opaque(lambda: optimum.columns.f) - optimum.iterate.g).where(b == 0, 0)
     if optimum.problem.balanced:  # f + c and g - c give the same plan, so choose the c with <a, f> = <b, g>
         shift = ((b * g).sum(1, True) - optimum.problem.rows.total((a * f).sum(1, True))) / 2
         f, g = f + shift, g - shift

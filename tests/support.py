@@ -1,8 +1,5 @@
 """Fixtures and reference solvers that the tests share. Nothing here uses the solver."""
 
-import ast
-import math
-import re
 import subprocess
 import sys
 import warnings
@@ -105,10 +102,3 @@ def output_of(process, timeout=300):
         process.kill()
     assert process.returncode == 0
     return output.strip()
-
-
-def remedy_in(warning):
-    """Return the options that a warning says to pass, with their values."""
-    advice = re.split("[Pp]ass ", str(warning))[-1]
-    found = re.findall(r"(\w+)=('\w+'|inf|[\d.]+(?:e[-+]\d+)?)", advice)
-    return {name: math.inf if value == "inf" else ast.literal_eval(value.rstrip(".")) for name, value in found}

@@ -39,16 +39,12 @@ from .tuning import (
     NEWTON_STEPS,
     PROGRESS,
     SECANT_INCREASE,
-    STAGE_OVERSHOOT,
     STAGE_TOL,
     STRONG_SECANT_DECREASE,
-    TIGHT_STAGE_TOL,
 )
 
 # These are the step types, in the order in which a descent falls back on them. `core.newton` explains them.
 AVERAGING, NEWTON, SECANT = 0.0, 1.0, 2.0
-# An item has converged as NEAR_ZERO if its cost is so small that the absolute tolerance had a say in the test.
-NEAR_ZERO = 0.5
 # This is a generous bound on the relative rounding error of a long sum in float64.
 SUM_ROUNDING = 1e-14
 
@@ -59,7 +55,7 @@ class SolverState(NamedTuple):
     epsilon: Values  # the ε at which the next step is tried
     step_type: Values = NEWTON
     running: Values = 1.0  # 0 once the descent has ended
-    converged: Values = 0.0  # 1 or NEAR_ZERO if it has met the stopping test
+    converged: Values = 0.0  # 1 if it has met the stopping test
     steps: Values = 0.0
     damping_factor: Values = FIRST_DAMPING  # the Levenberg-Marquardt parameter
     secant_scale: Values = 1.0  # a factor on the mass that the links are expected to take
@@ -69,7 +65,6 @@ class SolverState(NamedTuple):
     stalled_steps: Values = 0.0  # the steps in a row that made no progress
     last_ratio: Values = math.inf  # the present iterate's `residual_ratio`
     best_ratio: Values = math.inf  # that ratio when progress was last made at this ε
-    stage_tol: Values = STAGE_TOL  # the relative error from which a step may lower ε
 
 
 def is_rejected(state: SolverState, trial: Residuals, criteria: StopCriteria, length: Values, noise: Values) -> Values:
@@ -100,20 +95,15 @@ def next_state(
 
     lower = _next_epsilon(state.epsilon, residuals, criteria, marginals_hold)
     goes_on = ((lower < state.epsilon) | ~marginals_hold) & (stalled_steps < patience) & within_limits
-    overshot = ~(state.stage_steps > 0) & (length > 0) & (residuals.relative_error > STAGE_OVERSHOOT)
-    stage_tol = where(overshot, TIGHT_STAGE_TOL, state.stage_tol)
-    new_stage = goes_on & (lower < state.epsilon) & (residuals.relative_error <= maximum(criteria.tol, stage_tol))
+    new_stage = goes_on & (lower < state.epsilon) & (residuals.relative_error <= maximum(criteria.tol, STAGE_TOL))
     epsilon = where(new_stage, lower, state.epsilon)
     # The dual is concave in ε, and `lower_bound` is its value at 0. So the present g would reach this at the new ε.
     reachable = residuals.dual + (1 - epsilon / state.epsilon) * (residuals.lower_bound - residuals.dual)
-    outcome = where(
-        criteria.cost_tol * abs(residuals.cost) < criteria.cost_atol, NEAR_ZERO * state.running, state.running
-    )
     return SolverState(
         epsilon=epsilon,
         step_type=step_type,
         running=where(goes_on, state.running, 0.0),
-        converged=where(has_converged(residuals, criteria), outcome, 0.0),
+        converged=where(has_converged(residuals, criteria), state.running, 0.0),
         steps=where(goes_on, state.steps + 1, state.steps),
         damping_factor=damping_factor,
         secant_scale=_secant_scale(state, residuals, length, derivative),
@@ -123,7 +113,6 @@ def next_state(
         stalled_steps=stalled_steps,
         last_ratio=ratio,
         best_ratio=where(progressed, ratio, state.best_ratio),
-        stage_tol=stage_tol,
     )
 
 

@@ -6,7 +6,7 @@ A point's *deficit* is its target mass less its actual mass, both divided by its
 
 from typing import NamedTuple
 
-from ..formulas import Several, Values, maximum, minimum, sqrt, where
+from ..formulas import Several, Values, maximum, minimum, sqrt
 from .penalty import dual_term, target_mass
 from .tuning import MAX_ROUNDING, MIN_PLAN_MASS, ROUNDING_ALLOWANCE, SOFT_COST_CAP
 
@@ -49,7 +49,6 @@ class RowSums(NamedTuple):
     mass: Values
     slope: Values
     peak_density: Values
-    first_order: Values  # Σ a f · deficit
 
 
 class ColumnSums(NamedTuple):
@@ -62,7 +61,7 @@ class ColumnSums(NamedTuple):
     proximal_cost: Values  # the cost of the mass that the proximal term stands for
     direct_repair: Values  # the cost of moving each deficit to or from a typical column
     chained_repair: Values  # the cost of passing the deficits on from each column to the next
-    first_order: Values  # Σ b g · deficit
+    first_order: Values  # Σ b g · deficit, the change in the cost to first order
     outlier_error: Values  # a sum of fourth powers
     rounding_error: Values
 
@@ -71,9 +70,8 @@ def row_terms(a: Values, fields: Several, epsilon: Values, inverse_rho: float) -
     """Return the terms of rows with weights a. `fields` are the row fields of an `Iterate`, with φ*'(z) for z."""
     f, best_profit, peak_density, mass, slope, conjugate, cost = fields
     own_dual = dual_term(f, inverse_rho)
-    deficit = target_mass(f, inverse_rho) - mass
     return RowSums(
-        error=a * abs(deficit),
+        error=a * abs(target_mass(f, inverse_rho) - mass),
         dual=a * (own_dual - epsilon * conjugate),
         cost=a * cost,
         penalty=a * (own_dual - f * mass),
@@ -83,7 +81,6 @@ def row_terms(a: Values, fields: Several, epsilon: Values, inverse_rho: float) -
         mass=a * mass + 1e-300,  # the sum is a divisor
         slope=a * slope,
         peak_density=a * maximum(peak_density, 0.0),
-        first_order=a * deficit * f,
     )
 
 
@@ -121,7 +118,7 @@ def column_terms(
         potential=b * g * mass,
         proximal_cost=b * proximal_weight * rise * (g - 0.5 * rise),
         direct_repair=b * excess * move_cost,
-        chained_repair=abs(running_deficit) * neighbour_cost + where(b * is_outlier > 0, b * excess * move_cost, 0.0),
+        chained_repair=abs(running_deficit) * neighbour_cost + is_outlier * b * excess * move_cost,
         first_order=b * deficit * g,
         outlier_error=outlier_square * outlier_square,
         rounding_error=b * rounding,
@@ -135,13 +132,9 @@ def assemble_residuals(
 
     The error in the cost is estimated by the cheaper of two ways to correct the columns. The direct one moves each
     misplaced unit of mass, which counts in two columns, across the whole cloud. The chained one passes it from each
-    column to the next, and is far cheaper if the errors of neighbours cancel. The error is also at least
-    `first_order` less the slackness, which with hard marginals is how far the cost lies below its own lower bound.
+    column to the next, and is far cheaper if the errors of neighbours cancel.
     """
     plan_mass = minimum(rows.mass + MIN_PLAN_MASS * unit_mass, unit_mass)
-    slackness = rows.cost + rows.best_profit - columns.potential
-    first_order = rows.first_order + columns.first_order  # the change in the cost when the marginals are corrected
-    repair = minimum(0.5 * columns.direct_repair, columns.chained_repair + abs(first_order))
     return Residuals(
         error=(rows.error + columns.error) / unit_mass + 2 * dropped_mass,
         relative_error=(rows.error + columns.error) / plan_mass,
@@ -150,8 +143,8 @@ def assemble_residuals(
         cost=rows.cost + columns.proximal_cost,
         primal=rows.cost + rows.penalty + columns.dual - columns.potential,
         lower_bound=rows.lower_bound + columns.dual,
-        slackness=slackness,
-        cost_error=maximum(repair, first_order - slackness),
+        slackness=rows.cost + rows.best_profit - columns.potential,
+        cost_error=minimum(0.5 * columns.direct_repair, columns.chained_repair + abs(columns.first_order)),
         outlier_error=sqrt(sqrt(columns.outlier_error)),
         rounding_error=columns.rounding_error / unit_mass + MIN_ROUNDING_ERROR,
         mean_slope=rows.slope / unit_mass,

@@ -62,8 +62,6 @@ def gap_ratio(residuals: Residuals, criteria: StopCriteria, marginals_hold: Valu
     estimate = residuals.slackness / (1 + GAP_DISCOUNT * residuals.error)
     gap = where(marginals_hold, maximum(residuals.primal, residuals.cost) - bound, estimate)
     scale = minimum(abs(where(marginals_hold, bound, residuals.cost - residuals.slackness)), abs(residuals.cost))
-    # Where costs tie, a plan with wrong marginals may cost nothing at all, while the bound is already near the answer.
-    scale = where(marginals_hold, scale, maximum(scale, bound))
     return gap / (criteria.accuracy * (scale + 1e-300) + criteria.cost_atol)
 
 

@@ -11,9 +11,6 @@ A kernel's cache key holds the values of the constants that it reads. So an edit
 # The estimated effect of the columns' errors must be below COST_TOL of the cost, and COST_TOL_SHARE of `accuracy`.
 COST_TOL = 0.01
 COST_TOL_SHARE = 0.2
-# In a matrix, a column's error is charged at no less than this share of the dearest way to correct it. Charges are
-# halved, so the test proves that a feasible plan costs at most 2 / WORST_MOVE_SHARE times the tolerance more.
-WORST_MOVE_SHARE = 0.5
 # This is the default `tol`. A larger one loosens COST_TOL in proportion, but does not let a tail drop more mass.
 REFERENCE_TOL = 1e-3
 # An outlying column's own mass may be wrong by this share, which keeps its gradient right to a few percent.
@@ -22,8 +19,6 @@ OUTLIER_TOL = 0.03
 RELATIVE_ERROR_SLACK = 0.05
 # A plan that weighs less than this share of the unit mass is measured as if it weighed that much.
 MIN_PLAN_MASS = 1e-6
-# A soft column carries no mass if both its mass and its target are below this share of `tol` times its weight.
-MASSLESS_SHARE = 0.1
 # Costs below this share of the spread count as zero. Where the density's tail is so heavy that the cost falls more
 # slowly than ε, as with reverse_chi2, float64 gives out before that, and the second value applies.
 COST_ATOL = 1e-12
@@ -40,16 +35,6 @@ DROPPED_SHARE = 0.02
 TRANSFORM_SHARE = 0.02
 # The transform is never looser than this, so that it cannot hide one misplaced point in a million.
 MAX_TRANSFORM_TOL = 5e-7
-
-# ---- Debiased losses (frontend/debias.py)
-
-# The three terms are solved until their marginal errors, times the size of the self terms, are below this share of
-# their difference. A refinement aims DEBIAS_MARGIN times lower, so that one usually suffices.
-DEBIAS_TOL = 0.05
-DEBIAS_MARGIN = 3.0
-# A refinement asks for no less than this, nor for less than DEBIAS_ROUNDING times the error that rounding leaves.
-MIN_DEBIAS_TOL = 1e-10
-DEBIAS_ROUNDING = 10.0
 
 # ---- The upper bound, and rounding (frontend/upper_bound.py, assignment/leftover.py)
 
@@ -80,10 +65,6 @@ MIN_TARGET = 1e-9
 # A step that starts from a relative error below STAGE_TOL also divides ε, by up to EPSILON_FACTOR.
 STAGE_TOL = 0.45
 EPSILON_FACTOR = 6.0
-# Where many costs tie, a lower ε does not sharpen the plan, but multiplies its error. So once a stage has begun with an
-# error above STAGE_OVERSHOOT, every later one must wait for TIGHT_STAGE_TOL.
-STAGE_OVERSHOOT = 0.8
-TIGHT_STAGE_TOL = 0.05
 # Below the target ε, a descent moves by whole powers of this, so where it ends hardly depends on how it got there.
 EPSILON_GRID = 3.0
 # ε goes no lower than this share of the spread, which is far below what float64 resolves.
@@ -191,10 +172,6 @@ SAMPLED_COLUMNS = 32
 BIG_M_RANGE = 4.0
 BIG_M_GAP = 300.0
 BIG_M_SAMPLE = 1024
-# The costs tie if this share of that sample, and at least MIN_TIES of it, repeat another. A symmetric matrix, which
-# repeats up to half of its costs, does not.
-TIED_SHARE = 0.7
-MIN_TIES = 32
 # Up to this dimension, bounding boxes prune well, so points are sorted and costs are summed coordinate by coordinate.
 LOW_DIMENSION = 6
 # Clouds up to this size are not worth sorting.

@@ -11,11 +11,11 @@ from torch import Tensor
 from ..backends import backend_for
 from ..core import progress
 from ..core.autodiff import opaque
-from ..core.errors import refuse, warn
+from ..core.errors import refuse
 from ..geometry.problem import Problem
 from ..solver import driver
 from ..solver.criteria import Request
-from ..solver.diagnosis import infeasible, vanished_mass
+from ..solver.diagnosis import infeasible
 from ..solver.optimum import Optimum
 from ..solver.task import Guess
 from ..solver.warm import Restart, WarmStart
@@ -54,10 +54,7 @@ class PreparedProblem:
             epsilon = self.batch.x.weights.new_full((self.batch.cost.shape[0], 1), float(self.settings.epsilon))
 
         def find(prepared: driver.Prepared, request: Request, restart: Restart) -> Optimum:
-            optimum = driver.solve(prepared, request, restart.guess(prepared.backend))
-            if message := vanished_mass(optimum):
-                warn(message, UserWarning)
-            return optimum
+            return driver.solve(prepared, request, restart.guess(prepared.backend))
 
         with progress.showing(self.settings.progress):
             return self._run(find, start, epsilon)

@@ -9,14 +9,11 @@ from torch import Tensor
 from ..core.devices import median
 from ..core.marginal import Marginal
 from ..core.records import Sensitivity
-from ..core.tuning import MIN_TIES, OUTLIER_DISTANCE, TIED_SHARE, WORST_MOVE_SHARE
-from .big_m import big_m_threshold, sampled_pairs
+from ..core.tuning import OUTLIER_DISTANCE
+from .big_m import big_m_threshold
 from .cost import Cost
 from .outliers import Winsorise, winsorise_sizes
 from .scales import Scales, spread_of, tested_outliers
-
-# This stands for the cost of a move over a forbidden pair. It is finite, since it is multiplied by errors of zero.
-FORBIDDEN_MOVE = 1e100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,8 +62,8 @@ class Matrix(Cost):
 
     def scales(self, rows: Marginal, columns: Marginal, winsorise: Winsorise) -> Scales:
         a, b = rows.weights / rows.mass, columns.weights / columns.mass
-        cheapest, dearest = self.values.amin(2), rows.whole(self.values.amax(1, True)).amax(1)
-        big_m = big_m_threshold(self.values, cheapest, dearest, rows, columns)
+        cheapest = self.values.amin(2)
+        big_m = big_m_threshold(self.values, cheapest, rows, columns)
         means, row_variances, column_variances = self._moments(a, b, rows, big_m)
         variance, size = (b * column_variances).sum(1, True), (b * means).sum(1, True)
         # An outlying row or column multiplies its own deviations, much as an outlying point does.
@@ -77,29 +74,15 @@ class Matrix(Cost):
 
         move_cost = spread + (means - median(means.where(b > 0, math.nan))).abs()
         outliers = move_cost > OUTLIER_DISTANCE**2 * spread
-        # Mass that a column lacks can be taken from any row that has too much elsewhere, at no more than this. So the
-        # stopping test bounds the cost of an exactly feasible plan. A forbidden pair counts as a very large cost.
-        least = rows.whole(cheapest.where(rows.weights > 0, math.inf)).amin(1, True)
-        worst_move = (dearest - least).nan_to_num(0, FORBIDDEN_MOVE).clamp_max(FORBIDDEN_MOVE)
-        move_cost = ((1 + outliers) * move_cost).maximum(WORST_MOVE_SHARE * worst_move).where(columns.weights > 0, 0)
-        neighbour_cost = move_cost.amax(1, True).expand_as(move_cost)  # neighbours in a matrix have nothing in common
+        # Whether any mass must take a big-M pair shows only once the rest is placed exactly, so every error risks that.
+        move_cost = ((1 + outliers) * move_cost + big_m.nan_to_num(posinf=0)).where(columns.weights > 0, 0)
         return MatrixScales(
             spread=spread,
             full_spread=spread_of(variance, size),
-            sensitivity=Sensitivity(move_cost, neighbour_cost, is_outlier=tested_outliers(outliers, columns)),
+            sensitivity=Sensitivity(move_cost, move_cost, is_outlier=tested_outliers(outliers, columns)),
             negative_part=-rows.integrate(cheapest.clamp_max(0)),
-            has_ties=self._has_ties(rows, columns, big_m),
             means=means,
         )
-
-    def _has_ties(self, rows: Marginal, columns: Marginal, big_m: Tensor) -> Tensor:
-        """Mark the items (B, 1) in which a large share of the sampled costs equal another. Big-M costs do not count."""
-        row, column = sampled_pairs(self.values)
-        sample = self.values[:, row, column]
-        counted = (rows.weights[:, row] > 0) & (columns.weights[:, column] > 0) & (sample < big_m)
-        sample = rows.whole(sample.where(counted, math.inf)).sort(1).values
-        ties = ((sample[:, 1:] == sample[:, :-1]) & (sample[:, 1:] < math.inf)).sum(1, True)
-        return (ties > TIED_SHARE * (sample < math.inf).sum(1, True)) & (ties >= MIN_TIES)
 
     def _moments(self, a: Tensor, b: Tensor, side: Marginal, big_m: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the column means, and the variance of each row and each column once both kinds of mean are removed.

@@ -4,10 +4,8 @@ import torch
 from torch import Tensor
 
 from ..core.devices import running_sum
-from ..core.errors import REMEDY_FACTOR, more_steps
 from ..core.stopping import residual_ratio
-from ..core.tuning import EPSILON_GRID, MIN_PLAN_MASS, REFERENCE_TOL
-from .epsilon import default_epsilon
+from ..core.tuning import EPSILON_GRID
 from .optimum import Optimum
 
 # A set of columns must outweigh its partners by more than this, which rounding in the sums cannot explain.
@@ -37,48 +35,18 @@ def explanation(optimum: Optimum, item: int, method: str, max_iter: int) -> str:
     residuals, criteria = optimum.residuals, optimum.criteria
     error, tol = float(residuals.error[item]), optimum.problem.tol
     epsilon, iterations = float(optimum.iterate.epsilon[item]), int(optimum.iterations[item])
-    feasible = bool(residual_ratio(residuals, criteria)[item] <= 1)
-    if feasible:
-        fault = f"but the cost is not proven to be within accuracy={criteria.accuracy:g}"
-    elif error <= tol:
+    remedy = "epsilon or tol"
+    if not error <= tol:
+        fault = f"above tol={tol:g}"
+    elif residual_ratio(residuals, criteria)[item] > 1:
         fault = "but it lies where it could change the cost or an outlier's gradient"
     else:
-        fault = f"above tol={tol:g}"
+        fault, remedy = f"but the cost is not proven to be within accuracy={criteria.accuracy:g}", "accuracy or tol"
     reached = f"the marginal error is {error:.2g}, {fault}, after {iterations} iterations at epsilon={epsilon:.3g}."
-    if iterations >= max_iter and method == "sinkhorn":
-        return f"{reached} Raise max_iter, or pass method='auto' and {more_steps(max_iter)}."
     if iterations >= max_iter:
-        return f"{reached} Raise max_iter: pass {more_steps(max_iter)}."
+        faster = ", or use method='auto'" if method == "sinkhorn" else ""
+        return f"{reached} Raise max_iter, {remedy}{faster}."
     at_rounding = EPSILON_GRID * float(residuals.rounding_error[item]) > tol
-    cause = "It has stopped improving."
     if at_rounding or epsilon < UNRESOLVED_EPSILON * float(criteria.spread[item]):
-        cause = "float64 cannot hold the potentials finely enough for that."
-    return f"{reached} {cause} {_remedy(optimum, item, feasible)}"
-
-
-def _remedy(optimum: Optimum, item: int, feasible: bool) -> str:
-    """Name the option to change, with a value at which a solve that has stalled can be expected to converge."""
-    problem, error = optimum.problem, float(optimum.residuals.error[item])
-    if feasible:
-        return "Pass accuracy=inf to accept a larger epsilon, and read the gap from lower_bound and upper_bound."
-    if problem.tol < error < REFERENCE_TOL:
-        return f"Pass tol={min(REMEDY_FACTOR * error, REFERENCE_TOL):.1g}."
-    usual = float(default_epsilon(problem, optimum.scales)[item])
-    return f"Pass epsilon={max(usual, REMEDY_FACTOR * float(optimum.iterate.epsilon[item])):.2g}, or more."
-
-
-def vanished_mass(optimum: Optimum) -> str:
-    """Return a warning if soft marginals have left some item next to no mass to transport, or else an empty string."""
-    problem = optimum.problem
-    if any(penalty.is_hard for penalty in problem.penalties):
-        return ""
-    share = problem.rows.integrate(optimum.iterate.row_mass) / problem.unit_mass
-    if not (vanished := problem.agreed(share < MIN_PLAN_MASS)).any():
-        return ""
-    # At this ρ, even the plan that ignores all costs would keep more than half of its mass.
-    typical = problem.columns.integrate(optimum.scales.column_means(problem.cost.tensors)) / problem.columns.mass
-    return (
-        f"With these soft marginals, the plan carries only {float(share.min()):.1g} of the mass, so the loss has "
-        "next to no gradient. unbalanced is in the units of the cost, and is far below the costs of these data. "
-        f"Pass unbalanced={float(typical[vanished].max()):.2g} to keep most of the mass."
-    )
+        return f"{reached} float64 cannot hold the potentials finely enough for that. Raise {remedy}."
+    return f"{reached} It has stopped improving. Raise {remedy}."

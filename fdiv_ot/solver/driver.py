@@ -13,7 +13,6 @@ from .criteria import Request, stop_criteria
 from .multiscale import from_cold
 from .optimum import Optimum
 from .sinkhorn import sinkhorn
-from .small_costs import resolved
 from .starts import STARTS, Start
 from .task import Attempt, Guess, Task
 
@@ -44,7 +43,6 @@ class Prepared:
         return Optimum(
             backend=self.backend,
             iterate=self._merged.expanded(result.iterate) if self._merged else result.iterate,
-            scales=task.scales,
             residuals=result.residuals,
             criteria=task.criteria,
             converged=result.state.converged[:, 0] > 0,
@@ -57,24 +55,22 @@ class Prepared:
 
 
 def solve(
-    prepared: Prepared, request: Request, guess: Guess | None = None, starts: tuple[Start, ...] | None = None
+    prepared: Prepared, request: Request, guess: Guess | None = None, starts: tuple[Start, ...] = STARTS
 ) -> Optimum:
-    """Solve the problem, from `guess` where that helps, trying the `starts` in order. By default those are STARTS."""
+    """Solve the problem, from `guess` where that helps, trying the `starts` in order."""
     task = prepared.task(request, guess)
     _trace_task(task)
 
     if request.method == "sinkhorn":
         start, attempt = "sinkhorn", sinkhorn(task)
     else:
-        start, first = _first_start(task, STARTS if starts is None else starts)
+        start, first = _first_start(task, starts)
         if first is not None and first.all_converged:
             attempt = first
         else:  # the items that a start has solved keep their potentials
             attempt = from_cold(task, first)
             start = "multiscale" if attempt.result.levels > 1 else "cold"
 
-    if attempt.near_zero and request.method != "sinkhorn":
-        task, attempt = resolved(task, attempt)
     if attempt.above_epsilon:  # the result must be for the ε that was asked, even if the steps ran out before that
         attempt = _evaluated_at(task, attempt, attempt.result.iterate.epsilon.minimum(task.epsilon))
 

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..backends import Backend
 from ..core.control import AVERAGING, SolverState
-from ..core.devices import median
 from ..core.indexing import taken
 from ..core.records import Sensitivity
 from ..core.stopping import StopCriteria
@@ -24,7 +23,7 @@ from ..core.tuning import (
     WARM_STEPS,
 )
 from ..geometry.problem import Problem
-from ..geometry.scales import Scales, tested_outliers
+from ..geometry.scales import tested_outliers
 from .criteria import coarse_criteria
 from .descent import descend
 from .epsilon import epsilon_for, first_epsilon, first_potential
@@ -82,7 +81,8 @@ class EpsilonScaling(Scheme):
         return None if coarse is None else Level(coarse, coarse_criteria(level.criteria, coarse.problem))
 
     def first_guess(self, coarsest: Level) -> Guess:
-        return cold_guess(coarsest.backend, self.task.scales, coarsest.criteria.epsilon)
+        problem, scales = coarsest.backend.problem, self.task.scales
+        return Guess(first_potential(problem, scales), first_epsilon(problem, scales, coarsest.criteria.epsilon))
 
     def solve(self, level: Level, guess: Guess) -> tuple[Tensor, Guess]:
         problem, sensitivity = level.backend.problem, None
@@ -92,9 +92,7 @@ class EpsilonScaling(Scheme):
         state = SolverState(guess.epsilon, steps=guess.steps)
         result = descend(level.backend, guess.g, state, level.criteria, sensitivity)
         work = (result.work + guess.work) // COARSENING  # in passes over the finer level
-        # Steps on outliers add a large constant to g and take it from f, which would only take digits away.
-        offset = problem.agreed(median(result.iterate.g.where(problem.b > 0, math.nan))) if problem.balanced else 0
-        return result.iterate.f + offset, Guess.after(result)._replace(work=work, levels=guess.levels)
+        return result.iterate.f, Guess.after(result)._replace(work=work, levels=guess.levels)
 
 
 class Averaging(Scheme):
@@ -114,12 +112,6 @@ class Averaging(Scheme):
     def solve(self, level: Level, guess: Guess) -> tuple[Tensor, Guess]:
         iterate = descend(level.backend, guess.g, SolverState(guess.epsilon, AVERAGING), level.criteria).iterate
         return (iterate.f + iterate.g) / 2, guess._replace(g=iterate.g)
-
-
-def cold_guess(backend: Backend, scales: Scales, target: Tensor) -> Guess:
-    """Return where ε-scaling towards the `target` ε begins."""
-    epsilon = first_epsilon(backend.problem, scales, target)
-    return Guess(first_potential(backend, scales, epsilon), epsilon)
 
 
 def symmetric_guess(task: Task) -> Guess:

@@ -1,1 +1,0 @@
-"""A stress test of the solver against independent answers."""
