@@ -27,9 +27,9 @@ bench: .venv/bench
 
 stress: .venv/test
 	$(BIN)/pytest -m stress
-	$(BIN)/python -m tests.stress 4000
-	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m tests.stress 1000 --first 4000
-	$(BIN)/python -m tests.stress_large 1000
+	$(BIN)/python -m tests.stress 5040 --first 100000
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m tests.stress 300
+	$(BIN)/python -m tests.stress 1000 --large
 	FDIV_OT_FUZZ_CASES=20000 $(BIN)/pytest tests/data/test_table_fuzz.py tests/data/test_formats_fuzz.py
 
 # torch goes first and by its exact version, so that a local CPU build is taken if pip knows of one.

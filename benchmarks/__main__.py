@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from . import batches, convergence, gpu, large, matching, race, real, report, startup, training
+from . import ablation, batches, convergence, gpu, large, matching, race, real, report, startup, training
 from .problems import IMAGE_STEMS, Options
 from .workloads import WORKLOADS
 
@@ -27,6 +27,7 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
     "startup": startup.first_call,
     "gradients": training.gradients,
     "gpu": gpu.counts,
+    "ablation": ablation.table,
 }
 NAMES = [*WORKLOADS, *SECTIONS]
 DEFAULT_NAMES = ["sparse", "sharp-kl", "blurred-kl", "loop", "large-batch", "small-batch", "gaussians", "large"]
@@ -34,6 +35,7 @@ LETTERS = dict(zip("ABCDEFGHI", [*DEFAULT_NAMES, "million"], strict=True))  # on
 PLOTTED = DEFAULT_NAMES[:3]
 PLOT_FILE = "time-against-error.png"
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
+OTHER_PAGES = {"gpu": "gpus.md", "ablation": "algorithm.md"}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -92,7 +94,7 @@ def publish(name: str, text: str, arguments: argparse.Namespace) -> None:
     if arguments.out:
         with (arguments.out / "results.md").open("a", encoding="utf-8") as file:
             print(section, file=file)
-    page = PAGE.with_name("gpus.md") if name == "gpu" else PAGE
+    page = PAGE.with_name(OTHER_PAGES.get(name, PAGE.name))
     if arguments.docs and not report.replace_marked(page, name, text):
         print(f"{page.name} has no <!-- {name} --> markers, so that section is left out.", file=sys.stderr)
 

@@ -21,6 +21,7 @@ from .frontend.clouds import Clouds
 from .frontend.plan_products import barycentres, times_plan
 from .frontend.transport import Transport
 from .solver.residuals import duality_gap
+from .solver.upper_bound import upper_bound
 from .stored.state import Stored, packed, unpacked
 
 
@@ -75,8 +76,6 @@ class Solution:
         It holds at any ε, converged or not, and is computed on first use. If unbalanced, it includes the marginals'
         penalties. It is inf if forbidden pairs leave no coupling.
         """
-        from .frontend.upper_bound import upper_bound
-
         return -_rounded_down(self._transport.batch, -opaque(lambda: upper_bound(self._transport.optimum)))
 
     @property
@@ -267,8 +266,8 @@ def solution_of_clouds(clouds: Clouds, cache: WarmStartCache | None = None) -> S
     """Solve the problems between two clouds, in chunks if the batch is large, and return their `Solution`."""
     settings = clouds.settings
     if len(chunks_of(clouds)) == 1:
-        return solution_of(caching_solver(settings, cache)(clouds.batch(), "xy", None))
-    chunked = ChunkedSolve(clouds, settings, lambda batch, solver: _figures(solver(batch, "xy", None)), cache)
+        return solution_of(caching_solver(settings, cache)(clouds.batch(), "xy", None, None))
+    chunked = ChunkedSolve(clouds, settings, lambda batch, solver: _figures(solver(batch, "xy", None, None)), cache)
     figures = chunked.values(keep=True)
     # The cost and the objective are differentiable, and with gradient="implicit" so are f and g, which follow them.
     varying = 4 if settings.gradient == "implicit" else 2
@@ -280,8 +279,9 @@ def _figures(transport: Transport) -> tuple[Tensor, ...]:
     batch, optimum = transport.batch, transport.optimum
     a, b = (side.weights if transport.is_implicit else side.weights.detach() for side in (batch.x, batch.y))
     f, g = (potential.clone() for potential in transport.potentials)
-    if batch.y.has_real_zeros():  # the solver leaves such columns out
-        g = g + (opaque(lambda: optimum.columns.f) - optimum.iterate.g).where(b == 0, 0)
+    # The solver leaves out the columns without weight, and has no reason to place soft ones without mass.
+    if batch.y.has_real_zeros() or not optimum.problem.columns.penalty.is_hard:
+        g = g + opaque(optimum.massless_shift)
     if optimum.problem.balanced:  # f + c and g - c give the same plan, so choose the c with <a, f> = <b, g>
         shift = ((b * g).sum(1, True) - optimum.problem.rows.total((a * f).sum(1, True))) / 2
         f, g = f + shift, g - shift

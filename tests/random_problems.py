@@ -1,4 +1,4 @@
-"""Seeded problems of many kinds, for the property tests and for `tests.stress`."""
+"""Seeded problems of many kinds, for the property tests."""
 
 import random
 from dataclasses import dataclass

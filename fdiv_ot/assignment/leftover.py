@@ -16,6 +16,9 @@ from .host_cost import host, part_of
 from .paths import cheapest_plan
 from .tuning import ENTRIES_PER_POINT, JITTER, NEGLIGIBLE_MASS, NEGLIGIBLE_SHARE, RELEASED_SHARES
 
+# These are the rows, columns and masses of some entries.
+Listed = tuple[Tensor, Tensor, Tensor]
+
 
 class Completion(NamedTuple):
     """A feasible plan for one item: the given one times `kept`, plus fewer than n + m further entries."""
@@ -39,12 +42,13 @@ def completion(
     a, b, best = problem.a[item], problem.b[item], None
     attempts = [(0.0, False), *((share, True) for share in RELEASED_SHARES if problem.cost.is_stored)]
     for share, optimally in attempts:
-        entries = _sent(problem.cost, item, g, supply.lerp(a, share), demand.lerp(b, share), optimally)
+        wanted = supply.lerp(a, share), demand.lerp(b, share)
+        entries = _sent(problem.cost, item, g, *wanted, optimally)
         if entries is None:
             continue
         row, column, mass = entries
         real = mass > (NEGLIGIBLE_SHARE * a[row].minimum(b[column])).clamp_max(NEGLIGIBLE_MASS)
-        row, column, mass = row[real], column[real], mass[real]
+        row, column, mass = _with_light_points(problem, item, wanted, (row[real], column[real], mass[real]))
         added = float(mass @ problem.cost.exactly_at(torch.full_like(row, item), row, column))
         if best is None or (1 - share) * cost + added < best.cost:
             best = Completion((1 - share) * cost + added, 1 - share, row, column, mass)
@@ -53,9 +57,26 @@ def completion(
     return best
 
 
-def _sent(
-    whole: Cost, item: int, g: Tensor, supply: Tensor, demand: Tensor, optimally: bool
-) -> tuple[Tensor, Tensor, Tensor] | None:
+def _with_light_points(problem: Problem, item: int, wanted: tuple[Tensor, Tensor], entries: Listed) -> Listed:
+    """Add an entry from each point that still lacks a real share of its weight to its cheapest partner.
+
+    What stays unsent is only rounding in the sums, but that can be the whole of a very light point.
+    """
+    weights = problem.a[item], problem.b[item]
+    for side in range(2):
+        lacking = wanted[side].index_add(0, entries[side], -entries[2])
+        partners = weights[1 - side].nonzero()[:, 0]
+        points = ((lacking > NEGLIGIBLE_SHARE * weights[side]) & (weights[side] > 0)).nonzero()[:, 0]
+        if len(points):
+            cost = part_of(problem.cost.transposed() if side else problem.cost, item, points, partners)
+            nearest = partners[torch.cat([cost.block(rows)[0].argmin(1) for rows in cost.row_blocks()])]
+            added = (nearest, points, lacking[points]) if side else (points, nearest, lacking[points])
+            row, column, mass = map(torch.cat, zip(entries, added, strict=True))
+            entries = row, column, mass
+    return entries
+
+
+def _sent(whole: Cost, item: int, g: Tensor, supply: Tensor, demand: Tensor, optimally: bool) -> Listed | None:
     """Return the rows, columns and masses of a plan with these marginals, or None if forbidden pairs are in the way."""
     rows, columns = supply.nonzero()[:, 0], demand.nonzero()[:, 0]
     if not len(rows) or not len(columns):

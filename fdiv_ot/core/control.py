@@ -9,8 +9,8 @@ rise in the dual over length · derivative.
 import math
 from typing import NamedTuple
 
-from ..formulas import Values, maximum, sqrt, where
-from .residuals import Residuals
+from ..formulas import Values, maximum, minimum, sqrt, where
+from .residuals import SUM_ROUNDING, Residuals
 from .stopping import StopCriteria, gap_ratio, has_converged, residual_ratio
 from .tuning import (
     AVERAGING_RATE,
@@ -27,11 +27,12 @@ from .tuning import (
     MAX_DAMPING,
     MAX_ERROR_GROWTH,
     MAX_STALLED_STEPS,
+    MAX_STALLED_STEPS_AT_FLOOR,
     MAX_STALLED_STEPS_AT_ROUNDING,
     MILD_SECANT_DECREASE,
     MIN_BACKTRACK,
-    MIN_EPSILON,
     MIN_NEWTON_DAMPING,
+    MIN_SCALED_EPSILON,
     MIN_SECANT_DAMPING,
     MIN_SECANT_SCALE,
     MIN_STEP_LENGTH,
@@ -39,14 +40,16 @@ from .tuning import (
     NEWTON_STEPS,
     PROGRESS,
     SECANT_INCREASE,
+    STAGE_OVERSHOOT,
     STAGE_TOL,
     STRONG_SECANT_DECREASE,
+    TIGHT_STAGE_TOL,
 )
 
 # These are the step types, in the order in which a descent falls back on them. `core.newton` explains them.
 AVERAGING, NEWTON, SECANT = 0.0, 1.0, 2.0
-# This is a generous bound on the relative rounding error of a long sum in float64.
-SUM_ROUNDING = 1e-14
+# An item has converged as NEAR_ZERO if its cost is so small that the absolute tolerance had a say in the test.
+NEAR_ZERO = 0.5
 
 
 class SolverState(NamedTuple):
@@ -55,7 +58,7 @@ class SolverState(NamedTuple):
     epsilon: Values  # the ε at which the next step is tried
     step_type: Values = NEWTON
     running: Values = 1.0  # 0 once the descent has ended
-    converged: Values = 0.0  # 1 if it has met the stopping test
+    converged: Values = 0.0  # 1 or NEAR_ZERO if it has met the stopping test
     steps: Values = 0.0
     damping_factor: Values = FIRST_DAMPING  # the Levenberg-Marquardt parameter
     secant_scale: Values = 1.0  # a factor on the mass that the links are expected to take
@@ -65,6 +68,7 @@ class SolverState(NamedTuple):
     stalled_steps: Values = 0.0  # the steps in a row that made no progress
     last_ratio: Values = math.inf  # the present iterate's `residual_ratio`
     best_ratio: Values = math.inf  # that ratio when progress was last made at this ε
+    stage_tol: Values = STAGE_TOL  # the relative error from which a step may lower ε; at 0 the marginals must hold
 
 
 def is_rejected(state: SolverState, trial: Residuals, criteria: StopCriteria, length: Values, noise: Values) -> Values:
@@ -90,12 +94,15 @@ def next_state(
 
     progressed = ~(state.stage_steps > 0) | (ratio < PROGRESS * state.best_ratio)
     stalled_steps = where(progressed, 0.0, state.stalled_steps + 1)
-    patience = where(residuals.error < residuals.rounding_error, MAX_STALLED_STEPS_AT_ROUNDING, MAX_STALLED_STEPS)
+    patience = where(residuals.relative_error < criteria.error_floor, MAX_STALLED_STEPS_AT_FLOOR, MAX_STALLED_STEPS)
+    patience = where(residuals.error < residuals.rounding_error, MAX_STALLED_STEPS_AT_ROUNDING, patience)
     within_limits = (state.steps < criteria.max_steps) & (residuals.error <= criteria.max_error)
 
     lower = _next_epsilon(state.epsilon, residuals, criteria, marginals_hold)
     goes_on = ((lower < state.epsilon) | ~marginals_hold) & (stalled_steps < patience) & within_limits
-    new_stage = goes_on & (lower < state.epsilon) & (residuals.relative_error <= maximum(criteria.tol, STAGE_TOL))
+    overshot = ~(state.stage_steps > 0) & (length > 0) & (residuals.relative_error > STAGE_OVERSHOOT)
+    stage_tol = where(overshot, minimum(state.stage_tol, TIGHT_STAGE_TOL), state.stage_tol)
+    new_stage = goes_on & (lower < state.epsilon) & (marginals_hold | (residuals.relative_error < stage_tol))
     epsilon = where(new_stage, lower, state.epsilon)
     # The dual is concave in ε, and `lower_bound` is its value at 0. So the present g would reach this at the new ε.
     reachable = residuals.dual + (1 - epsilon / state.epsilon) * (residuals.lower_bound - residuals.dual)
@@ -103,7 +110,7 @@ def next_state(
         epsilon=epsilon,
         step_type=step_type,
         running=where(goes_on, state.running, 0.0),
-        converged=where(has_converged(residuals, criteria), state.running, 0.0),
+        converged=outcome(residuals, criteria, where(has_converged(residuals, criteria), state.running, 0.0)),
         steps=where(goes_on, state.steps + 1, state.steps),
         damping_factor=damping_factor,
         secant_scale=_secant_scale(state, residuals, length, derivative),
@@ -113,7 +120,14 @@ def next_state(
         stalled_steps=stalled_steps,
         last_ratio=ratio,
         best_ratio=where(progressed, ratio, state.best_ratio),
+        stage_tol=stage_tol,
     )
+
+
+def outcome(residuals: Residuals, criteria: StopCriteria, converged: Values) -> Values:
+    """Return `SolverState.converged`, given 1 for an item that has met the stopping test and 0 for another."""
+    near_zero = criteria.cost_tol * maximum(abs(residuals.cost), residuals.primal) < criteria.cost_atol
+    return where(near_zero, NEAR_ZERO * converged, converged)
 
 
 def _step_type_and_damping(
@@ -156,7 +170,9 @@ def _next_epsilon(epsilon: Values, residuals: Residuals, criteria: StopCriteria,
     lower = epsilon / where(
         (gap > EPSILON_GRID * EPSILON_GRID) & ~marginals_hold, EPSILON_GRID * EPSILON_GRID, EPSILON_GRID
     )
-    resolvable = (EPSILON_GRID * residuals.rounding_error < criteria.tol) & (epsilon > MIN_EPSILON * criteria.spread)
+    resolvable = (EPSILON_GRID * residuals.rounding_error < criteria.tol) & (
+        epsilon > MIN_SCALED_EPSILON * criteria.spread
+    )
     lower = where((((gap > 1) & ~sharp) | crowded) & resolvable, lower, epsilon)
     return where(epsilon > criteria.epsilon, where(sharp & ~crowded, epsilon, nearer), lower)
 

@@ -9,17 +9,26 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+# A remedy goes this far beyond the value that failed, and asks for at least the default number of steps.
+REMEDY_FACTOR = 10
+AMPLE_STEPS = 10_000
+
 
 class ConvergenceWarning(UserWarning):
     """The solver stopped short of `tol`. The result is its last iterate, and the message gives a remedy."""
 
 
-def warn(message: str) -> None:
-    """Issue a `ConvergenceWarning` at the line that called into the package."""
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Issue a warning at the line that called into the package."""
     inside = tuple(str(Path(file).parents[depth]) + os.sep for file, depth in ((__file__, 1), (torch.__file__, 0)))
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
     level = next((level for level, file in enumerate(files, 1) if not file.startswith(inside)), 2)
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def more_steps(max_iter: int) -> str:
+    """Return the option that a warning names when the steps have run out."""
+    return f"max_iter={max(REMEDY_FACTOR * max_iter, AMPLE_STEPS)}"
 
 
 def describe_item(faulty: Tensor, shape: tuple[int, ...]) -> str:

@@ -51,7 +51,9 @@ class Sensitivity(NamedTuple):
     # of a move, so it is doubled for an outlier, which causes all of that cost.
     move_cost: Tensor | float = 0.0
     neighbour_cost: Tensor | float = 0.0  # the same between this column and the next
-    is_outlier: Tensor | float = 0.0  # 1 if the column's own mass must be right, else 0
+    # This is positive for an outlier, whose error is always charged at `move_cost`. It is the weight of the column's
+    # squared error in the test of outliers' masses: 1, or next to 0 for one so light that its gradient does not matter.
+    is_outlier: Tensor | float = 0.0
     # Where some pairs are left out, the dual gets the proximal term -Σ_j b_j proximal_weight_j (g_j - start_j)² / 2.
     # It stands for the mass of those pairs, and keeps the dual bounded. Only Numba's compiled descent applies it.
     proximal_weight: Tensor | float = 0.0

@@ -6,11 +6,13 @@ A point's *deficit* is its target mass less its actual mass, both divided by its
 
 from typing import NamedTuple
 
-from ..formulas import Several, Values, maximum, minimum, sqrt
+from ..formulas import Several, Values, maximum, minimum, sqrt, where
 from .penalty import dual_term, target_mass
-from .tuning import MAX_ROUNDING, MIN_PLAN_MASS, ROUNDING_ALLOWANCE, SOFT_COST_CAP
+from .tuning import MAX_DROPPED_OF_PLAN, MAX_ROUNDING, MIN_COST_SHARE, MIN_PLAN_MASS, ROUNDING_ALLOWANCE, SOFT_COST_CAP
 
 MACHINE_EPSILON = 2.0**-52
+# This is a generous bound on the relative rounding error of a long sum in float64.
+SUM_ROUNDING = 1e-14
 # Slopes may be stored in float32, so this share of a column's sum of them may be rounding.
 SLOPE_ROUNDING = 1e-6
 # No marginal error can be resolved below a few roundings of 1.
@@ -25,8 +27,9 @@ class Residuals(NamedTuple):
     squared_error: Values  # the mean square of the columns' deficits, which is far larger if a few have all the error
     dual: Values  # the dual objective
     cost: Values  # <C, π>
+    cost_scale: Values  # what the cost's tolerances are shares of: its size, or more if the plan has all but vanished
     primal: Values  # the cost plus the marginal penalties, to first order in the marginals' errors
-    lower_bound: Values  # the dual of exact transport at g and its hard c-transform
+    lower_bound: Values  # the dual of exact transport at g and its hard c-transform, rounded down
     slackness: Values  # Σ π_ij (best_profit_i - profit_ij), which complementary slackness makes 0 for an exact plan
     cost_error: Values  # an estimate of the most that correcting the columns' masses could change the cost
     outlier_error: Values  # the 4-norm of the outlying columns' deficits, which is a little more than the largest
@@ -49,6 +52,7 @@ class RowSums(NamedTuple):
     mass: Values
     slope: Values
     peak_density: Values
+    first_order: Values  # Σ a f · deficit
 
 
 class ColumnSums(NamedTuple):
@@ -58,10 +62,11 @@ class ColumnSums(NamedTuple):
     squared_error: Values
     dual: Values
     potential: Values  # g, weighted by the columns' masses
+    absolute_potential: Values  # Σ b |g|
     proximal_cost: Values  # the cost of the mass that the proximal term stands for
     direct_repair: Values  # the cost of moving each deficit to or from a typical column
     chained_repair: Values  # the cost of passing the deficits on from each column to the next
-    first_order: Values  # Σ b g · deficit, the change in the cost to first order
+    first_order: Values  # Σ b g · deficit
     outlier_error: Values  # a sum of fourth powers
     rounding_error: Values
 
@@ -70,8 +75,9 @@ def row_terms(a: Values, fields: Several, epsilon: Values, inverse_rho: float) -
     """Return the terms of rows with weights a. `fields` are the row fields of an `Iterate`, with φ*'(z) for z."""
     f, best_profit, peak_density, mass, slope, conjugate, cost = fields
     own_dual = dual_term(f, inverse_rho)
+    deficit = target_mass(f, inverse_rho) - mass
     return RowSums(
-        error=a * abs(target_mass(f, inverse_rho) - mass),
+        error=a * abs(deficit),
         dual=a * (own_dual - epsilon * conjugate),
         cost=a * cost,
         penalty=a * (own_dual - f * mass),
@@ -81,6 +87,7 @@ def row_terms(a: Values, fields: Several, epsilon: Values, inverse_rho: float) -
         mass=a * mass + 1e-300,  # the sum is a divisor
         slope=a * slope,
         peak_density=a * maximum(peak_density, 0.0),
+        first_order=a * deficit * f,
     )
 
 
@@ -116,9 +123,10 @@ def column_terms(
         squared_error=b * deficit * deficit / maximum(deficit + mass, 1.0),
         dual=b * (dual_term(g, inverse_rho) - 0.5 * proximal_weight * rise * rise),
         potential=b * g * mass,
+        absolute_potential=b * abs(g),
         proximal_cost=b * proximal_weight * rise * (g - 0.5 * rise),
         direct_repair=b * excess * move_cost,
-        chained_repair=abs(running_deficit) * neighbour_cost + is_outlier * b * excess * move_cost,
+        chained_repair=abs(running_deficit) * neighbour_cost + where(b * is_outlier > 0, b * excess * move_cost, 0.0),
         first_order=b * deficit * g,
         outlier_error=outlier_square * outlier_square,
         rounding_error=b * rounding,
@@ -132,19 +140,28 @@ def assemble_residuals(
 
     The error in the cost is estimated by the cheaper of two ways to correct the columns. The direct one moves each
     misplaced unit of mass, which counts in two columns, across the whole cloud. The chained one passes it from each
-    column to the next, and is far cheaper if the errors of neighbours cancel.
+    column to the next, and is far cheaper if the errors of neighbours cancel. The error is also at least the
+    amount by which the cost, with the penalties at the target masses, lies below its own lower bound.
     """
-    plan_mass = minimum(rows.mass + MIN_PLAN_MASS * unit_mass, unit_mass)
+    least_share = MIN_PLAN_MASS + dropped_mass / MAX_DROPPED_OF_PLAN
+    plan_mass = minimum(rows.mass + least_share * unit_mass, unit_mass)
+    primal = rows.cost + rows.penalty + columns.dual - columns.potential
+    missing_share = maximum(least_share - rows.mass / unit_mass, MIN_COST_SHARE)
+    rounding = SUM_ROUNDING * (2 * columns.absolute_potential + rows.absolute_cost)  # in a sum of potentials
+    lower_bound = rows.lower_bound + columns.dual - rounding
+    first_order = rows.first_order + columns.first_order  # the change in the cost when the marginals are corrected
+    repair = minimum(0.5 * columns.direct_repair, columns.chained_repair + abs(first_order))
     return Residuals(
         error=(rows.error + columns.error) / unit_mass + 2 * dropped_mass,
         relative_error=(rows.error + columns.error) / plan_mass,
         squared_error=columns.squared_error / plan_mass,
         dual=rows.dual + columns.dual,
         cost=rows.cost + columns.proximal_cost,
-        primal=rows.cost + rows.penalty + columns.dual - columns.potential,
-        lower_bound=rows.lower_bound + columns.dual,
+        cost_scale=abs(rows.cost + columns.proximal_cost) + missing_share * abs(primal),
+        primal=primal,
+        lower_bound=lower_bound,
         slackness=rows.cost + rows.best_profit - columns.potential,
-        cost_error=minimum(0.5 * columns.direct_repair, columns.chained_repair + abs(columns.first_order)),
+        cost_error=maximum(repair, lower_bound - (primal - first_order)),
         outlier_error=sqrt(sqrt(columns.outlier_error)),
         rounding_error=columns.rounding_error / unit_mass + MIN_ROUNDING_ERROR,
         mean_slope=rows.slope / unit_mass,

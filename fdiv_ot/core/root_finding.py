@@ -10,8 +10,8 @@ holds the one root. Each backend runs its own loop over `root_step` until `is_so
 
 from typing import Any
 
-from ..formulas import Values, maximum, minimum, sqrt, where
-from .penalty import row_target
+from ..formulas import Values, exp, log, maximum, minimum, sqrt, where
+from .penalty import LOG_TARGET_LIMIT, row_target
 from .tuning import MIN_TARGET, ROOT_NEWTON_STEPS
 
 phi: Any = None  # the divergence, bound by each backend: Triton before 3.7 cannot take it as an argument
@@ -30,6 +30,24 @@ def soft_bracket(
     low = minimum(low, log_target / softness)
     alone = phi.exponent(row_target(low, log_target, softness) / best_weight)
     return low, maximum(high, minimum(alone, log_target / softness))
+
+
+def exponential_start(high: Values, best_weight: Values, log_target: Values, softness: Values) -> Values:
+    """Return the z at which to sum a soft row whose density is e^t, given the `high` end of a hard row's bracket.
+
+    It is never below the root, so the sum leaves out no pair of the plan. Nor is it below `high`, so the sum has the
+    row's best pairs even if the row is to carry next to nothing.
+    """
+    return maximum(high, minimum((log_target - log(best_weight)) / (1 + softness), LOG_TARGET_LIMIT))
+
+
+def exponential_root(z: Values, mass: Values, best_weight: Values, log_target: Values, softness: Values) -> Values:
+    """Return the root for a soft row whose density is e^t, given its `mass` at any z.
+
+    The logarithms of both mass and target are linear in z. So the root is exact however far the target is from 1.
+    """
+    log_sum = log(maximum(mass * exp(-z), best_weight))
+    return minimum((log_target - log_sum) / (1 + softness), LOG_TARGET_LIMIT)
 
 
 def is_solved(mass: Values, target: Values, rtol: Values) -> Values:

@@ -29,6 +29,7 @@ class StopCriteria(NamedTuple):
     known_bound: Values = -math.inf  # a lower bound on exact transport that an earlier descent has proven
     max_density: Values = math.inf  # ε stops falling, even above the target, once `peak_density` exceeds this
     max_error: Values = math.inf  # the descent gives up if `Residuals.error` exceeds this
+    error_floor: Values = 0.0  # the relative error that inexact c-transforms may leave, whatever the steps do
     is_coarse: Values = 0.0  # 1 if the result only starts another descent, so that a backend need not verify it
 
 
@@ -46,7 +47,7 @@ def residual_ratio(residuals: Residuals, criteria: StopCriteria) -> Values:
     """
     in_mass = residuals.error / criteria.tol
     in_transported_mass = residuals.relative_error / (criteria.tol + RELATIVE_ERROR_SLACK)
-    in_cost = residuals.cost_error / (criteria.cost_tol * abs(residuals.cost) + criteria.cost_atol)
+    in_cost = residuals.cost_error / maximum(criteria.cost_tol * residuals.cost_scale, criteria.cost_atol)
     at_outliers = residuals.outlier_error / OUTLIER_TOL
     return maximum(maximum(maximum(in_mass, in_transported_mass), in_cost), at_outliers)
 
@@ -61,8 +62,10 @@ def gap_ratio(residuals: Residuals, criteria: StopCriteria, marginals_hold: Valu
     bound = maximum(residuals.lower_bound, criteria.known_bound)
     estimate = residuals.slackness / (1 + GAP_DISCOUNT * residuals.error)
     gap = where(marginals_hold, maximum(residuals.primal, residuals.cost) - bound, estimate)
-    scale = minimum(abs(where(marginals_hold, bound, residuals.cost - residuals.slackness)), abs(residuals.cost))
-    return gap / (criteria.accuracy * (scale + 1e-300) + criteria.cost_atol)
+    scale = minimum(abs(where(marginals_hold, bound, residuals.cost - residuals.slackness)), residuals.cost_scale)
+    # Where costs tie, a plan with wrong marginals may cost nothing at all, while the bound is already near the answer.
+    scale = where(marginals_hold, scale, maximum(scale, bound))
+    return gap / maximum(criteria.accuracy * (scale + 1e-300), criteria.cost_atol)
 
 
 def has_converged(residuals: Residuals, criteria: StopCriteria) -> Values:

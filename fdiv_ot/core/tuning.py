@@ -11,6 +11,11 @@ A kernel's cache key holds the values of the constants that it reads. So an edit
 # The estimated effect of the columns' errors must be below COST_TOL of the cost, and COST_TOL_SHARE of `accuracy`.
 COST_TOL = 0.01
 COST_TOL_SHARE = 0.2
+# In a matrix, misplaced mass is charged at this share of the dearest way to correct it. So the test proves that a
+# feasible plan costs at most 1 / WORST_MOVE_SHARE times that tolerance more.
+WORST_MOVE_SHARE = 0.5
+# Where the upper bound decides instead, it may exceed the cost by this many times that tolerance.
+CERTIFIED_COST_FACTOR = 4
 # This is the default `tol`. A larger one loosens COST_TOL in proportion, but does not let a tail drop more mass.
 REFERENCE_TOL = 1e-3
 # An outlying column's own mass may be wrong by this share, which keeps its gradient right to a few percent.
@@ -19,12 +24,19 @@ OUTLIER_TOL = 0.03
 RELATIVE_ERROR_SLACK = 0.05
 # A plan that weighs less than this share of the unit mass is measured as if it weighed that much.
 MIN_PLAN_MASS = 1e-6
+# A cost counts as at least this share of its sum with the marginal penalties, whose rounding would hide a smaller one.
+MIN_COST_SHARE = 1e-10
+# A soft column carries no mass if both its mass and its target are below this share of `tol` times its weight.
+MASSLESS_SHARE = 0.1
 # Costs below this share of the spread count as zero. Where the density's tail is so heavy that the cost falls more
 # slowly than ε, as with reverse_chi2, float64 gives out before that, and the second value applies.
 COST_ATOL = 1e-12
 COST_ATOL_IN_HEAVY_TAILS = 1e-6
 # A tail is that heavy if the exponent at the first number, a density, lies below the second.
 HEAVY_TAIL = 1e-3, -1e4
+# A cost that is too small for that tolerance is solved again to a relative one. If exact transport may really cost
+# nothing, the absolute tolerance only shrinks, by this factor.
+ATOL_FACTOR = 1e-6
 # On a soft side, mass is created or destroyed rather than moved at a cost of more than this many times ρ.
 SOFT_COST_CAP = 3.0
 # This many times the effect of one rounding in g is not held against a column, up to MAX_ROUNDING of its weight.
@@ -35,6 +47,20 @@ DROPPED_SHARE = 0.02
 TRANSFORM_SHARE = 0.02
 # The transform is never looser than this, so that it cannot hide one misplaced point in a million.
 MAX_TRANSFORM_TOL = 5e-7
+# Even that error can matter beside a big-M cost or a far outlier. So a descent that is repeated asks for this.
+RECOVERY_TRANSFORM_TOL = 1e-14
+# A truncated tail may drop this share of the mass that is transported. Where soft marginals leave so little of it that
+# more could be lost, the problem is solved again to a lower `tol`.
+MAX_DROPPED_OF_PLAN = 0.005
+
+# ---- Debiased losses (frontend/debias.py)
+
+# The three terms are solved until the estimated errors in their values are below this share of their
+# difference. A refinement aims DEBIAS_MARGIN times lower, so that one usually suffices.
+DEBIAS_TOL = 0.05
+DEBIAS_MARGIN = 3.0
+# A refinement asks for no less than this, which is about what rounding leaves.
+MIN_DEBIAS_TOL = 1e-10
 
 # ---- The upper bound, and rounding (frontend/upper_bound.py, assignment/leftover.py)
 
@@ -48,8 +74,11 @@ POLISH_STEPS = 50
 
 # A step makes progress if it brings the residual ratio below this share of the best one at the present ε.
 PROGRESS = 0.9
-# A descent gives up after this many steps in a row without progress, and sooner if rounding explains its error.
+# A descent gives up after this many steps in a row without progress, and sooner if its error is below ERROR_FLOOR
+# times the tolerance of the c-transform, or if rounding explains it.
 MAX_STALLED_STEPS = 150
+MAX_STALLED_STEPS_AT_FLOOR = 25
+ERROR_FLOOR = 10
 MAX_STALLED_STEPS_AT_ROUNDING = 12
 
 # ---- The transform's root finder (core/root_finding.py)
@@ -65,10 +94,16 @@ MIN_TARGET = 1e-9
 # A step that starts from a relative error below STAGE_TOL also divides ε, by up to EPSILON_FACTOR.
 STAGE_TOL = 0.45
 EPSILON_FACTOR = 6.0
+# Where many costs tie, a lower ε does not sharpen the plan, but multiplies its error. So once a stage has begun with an
+# error above STAGE_OVERSHOOT, every later one must wait for TIGHT_STAGE_TOL.
+STAGE_OVERSHOOT = 0.8
+TIGHT_STAGE_TOL = 0.05
 # Below the target ε, a descent moves by whole powers of this, so where it ends hardly depends on how it got there.
 EPSILON_GRID = 3.0
-# ε goes no lower than this share of the spread, which is far below what float64 resolves.
+# The target ε is at least this share of the spread, which is far below what float64 resolves as a rule. Only between
+# near copies, where g is about 0, does it resolve more, and there `accuracy` may lower ε to the second share.
 MIN_EPSILON = 1e-30
+MIN_SCALED_EPSILON = 1e-60
 # Before the marginals are right, the gap to exact transport is estimated as slackness / (1 + this · error).
 GAP_DISCOUNT = 2
 
@@ -172,6 +207,10 @@ SAMPLED_COLUMNS = 32
 BIG_M_RANGE = 4.0
 BIG_M_GAP = 300.0
 BIG_M_SAMPLE = 1024
+# The costs tie if this share of that sample, and at least MIN_TIES of it, repeat another. A symmetric matrix, which
+# repeats up to half of its costs, does not.
+TIED_SHARE = 0.7
+MIN_TIES = 32
 # Up to this dimension, bounding boxes prune well, so points are sorted and costs are summed coordinate by coordinate.
 LOW_DIMENSION = 6
 # Clouds up to this size are not worth sorting.
@@ -244,7 +283,8 @@ DIRECT_STEPS = 250
 # the lightest first, up to NEGLIGIBLE_SHARE of `tol` in all.
 NEGLIGIBLE_WEIGHT = 1e-5
 NEGLIGIBLE_SHARE = 0.05
-# The transposed problem is solved first if the rows are this many times heavier than the columns.
+# The transposed problem is solved first if the rows are this many times heavier than the columns, or under a
+# divergence with a pole, this many times softer.
 TRANSPOSE_RATIO = 2
 # Every process works on all columns anyway. So sharing the rows saves little, unless there are more than
 # SHARED_ROWS_PER_COLUMN for each column, or they hold more than about SHARED_ROW_ENTRIES entries.
@@ -252,6 +292,17 @@ SHARED_ROWS_PER_COLUMN = 4
 SHARED_ROW_ENTRIES = 256
 # Every process solves a coarse level of at most this many rows whole, as exchanging its steps would take longer.
 REPLICATED_ROWS = 2**15
+
+# ---- Recovery (solver/recovery.py)
+
+# A descent starts again from g = 0 if the lower bound there is at least this share of the best one.
+NEAR_COPY_SHARE = 0.5
+# A problem between points starts again from a very large ε only up to this many pairs, since the first plans then hold
+# all of them.
+MAX_RESTART_PAIRS = 2**25
+# Steps add a constant to g that takes digits away. So a restart that stalls within `tol` goes on without that
+# constant, for up to this many descents in all.
+RECOVERY_DESCENTS = 2
 
 # ---- Derivatives (solver/optimum.py)
 

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from ..solver.task import Guess
 from ..solver.warm import WarmStart
 from .batch import Batch
 from .clouds import Clouds
-from .prepared import PreparedProblem
+from .prepared import PreparedProblem, refined
 from .settings import Settings
 from .transport import Transport, warn_unconverged
 
@@ -36,8 +37,17 @@ SLOPES_PER_POINT = 600
 # A loss has the term "xy", and "xx" and "yy" too if it is debiased. This cache holds the last solution of each term
 # of each chunk, under the term's name and the chunk's first item.
 WarmStartCache = dict[tuple[str, int], WarmStart]
+
+
+class Refinement(NamedTuple):
+    """A request to solve a term again, from its earlier solution and to a tighter tolerance."""
+
+    earlier: Transport
+    tol: float
+
+
 # This solves a batch, given the name of its term and an optional ε (B, 1) that overrides the one in the settings.
-Solver = Callable[[Batch, str, Tensor | None], Transport]
+Solver = Callable[[Batch, str, Tensor | None, Refinement | None], Transport]
 # This computes tensors (B, ...) from a batch, and solves whatever it needs with the given solver.
 Evaluate = Callable[[Batch, Solver], Tensors]
 
@@ -48,11 +58,14 @@ def caching_solver(settings: Settings, cache: WarmStartCache | None, first: int 
     Without a cache, every solve starts cold. A `silent` solver does not warn of items that did not converge.
     """
 
-    def solver(batch: Batch, term: str, epsilon: Tensor | None) -> Transport:
-        start = None if cache is None else cache.get((term, first))
-        problem = PreparedProblem(batch, settings)
-        solve = problem.solve_silently if silent else problem.solve
-        result = solve(start if start and start.suits(batch.cost) else None, epsilon)
+    def solver(batch: Batch, term: str, epsilon: Tensor | None, refinement: Refinement | None) -> Transport:
+        if refinement is not None:
+            result = refined(refinement.earlier, refinement.tol, epsilon)
+        else:
+            start = None if cache is None else cache.get((term, first))
+            problem = PreparedProblem(batch, settings)
+            solve = problem.solve_silently if silent else problem.solve
+            result = solve(start if start and start.suits(batch.cost) else None, epsilon)
         if cache is not None:
             cache[term, first] = result.start
         return result
@@ -87,7 +100,7 @@ class ChunkedSolve(Smooth):
     def __init__(self, clouds: Clouds, settings: Settings, evaluate: Evaluate, cache: WarmStartCache | None) -> None:
         self.clouds, self.settings, self.evaluate, self.cache = clouds, settings, evaluate, cache
         self.chunks, self.keeps_ends = chunks_of(clouds), False
-        self.ends: dict[str, Tensors] = {}  # each term's g and ε
+        self.ends: dict[str, Tensors] = {}  # each term's g, ε and tolerance
         self._stats: list[Stats] = []  # each chunk's statistics of the term "xy"
 
     def values(self, keep: bool = False) -> Tensors:
@@ -103,18 +116,19 @@ class ChunkedSolve(Smooth):
     def rebuilt(self) -> Transport:
         """Rebuild the solution of the term "xy" for the whole batch at once."""
         with torch.inference_mode(False), torch.enable_grad():
-            return self.resume(slice(None), self.clouds.batch(), "xy", None)
+            return self.resume(slice(None), self.clouds.batch(), "xy")
 
     def value(self, *inputs: Tensor) -> Tensors:
         clouds, items = self.clouds.with_tensors(*inputs), self.clouds.frame.items
         outputs: Tensors = ()
         failures = defaultdict(list)
 
-        def solve(chunk: slice, batch: Batch, term: str, epsilon: Tensor | None) -> Transport:
-            result = caching_solver(self.settings, self.cache, chunk.start, silent=True)(batch, term, epsilon)
+        def solve(chunk: slice, batch: Batch, term: str, *overrides: Any) -> Transport:
+            result = caching_solver(self.settings, self.cache, chunk.start, silent=True)(batch, term, *overrides)
             failures[term].append(result.failure(chunk.start))
             if self.keeps_ends:
-                ends = result.optimum.iterate.g, result.optimum.iterate.epsilon
+                iterate = result.optimum.iterate
+                ends = iterate.g, iterate.epsilon, torch.full_like(iterate.epsilon, result.settings.tol)
                 self.ends[term] = _written(self.ends.get(term, ()), ends, chunk, items)
             if self.keeps_ends and term == "xy":
                 self._stats.append(result.stats)
@@ -130,10 +144,11 @@ class ChunkedSolve(Smooth):
             warn_unconverged(of_term, self.clouds.frame)
         return tuple(outputs)
 
-    def resume(self, chunk: slice, batch: Batch, term: str, _: Tensor | None) -> Transport:
+    def resume(self, chunk: slice, batch: Batch, term: str, *_: Any) -> Transport:
         """Rebuild one term's solution for a chunk from its kept g and ε. Bound to a chunk, this is a `Solver`."""
-        g, epsilon = (values[chunk].clone() for values in self.ends[term])
-        return PreparedProblem(batch, replace(self.settings, progress=False)).revisit(Guess(g, epsilon))
+        g, epsilon, tol = (values[chunk].clone() for values in self.ends[term])
+        settings = replace(self.settings, progress=False, tol=float(tol.min()))
+        return PreparedProblem(batch, settings).revisit(Guess(g, epsilon))
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:
         whole = self.clouds.with_tensors(*inputs).chunk(slice(None))

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..core.devices import lacks_float64, on_device, via_cpu
 from .batch import Batch
 from .chunks import ChunkedSolve, Solver, WarmStartCache, caching_solver, chunks_of
-from .clouds import Clouds, Marginals, against_itself, read_clouds
+from .clouds import Clouds, Marginals, read_clouds
+from .debias import debiased
 from .empty import padded_if_empty, reduced_without_empty
 from .mistakes import refusing_fixed_matrix
 from .settings import LossSettings, Settings, agree_on_options
@@ -50,16 +51,7 @@ def _loss_of(clouds: Clouds, options: LossSettings, cache: WarmStartCache | None
 
 
 def _values(settings: Settings, options: LossSettings, batch: Batch, solver: Solver) -> tuple[Tensor]:
-    """Return V(x, y), (B,), where V is the cost or the objective.
-
-    With `debias` it is V(x, y) - V(x, x) / 2 - V(y, y) / 2, as in the Sinkhorn divergence, all at the first term's ε.
-    """
-    solved = solver(batch, "xy", None)
-    values = getattr(solved, options.value)
+    """Return each item's cost or objective, debiased if that is asked for, (B,)."""
     if options.debias:
-        for term, side in (("xx", batch.x), ("yy", batch.y_share)):
-            alone = against_itself(batch, side, settings)
-            own = solver(alone, term, solved.optimum.iterate.epsilon)
-            values = values - getattr(own, options.value) / 2
-            batch = replace(batch, nan_mask=alone.nan_mask)
-    return (batch.nan_masked(values),)
+        return (debiased(batch, settings, options.value, solver),)
+    return (batch.nan_masked(getattr(solver(batch, "xy", None, None), options.value)),)

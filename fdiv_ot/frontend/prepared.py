@@ -5,17 +5,20 @@ This is the one way from the user's inputs to the solver. An outer loop whose co
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
 from ..backends import backend_for
 from ..core import progress
 from ..core.autodiff import opaque
-from ..core.errors import refuse
+from ..core.errors import refuse, warn
 from ..geometry.problem import Problem
 from ..solver import driver
 from ..solver.criteria import Request
 from ..solver.diagnosis import infeasible
+from ..solver.epsilon import common_offset
+from ..solver.light_plans import tol_for_light_plans, transported_shares, vanished_mass
 from ..solver.optimum import Optimum
 from ..solver.task import Guess
 from ..solver.warm import Restart, WarmStart
@@ -44,7 +47,8 @@ class PreparedProblem:
         if failure := result.failure():
             fault = "The cost matrix is infeasible: its forbidden pairs leave no coupling with these marginals"
             remedy = f"Allow more pairs, change the weights, or set unbalanced. {FORBIDDEN_HINT}"
-            refuse(infeasible(result.optimum), self.batch.shape, fault, remedy)
+            optimum = result.optimum
+            refuse(infeasible(optimum.problem, optimum.iterate.g), self.batch.shape, fault, remedy)
             warn_unconverged([failure], self.batch)
         return result
 
@@ -52,7 +56,16 @@ class PreparedProblem:
         """Do as `solve`, but leave it to the caller to ask whether the result has converged."""
         if epsilon is None and self.settings.epsilon is not None:
             epsilon = self.batch.x.weights.new_full((self.batch.cost.shape[0], 1), float(self.settings.epsilon))
+        result = self._solve_once(start, epsilon)
+        if (shares := opaque(lambda: transported_shares(result.optimum))) is None:
+            return result
+        if (tol := opaque(lambda: tol_for_light_plans(result.optimum, shares))) < self.settings.tol:
+            result = refined(result, tol, epsilon)
+        if message := opaque(lambda: vanished_mass(result.optimum, shares)):
+            warn(message, UserWarning)
+        return result
 
+    def _solve_once(self, start: WarmStart | None, epsilon: Tensor | None) -> Transport:
         def find(prepared: driver.Prepared, request: Request, restart: Restart) -> Optimum:
             return driver.solve(prepared, request, restart.guess(prepared.backend))
 
@@ -97,6 +110,22 @@ class PreparedProblem:
             return optimum, restart.following(optimum.iterate)
 
         return Transport(batch, settings, *opaque(run, epsilon, batch.x.weights, batch.y.weights, *batch.cost.tensors))
+
+
+def refined(earlier: Transport, tol: float, epsilon: Tensor | None) -> Transport:
+    """Solve a batch again to a lower tolerance than the user's, and return that result unless it is the worse one.
+
+    It has converged wherever the earlier one has, even if it falls short of `tol`.
+    """
+    old, g = earlier.optimum, earlier.start.g
+    start = earlier.start._replace(g=opaque(lambda: g - common_offset(old.problem, g)))
+    result = PreparedProblem(earlier.batch, replace(earlier.settings, tol=tol))._solve_once(start, epsilon)
+    new = result.optimum
+    if not (new.converged | (new.residuals.error <= old.residuals.error)[:, 0]).all():
+        return earlier
+    converged, work = old.converged | new.converged, old.work + new.work
+    new = replace(new, converged=converged, all_converged=bool(converged.all()), work=work, start=old.start)
+    return replace(result, optimum=replace(new, iterations=old.iterations + new.iterations, levels=old.levels))
 
 
 def transport(

@@ -12,20 +12,27 @@ from ..core.tuning import BIG_M_GAP, BIG_M_RANGE, BIG_M_SAMPLE
 SAMPLE_STRIDE = 1_000_003
 
 
-def big_m_threshold(costs: Tensor, cheapest: Tensor, rows: Marginal, columns: Marginal) -> Tensor:
+def sampled_pairs(costs: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rows and the columns of up to BIG_M_SAMPLE distinct pairs of a matrix (B, n, m)."""
+    _, n, m = costs.shape
+    places = torch.arange(min(BIG_M_SAMPLE, n * m), device=costs.device) * SAMPLE_STRIDE % (n * m)
+    return places // m, places % m
+
+
+def big_m_threshold(costs: Tensor, cheapest: Tensor, dearest: Tensor, rows: Marginal, columns: Marginal) -> Tensor:
     """Return the cost (B, 1) from which the finite entries of `costs` (B, n, m) look like big-M, or inf if none do.
 
     They are sought in a sample. Neither the `cheapest` cost of a row, (B, n), nor that of a column is ever one.
+    `dearest` (B, n) holds each row's highest cost.
     """
-    _, n, m = costs.shape
-    places = torch.arange(min(BIG_M_SAMPLE, n * m), device=costs.device) * SAMPLE_STRIDE % (n * m)
+    row, column = sampled_pairs(costs)
     of_columns = rows.whole(costs.amin(1, True)).amin(1).where(columns.weights > 0, 0)
     of_rows = rows.whole(cheapest.where(rows.weights > 0, 0))
     needed = torch.cat([of_rows, of_columns], 1).nan_to_num(posinf=0).abs().amax(1, True)
-    highest = costs.amax((1, 2))[:, None]
+    highest = dearest.amax(1, True)
     if highest.isposinf().any():
         highest = costs.nan_to_num(posinf=0).amax((1, 2))[:, None]
-    sample = rows.whole(torch.cat([costs[:, places // m, places % m], highest], 1)).nan_to_num(posinf=0)
+    sample = rows.whole(torch.cat([costs[:, row, column], highest], 1)).nan_to_num(posinf=0)
     threshold = torch.full_like(needed, math.inf)
     while True:  # there may be several sizes of big-M, each far above the next
         largest = sample.where(sample < threshold, 0).amax(1, True)

@@ -9,11 +9,14 @@ from torch import Tensor
 from ..core.devices import median
 from ..core.marginal import Marginal
 from ..core.records import Sensitivity
-from ..core.tuning import OUTLIER_DISTANCE
-from .big_m import big_m_threshold
+from ..core.tuning import ERROR_FLOOR, MAX_TRANSFORM_TOL, MIN_TIES, OUTLIER_DISTANCE, TIED_SHARE, WORST_MOVE_SHARE
+from .big_m import big_m_threshold, sampled_pairs
 from .cost import Cost
 from .outliers import Winsorise, winsorise_sizes
 from .scales import Scales, spread_of, tested_outliers
+
+# This stands for the cost of a move over a forbidden pair. It is finite, since it is multiplied by errors of zero.
+FORBIDDEN_MOVE = 1e100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,8 +65,8 @@ class Matrix(Cost):
 
     def scales(self, rows: Marginal, columns: Marginal, winsorise: Winsorise) -> Scales:
         a, b = rows.weights / rows.mass, columns.weights / columns.mass
-        cheapest = self.values.amin(2)
-        big_m = big_m_threshold(self.values, cheapest, rows, columns)
+        cheapest, dearest = self._row_extremes(columns)
+        big_m = big_m_threshold(self.values, cheapest, dearest, rows, columns)
         means, row_variances, column_variances = self._moments(a, b, rows, big_m)
         variance, size = (b * column_variances).sum(1, True), (b * means).sum(1, True)
         # An outlying row or column multiplies its own deviations, much as an outlying point does.
@@ -72,17 +75,40 @@ class Matrix(Cost):
         inner = rows.total((a * of_rows.square()).sum(1, True)) * (b * of_columns.square()).sum(1, True) / variance
         spread = spread_of(inner.where(variance > 0, 0), size)
 
-        move_cost = spread + (means - median(means.where(b > 0, math.nan))).abs()
-        outliers = move_cost > OUTLIER_DISTANCE**2 * spread
-        # Whether any mass must take a big-M pair shows only once the rest is placed exactly, so every error risks that.
-        move_cost = ((1 + outliers) * move_cost + big_m.nan_to_num(posinf=0)).where(columns.weights > 0, 0)
+        outliers = spread + (means - median(means.where(b > 0, math.nan))).abs() > OUTLIER_DISTANCE**2 * spread
+        # A plan with exact rows becomes feasible if its misplaced mass moves within rows. So the widest range of costs
+        # in a row bounds what that can cost, and the stopping test needs no estimate.
+        ranges = (dearest - cheapest).where(rows.weights > 0, 0).nan_to_num(0, FORBIDDEN_MOVE)
+        worst_move = rows.whole(ranges).amax(1, True)
+        move_cost = (WORST_MOVE_SHARE * worst_move).expand_as(b)
+        lightest = torch.cat([rows.whole(a), b], 1)
+        is_hidden = ((lightest > 0) & (lightest < ERROR_FLOOR * MAX_TRANSFORM_TOL)).any(1, True)
         return MatrixScales(
             spread=spread,
             full_spread=spread_of(variance, size),
             sensitivity=Sensitivity(move_cost, move_cost, is_outlier=tested_outliers(outliers, columns)),
             negative_part=-rows.integrate(cheapest.clamp_max(0)),
+            has_ties=self._has_ties(rows, columns, big_m),
+            hidden_move_cost=worst_move * is_hidden if is_hidden.any() else None,
             means=means,
         )
+
+    def _row_extremes(self, columns: Marginal) -> tuple[Tensor, Tensor]:
+        """Return each row's lowest and highest cost, (B, n), among the columns that have weight."""
+        values = self.values
+        if not columns.weights.all():  # the others stand in for a copy of the heaviest
+            heaviest = columns.weights.argmax(1)[:, None, None]
+            values = values.where(columns.weights[:, None] > 0, values.take_along_dim(heaviest, 2))
+        return values.amin(2), values.amax(2)
+
+    def _has_ties(self, rows: Marginal, columns: Marginal, big_m: Tensor) -> Tensor:
+        """Mark the items (B, 1) in which a large share of the sampled costs equal another. Big-M costs do not count."""
+        row, column = sampled_pairs(self.values)
+        sample = self.values[:, row, column]
+        counted = (rows.weights[:, row] > 0) & (columns.weights[:, column] > 0) & (sample < big_m)
+        sample = rows.whole(sample.where(counted, math.inf)).sort(1).values
+        ties = ((sample[:, 1:] == sample[:, :-1]) & (sample[:, 1:] < math.inf)).sum(1, True)
+        return (ties > TIED_SHARE * (sample < math.inf).sum(1, True)) & (ties >= MIN_TIES)
 
     def _moments(self, a: Tensor, b: Tensor, side: Marginal, big_m: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the column means, and the variance of each row and each column once both kinds of mean are removed.

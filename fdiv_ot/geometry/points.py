@@ -19,7 +19,9 @@ from .point_scales import point_scales
 from .scales import Scales
 
 # A matrix product rounds too much for a pair whose squared distance is below this share of its row's from the centre.
+# A root magnifies that rounding, so the second share is for the quadratic cost alone.
 NEAR = 1e-4
+NEAR_FOR_SQUARES = 1e-8
 # A centre, or a difference between two points, is first sought in about this many points or coordinates.
 SAMPLE = 16
 # `at` takes one matrix product once the differences of the listed pairs would hold this many numbers for each pair.
@@ -53,16 +55,17 @@ class Points(Cost):
             return self.metric.pairwise(self.x[:, rows], self.y)
         (x, y), (of_x, of_y) = self.centred, self.half_squares
         halves = (of_x[:, rows, None] + of_y[:, None]).baddbmm_(x[:, rows], y.mT, alpha=-1)
-        if self.is_quadratic:
-            return halves.clamp_min_(0)
-        # A root would magnify the rounding in a small square, so near pairs are measured directly.
-        item, row = (halves.amin(2) < NEAR * of_x[:, rows]).nonzero(as_tuple=True)
-        near, column = (halves[item, row] < NEAR * of_x[:, rows][item, row, None]).nonzero(as_tuple=True)
-        squares = halves.clamp_min_(0).mul_(2)
-        costs = squares.sqrt_() if self.metric is Euclidean else self.metric.finish(squares)
-        for pairs in torch.stack([item[near], row[near], column]).split(BLOCK_PAIRS // x.shape[2] + 1, 1):
-            length = (self.x[:, rows][pairs[0], pairs[1]] - self.y[pairs[0], pairs[2]]).norm(dim=1)
-            costs[tuple(pairs)] = length if self.metric is Euclidean else self.metric.finish(length.square())
+        # The product rounds too much for near pairs, so they are measured directly.
+        limits = (NEAR_FOR_SQUARES if self.is_quadratic else NEAR) * of_x[:, rows]
+        item, row = (halves.amin(2) < limits).nonzero(as_tuple=True)
+        near, column = (halves[item, row] < limits[item, row, None]).nonzero(as_tuple=True)
+        costs = halves
+        if not self.is_quadratic:
+            squares = halves.clamp_min_(0).mul_(2)
+            costs = squares.sqrt_() if self.metric is Euclidean else self.metric.finish(squares)
+        if len(near):
+            item, row = item[near], row[near]
+            costs[item, row, column] = self.exactly_at(item, row + rows.indices(self.shape[1])[0], column)
         return costs
 
     def at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:

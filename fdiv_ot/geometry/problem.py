@@ -32,6 +32,7 @@ class Problem:
     tol: float
     penalties: tuple[MarginalPenalty, MarginalPenalty] = (HARD, HARD)  # of the rows, and of the columns
     ranks: Ranks = ALONE  # the processes that hold the rows between them; each holds all columns
+    max_transform_tol: float = MAX_TRANSFORM_TOL
 
     @cached_property
     def rows(self) -> Marginal:
@@ -62,7 +63,9 @@ class Problem:
     def transposed(self) -> "Problem":
         """Return the problem with its rows and columns swapped, whole on every process."""
         cost = self.cost.with_rows(self.rows.whole(self.cost.tensors[0])).transposed()
-        return Problem(cost, self.b, self.rows.whole(self.a), self.divergence, self.tol, self.penalties[::-1])
+        return replace(
+            self, cost=cost, a=self.b, b=self.rows.whole(self.a), penalties=self.penalties[::-1], ranks=ALONE
+        )
 
     @property
     def balanced(self) -> bool:
@@ -83,7 +86,7 @@ class Problem:
     @property
     def transform_tol(self) -> float:
         """The relative error that a c-transform may leave in a row's mass."""
-        return max(min(TRANSFORM_SHARE * self.tol, MAX_TRANSFORM_TOL), MIN_TRANSFORM_TOL)
+        return max(min(TRANSFORM_SHARE * self.tol, self.max_transform_tol), MIN_TRANSFORM_TOL)
 
     @property
     def dropped_mass(self) -> float:

@@ -5,11 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..core.marginal import Marginal
 from ..core.records import Sensitivity
 from ..core.tuning import LIGHT_WEIGHT, SIZE_WEIGHT
+
+# As a column's `is_outlier`, this marks it as one, and yet leaves its own mass untested.
+LIGHT_OUTLIER = 1e-200
 
 
 class Outliers(NamedTuple):
@@ -31,6 +35,9 @@ class Scales(ABC):
         sensitivity: How much an error in each column's mass matters.
         negative_part: The most that negative costs can take off the cost of a plan.
         dimension: The number of dimensions that the points fill, if they have more than three coordinates.
+        has_ties: Whether most costs take one of a few values, as those between labels do, if that is known.
+        hidden_move_cost: In the items of a matrix that have points lighter than the error which the stopping test
+            excuses, the most that moving a unit of mass can cost. It is None if no item has such points.
     """
 
     spread: Tensor
@@ -38,6 +45,8 @@ class Scales(ABC):
     sensitivity: Sensitivity
     negative_part: Tensor | float = 0.0
     dimension: Tensor | None = None
+    has_ties: Tensor | None = None
+    hidden_move_cost: Tensor | None = None
 
     @abstractmethod
     def column_means(self, level: tuple[Tensor, ...]) -> Tensor:
@@ -59,5 +68,6 @@ def spread_of(variance: Tensor, size: Tensor) -> Tensor:
 
 
 def tested_outliers(outliers: Tensor, columns: Marginal) -> Tensor:
-    """Return `Sensitivity.is_outlier`: 1 for the outlying columns that are not too light to matter, else 0."""
-    return (outliers & (columns.weights > LIGHT_WEIGHT * columns.mass / columns.effective_size)).double()
+    """Return `Sensitivity.is_outlier`, given the outlying columns (B, m)."""
+    above_light = torch.addcdiv(columns.weights, columns.mass, columns.effective_size, value=-LIGHT_WEIGHT)
+    return outliers * above_light.sign().clamp_min(LIGHT_OUTLIER)

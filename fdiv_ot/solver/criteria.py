@@ -11,7 +11,7 @@ from ..core.stopping import StopCriteria
 from ..divergences import exponent_of
 from ..geometry.problem import Problem
 from ..geometry.scales import Scales
-from .epsilon import default_epsilon
+from .epsilon import default_epsilon, first_epsilon
 
 
 class Request(NamedTuple):
@@ -28,11 +28,12 @@ class Request(NamedTuple):
 def stop_criteria(problem: Problem, request: Request, scales: Scales) -> StopCriteria:
     epsilon = default_epsilon(problem, scales) if request.epsilon is None else request.epsilon
     accuracy = request.accuracy if request.epsilon is None else math.inf
+    if scales.has_ties is not None and accuracy < math.inf:
+        # No ε thins out a plan among tied pairs, and a low one makes it harder to find. So only `accuracy` lowers it.
+        epsilon = first_epsilon(problem, scales, epsilon).where(scales.has_ties, epsilon)
     cost_tol = min(tuning.COST_TOL, tuning.COST_TOL_SHARE * accuracy) * max(1, problem.tol / tuning.REFERENCE_TOL)
     density, exponent = tuning.HEAVY_TAIL
     atol = tuning.COST_ATOL_IN_HEAVY_TAILS if exponent_of(problem.divergence, density) < exponent else tuning.COST_ATOL
-    # Where costs of both signs cancel, the rows' own errors show in their sum in proportion to the negative part.
-    cancellation = 2 * tuning.MAX_TRANSFORM_TOL * scales.negative_part
     masses = problem.rows.mass, problem.columns.mass
     return StopCriteria(
         epsilon=epsilon.maximum(tuning.MIN_EPSILON * scales.spread),
@@ -40,12 +41,18 @@ def stop_criteria(problem: Problem, request: Request, scales: Scales) -> StopCri
         cost_tol=cost_tol if problem.balanced else cost_tol / 2,  # mass that is created counts in one column, not two
         max_steps=request.max_iter,
         spread=scales.spread,
-        cost_atol=atol * scales.spread * problem.unit_mass + cancellation,
+        cost_atol=atol * scales.spread * problem.unit_mass + cancellation_error(scales),
         full_spread=scales.full_spread,
         unit_mass=problem.unit_mass,
         mass_ratio=1.0 if problem.balanced else torch.maximum(*masses) / torch.minimum(*masses),
         accuracy=accuracy,
+        error_floor=tuning.ERROR_FLOOR * problem.transform_tol,
     )
+
+
+def cancellation_error(scales: Scales) -> Tensor | float:
+    """Return how far the rows' own errors can move a cost that is a sum of terms of both signs."""
+    return 2 * tuning.MAX_TRANSFORM_TOL * scales.negative_part
 
 
 def coarse_criteria(finer: StopCriteria, coarse: Problem) -> StopCriteria:

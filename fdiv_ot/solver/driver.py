@@ -9,9 +9,12 @@ from ..backends.duplicates import Deduplicated
 from ..core.control import SolverState
 from ..core.trace import trace
 from ..geometry.scales import Scales
+from .certificate import certified
 from .criteria import Request, stop_criteria
 from .multiscale import from_cold
 from .optimum import Optimum
+from .recovery import recovered, with_relative_tolerance
+from .residuals import bound_at_zero
 from .sinkhorn import sinkhorn
 from .starts import STARTS, Start
 from .task import Attempt, Guess, Task
@@ -43,6 +46,7 @@ class Prepared:
         return Optimum(
             backend=self.backend,
             iterate=self._merged.expanded(result.iterate) if self._merged else result.iterate,
+            scales=task.scales,
             residuals=result.residuals,
             criteria=task.criteria,
             converged=result.state.converged[:, 0] > 0,
@@ -55,21 +59,25 @@ class Prepared:
 
 
 def solve(
-    prepared: Prepared, request: Request, guess: Guess | None = None, starts: tuple[Start, ...] = STARTS
+    prepared: Prepared, request: Request, guess: Guess | None = None, starts: tuple[Start, ...] | None = None
 ) -> Optimum:
-    """Solve the problem, from `guess` where that helps, trying the `starts` in order."""
+    """Solve the problem, from `guess` where that helps, trying the `starts` in order. By default those are STARTS."""
     task = prepared.task(request, guess)
     _trace_task(task)
 
     if request.method == "sinkhorn":
-        start, attempt = "sinkhorn", sinkhorn(task)
+        nearest = bound_at_zero(task.backend, task.epsilon)
+        task = with_relative_tolerance(task, nearest, nearest > 0)
+        start, attempt = "sinkhorn", task.judged(certified(task, sinkhorn(task).result, task.criteria))
     else:
-        start, first = _first_start(task, starts)
+        start, first = _first_start(task, STARTS if starts is None else starts)
         if first is not None and first.all_converged:
             attempt = first
         else:  # the items that a start has solved keep their potentials
             attempt = from_cold(task, first)
             start = "multiscale" if attempt.result.levels > 1 else "cold"
+        if attempt.near_zero or not attempt.all_converged or task.scales.hidden_move_cost is not None:
+            task, attempt = recovered(task, attempt)
 
     if attempt.above_epsilon:  # the result must be for the ε that was asked, even if the steps ran out before that
         attempt = _evaluated_at(task, attempt, attempt.result.iterate.epsilon.minimum(task.epsilon))

@@ -10,7 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backends import Backend
 from ..core import tuning
+from ..core.devices import median
 from ..divergences import exponent_of
 from ..geometry.problem import Problem
 from ..geometry.scales import Scales
@@ -48,11 +50,32 @@ def first_epsilon(problem: Problem, scales: Scales, target: Tensor) -> Tensor:
     return epsilon_for(problem, scales.full_spread, concentration).maximum(target)
 
 
-def first_potential(problem: Problem, scales: Scales) -> Tensor:
-    """Return the g (B, m) that is optimal for an infinite ε: the column means of C, or a constant for soft columns."""
+def first_potential(backend: Backend, scales: Scales, epsilon: Tensor) -> Tensor:
+    """Return the g (B, m) that a cold start begins with at `epsilon`.
+
+    With hard marginals these are the column means of C, which are optimal for an infinite ε. A soft side starts at the
+    constant potential at which the targets of both sides weigh the same, and hard columns at the c-transform of that.
+    The column means would give a soft row near an outlying column an exponentially large mass.
+    """
+    problem, rows, columns = backend.problem, backend.problem.rows, backend.problem.columns
+    if problem.balanced:
+        g = scales.column_means(problem.cost.tensors)
+        return g - g.masked_fill(problem.b == 0, math.inf).amin(1, True)  # an offset would only take digits away
+    offset = soft_offset(problem)
+    if not columns.penalty.is_hard:
+        return torch.zeros_like(problem.b) + offset
+    f = rows.whole(torch.zeros_like(problem.a) - offset)
+    return backend.on(problem.transposed()).transform_once(f, epsilon, approximate=True).f
+
+
+def soft_offset(problem: Problem) -> Tensor | float:
+    """Return the c (B, 1) for which both sides' targets weigh the same at g = c and f = -c. It is 0 if balanced."""
     rows, columns = problem.rows, problem.columns
-    g = scales.column_means(problem.cost.tensors) if columns.penalty.is_hard else torch.zeros_like(problem.b)
-    if problem.balanced:  # a common offset would only take digits away
-        return g - g.masked_fill(problem.b == 0, math.inf).amin(1, True)
-    # With a soft side, the offset is the one at which the targets of both sides weigh the same.
-    return g + (columns.mass / rows.mass).log() / (rows.penalty.inverse_rho + columns.penalty.inverse_rho)
+    if problem.balanced:
+        return 0.0
+    return (columns.mass / rows.mass).log() / (rows.penalty.inverse_rho + columns.penalty.inverse_rho)
+
+
+def common_offset(problem: Problem, g: Tensor) -> Tensor | float:
+    """Return the median (B, 1) of g if the plan does not depend on a constant in it, which only takes digits away."""
+    return problem.agreed(median(g.where(problem.b > 0, math.nan))) if problem.balanced else 0.0

@@ -23,10 +23,10 @@ from ..core.tuning import (
     WARM_STEPS,
 )
 from ..geometry.problem import Problem
-from ..geometry.scales import tested_outliers
+from ..geometry.scales import Scales, tested_outliers
 from .criteria import coarse_criteria
 from .descent import descend
-from .epsilon import epsilon_for, first_epsilon, first_potential
+from .epsilon import common_offset, epsilon_for, first_epsilon, first_potential
 from .task import Attempt, Guess, Task
 
 
@@ -81,8 +81,7 @@ class EpsilonScaling(Scheme):
         return None if coarse is None else Level(coarse, coarse_criteria(level.criteria, coarse.problem))
 
     def first_guess(self, coarsest: Level) -> Guess:
-        problem, scales = coarsest.backend.problem, self.task.scales
-        return Guess(first_potential(problem, scales), first_epsilon(problem, scales, coarsest.criteria.epsilon))
+        return cold_guess(coarsest.backend, self.task.scales, coarsest.criteria.epsilon)
 
     def solve(self, level: Level, guess: Guess) -> tuple[Tensor, Guess]:
         problem, sensitivity = level.backend.problem, None
@@ -92,7 +91,8 @@ class EpsilonScaling(Scheme):
         state = SolverState(guess.epsilon, steps=guess.steps)
         result = descend(level.backend, guess.g, state, level.criteria, sensitivity)
         work = (result.work + guess.work) // COARSENING  # in passes over the finer level
-        return result.iterate.f, Guess.after(result)._replace(work=work, levels=guess.levels)
+        offset = common_offset(problem, result.iterate.g)  # steps on outliers add a large one
+        return result.iterate.f + offset, Guess.after(result)._replace(work=work, levels=guess.levels)
 
 
 class Averaging(Scheme):
@@ -112,6 +112,12 @@ class Averaging(Scheme):
     def solve(self, level: Level, guess: Guess) -> tuple[Tensor, Guess]:
         iterate = descend(level.backend, guess.g, SolverState(guess.epsilon, AVERAGING), level.criteria).iterate
         return (iterate.f + iterate.g) / 2, guess._replace(g=iterate.g)
+
+
+def cold_guess(backend: Backend, scales: Scales, target: Tensor) -> Guess:
+    """Return where ε-scaling towards the `target` ε begins."""
+    epsilon = first_epsilon(backend.problem, scales, target)
+    return Guess(first_potential(backend, scales, epsilon), epsilon)
 
 
 def symmetric_guess(task: Task) -> Guess:

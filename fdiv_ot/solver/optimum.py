@@ -9,15 +9,15 @@ from torch import Tensor
 from ..backends import Backend
 from ..backends.entries import all_entries
 from ..core import tuning
-from ..core.errors import warn
+from ..core.errors import REMEDY_FACTOR, warn
 from ..core.records import Entries, Iterate
 from ..core.residuals import Residuals
 from ..core.stopping import StopCriteria
 from ..geometry.problem import Problem
+from ..geometry.scales import Scales
 from .newton_system import NewtonSystem
-from .residuals import lower_bound, residuals_of
+from .residuals import bound_at_zero, residuals_of
 
-INEXACT_DERIVATIVE = "The linear solve for a derivative did not converge, so it is inexact. Raise epsilon."
 # After the rows are eliminated, this share of a right-hand side may be nothing but rounding.
 ELIMINATION_ROUNDING = 1e-14
 
@@ -28,6 +28,12 @@ def derivative_tol(tol: float) -> float:
     return min(max(tuning.DERIVATIVE_TOL_SHARE * tol, low), high)
 
 
+def warn_inexact_derivative(epsilon: Tensor) -> None:
+    """Warn that a derivative's linear solve fell short, and name the largest of the `epsilon` as the remedy."""
+    fault = "The linear solve for a derivative did not converge, so it is inexact."
+    warn(f"{fault} A more blurred plan makes it easier. Pass epsilon={float(epsilon.max()):.2g}, or try less first.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Optimum:
     """The last iterate of a solve, converged or not, detached and in the solver's order."""
@@ -35,6 +41,7 @@ class Optimum:
     backend: Backend
     iterate: Iterate
     residuals: Residuals
+    scales: Scales
     criteria: StopCriteria
     converged: Tensor  # (B,)
     all_converged: bool
@@ -73,18 +80,25 @@ class Optimum:
         backend = self.backend.on(self.problem.transposed())
         return backend.transform_once(self.problem.rows.whole(self.iterate.f), self.iterate.epsilon)
 
+    def massless_shift(self) -> Tensor:
+        """Return the change (B, m) that takes g to the c-transform of f on the columns that carry no mass."""
+        problem, iterate = self.problem, self.iterate
+        wanted = problem.columns.penalty.target(iterate.g).maximum(iterate.column_mass)
+        massless = problem.agreed((problem.b == 0) | (wanted < tuning.MASSLESS_SHARE * problem.tol))
+        return (self.columns.f - iterate.g).where(massless, 0) if massless.any() else torch.zeros_like(iterate.g)
+
     @property
     def lower_bound(self) -> Tensor:
-        """A lower bound on exact transport, (B, 1).
+        """A lower bound on exact transport, (B, 1): the best of its dual at g and at zero, which suits near copies.
 
-        It lowers each row's potential to suit its best column. A soft row pays for that exponentially, and a nearly
-        weightless one has far to go. So with soft rows, the bound of the transposed problem is tried too.
+        The dual lowers each row's potential to suit its best column. A soft row pays for that exponentially, and a
+        nearly weightless one has far to go. So with soft rows, the bound of the transposed problem is tried too.
         """
-        bound = lower_bound(self.problem, self.iterate, self.residuals)
-        if self.problem.rows.penalty.is_hard:
-            return bound
-        transposed = self.problem.transposed()
-        return bound.fmax(lower_bound(transposed, self.columns, residuals_of(transposed, self.columns)))
+        problem = self.problem
+        bound = self.residuals.lower_bound.fmax(bound_at_zero(self.backend, self.iterate.epsilon))
+        if not problem.rows.penalty.is_hard:
+            bound = bound.fmax(residuals_of(problem.transposed(), self.columns).lower_bound)
+        return bound.clamp_min(problem.cost.least)
 
     @cached_property
     def entries(self) -> Entries:
@@ -116,5 +130,5 @@ class Optimum:
             again, solved = linked.solve(right, rtol, tuning.DERIVATIVE_CG_ITERATIONS, unsolved)
             v = again.where(unsolved[:, None], v)
             if not (solved | ~size[:, 0].isfinite()).all():
-                warn(INEXACT_DERIVATIVE)
+                warn_inexact_derivative(torch.maximum(REMEDY_FACTOR * iterate.epsilon, self.criteria.spread))
         return u_alone + system.row_response(v, everyone), v

@@ -68,7 +68,8 @@ def presolved_by(solved: Optimum, g: Tensor, items: Tensor, task: Task) -> Preso
 def _is_better_transposed(problem: Problem) -> Tensor:
     rows, columns = problem.rows, problem.columns
     # Under a pole, each stage of ε-scaling moves f by about ε, and a soft row's mass is exponential in that.
-    if problem.divergence.has_pole and rows.penalty.is_hard != columns.penalty.is_hard:
-        return torch.full_like(problem.unit_mass, columns.penalty.is_hard, dtype=torch.bool)
+    of_rows, of_columns = rows.penalty.inverse_rho, columns.penalty.inverse_rho
+    if problem.divergence.has_pole and max(of_rows, of_columns) > TRANSPOSE_RATIO * min(of_rows, of_columns):
+        return torch.full_like(problem.unit_mass, of_rows > of_columns, dtype=torch.bool)
     row_norm, column_norm = (side.weights.norm(dim=1, keepdim=True) for side in (rows, columns))
     return row_norm * columns.mass > TRANSPOSE_RATIO**0.5 * column_norm * rows.mass

@@ -1,14 +1,13 @@
-"""The residuals of `core.residuals` on tensors, and the duality gap and lower bound that a `Solution` reports."""
+"""The residuals of `core.residuals` on tensors, and the duality gap that a `Solution` reports."""
 
 import torch
 from torch import Tensor
 
-from ..core.control import SUM_ROUNDING
+from ..backends import Backend
 from ..core.devices import running_sum
 from ..core.marginal import Marginal
 from ..core.records import Iterate, Sensitivity
-from ..core.residuals import ColumnSums, Residuals, RowSums, assemble_residuals, column_terms, row_terms
-from ..core.root_finding import NO_PROFIT
+from ..core.residuals import SUM_ROUNDING, ColumnSums, Residuals, RowSums, assemble_residuals, column_terms, row_terms
 from ..geometry.problem import Problem
 
 
@@ -48,8 +47,13 @@ def duality_gap(problem: Problem, iterate: Iterate) -> Tensor:
     return (of_rows + of_columns)[:, 0].abs()
 
 
-def lower_bound(problem: Problem, iterate: Iterate, residuals: Residuals) -> Tensor:
-    """Return `Residuals.lower_bound` less all that rounding could have added to it, (B, 1)."""
-    profits = iterate.best_profit.abs().where(iterate.best_profit > NO_PROFIT, 0)
-    size = problem.rows.integrate(profits) + problem.columns.integrate(iterate.g.abs())
-    return (residuals.lower_bound - SUM_ROUNDING * size).clamp_min(problem.cost.least)
+def bound_at_zero(backend: Backend, epsilon: Tensor) -> Tensor:
+    """Return the lower bound (B, 1) at g = 0, which is the cost of sending every row to its nearest column.
+
+    No rounding in g blurs it, and between near copies it is exact. It does not depend on `epsilon`, which only has to
+    be small for the pass to be quick.
+    """
+    problem = backend.problem
+    nearest = -backend.on(problem).transform_once(torch.zeros_like(problem.b), epsilon).best_profit
+    terms = problem.rows.penalty.dual(nearest)
+    return problem.agreed(problem.rows.integrate(terms - SUM_ROUNDING * terms.abs()))

@@ -12,8 +12,7 @@ import torch
 
 from ..core.control import AVERAGING, NEWTON, SolverState
 from ..core.tuning import DIRECT_STEPS, EPSILON_GRID, WARM_ERROR, WARM_STEPS
-from .epsilon import first_epsilon, first_potential
-from .multiscale import symmetric_guess
+from .multiscale import cold_guess, symmetric_guess
 from .presolve import Presolve, SolveRelated, transposed, without_negligible_columns
 from .replication import replicated
 from .task import Attempt, Guess, Task
@@ -28,8 +27,8 @@ def direct(task: Task, _: SolveRelated) -> Attempt | None:
     """On a GPU, try a small problem in one cold descent, with no set-up that would make the host wait."""
     if not task.backend.is_direct or task.guess is not None or task.request.known_symmetric:
         return None
-    problem, criteria = task.backend.problem, task.criteria
-    guess = Guess(first_potential(problem, task.scales), first_epsilon(problem, task.scales, criteria.epsilon))
+    criteria = task.criteria
+    guess = cold_guess(task.backend, task.scales, criteria.epsilon)
     brief = criteria._replace(max_steps=min(criteria.max_steps, DIRECT_STEPS))
     attempt = task.descend(guess, SolverState(guess.epsilon), brief)
     return attempt if attempt.all_converged else None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..core.control import SolverState
+from ..core.control import NEAR_ZERO, SolverState
 from ..core.records import DescentResult
 from ..core.stopping import StopCriteria
 from ..geometry.scales import Scales
@@ -30,11 +30,12 @@ class Guess(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """A descent on the problem itself, and the two facts about it that the host decides on."""
+    """A descent on the problem itself, and the facts about it that the host decides on."""
 
     result: DescentResult
     all_converged: bool
     above_epsilon: bool  # whether an item has ended above the ε that was asked
+    near_zero: bool  # whether all items have converged, and some as NEAR_ZERO
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Task:
         return self.judged(result._replace(work=work, levels=guess.levels))
 
     def judged(self, result: DescentResult) -> Attempt:
-        """Read both facts from the device as the two bits of one number, which takes one wait."""
+        """Read all facts from the device as one number, which takes one wait."""
         above = (result.iterate.epsilon > self.epsilon).any()
-        bits = int(torch.add(result.state.converged.min(), above, alpha=2))
-        return Attempt(result, all_converged=bool(bits & 1), above_epsilon=bool(bits & 2))
+        is_above, least = divmod(float(torch.add(result.state.converged.min(), above, alpha=2)), 2)
+        return Attempt(result, all_converged=least > 0, above_epsilon=is_above > 0, near_zero=least == NEAR_ZERO)

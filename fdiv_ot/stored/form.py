@@ -92,11 +92,13 @@ def transport_of(form: Form) -> Transport:
     backend.release()
 
     steps = torch.zeros_like(epsilon, dtype=torch.int64)
+    task = Prepared(backend).task(Request(epsilon, settings.method, settings.max_iter))
     optimum = Optimum(  # the `Solution` has its own record of how the solve ended
         backend=backend,
         iterate=iterate,
         residuals=residuals_of(problem, iterate),
-        criteria=Prepared(backend).task(Request(epsilon, settings.method, settings.max_iter)).criteria,
+        scales=task.scales,
+        criteria=task.criteria,
         converged=steps[:, 0] == 0,
         all_converged=True,
         iterations=steps,

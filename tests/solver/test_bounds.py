@@ -70,9 +70,7 @@ def test_a_batch_with_masks_duplicates_and_a_nan(monkeypatch):
 
 
 @pytest.mark.parametrize("big", [1e9, 1e20, math.inf])
-@pytest.mark.filterwarnings("ignore::fdiv_ot.ConvergenceWarning")
 def test_rounding_avoids_big_m_costs(big):
-    """Rounding must work whether or not the solve has converged. On one thread, this one stalls at an error of 2e-7."""
     costs, barred = torch.rand(1000, 1000, dtype=torch.float64), (torch.rand(1000, 1000) < 0.95).fill_diagonal_(False)
     solution, value = solve_cost(costs.masked_fill(barred, big)), exact(costs.masked_fill(barred, 1e3))
     plan = solution.rounded().to_dense()

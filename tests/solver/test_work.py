@@ -8,7 +8,7 @@ from benchmarks.kinds import TITLES, Kinds
 from fdiv_ot.backends.numba.passes.layout import Layout
 from fdiv_ot.backends.numba.tuning import PARTS_PER_CORE
 from tests.backends.compare import problem_of
-from tests.large_problems import check, draw
+from tests.large_problems import RARE_POINTS, RARE_SEEDS, check, draw
 
 pytestmark = pytest.mark.slow
 
@@ -20,11 +20,9 @@ def test_random_problems(seed):
     assert not fault, f"{label}: work {work}, error {error}"
 
 
-@pytest.mark.parametrize("seed", [105, 385, 457, 565, 951])
+@pytest.mark.parametrize("seed", RARE_SEEDS)
 def test_rare_problems(seed):
-    """A far column has all the cost; tails on a line outgrow float64; a soft row is far too full; soft rows
-    cannot prove the accuracy; a soft column lies in wait, far away."""
-    label, case = draw(seed, 30_000)
+    label, case = draw(seed, RARE_POINTS)
     fault, work, error = check(case)
     assert not fault, f"{label}: work {work}, error {error}"
 

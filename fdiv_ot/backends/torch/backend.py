@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...core.penalty import row_target
 from ...core.records import Cotangent, Entries, Iterate, Links, VjpResult
-from ...core.root_finding import NO_PROFIT, is_solved, root_step, soft_bracket
+from ...core.root_finding import NO_PROFIT, exponential_root, exponential_start, is_solved, root_step, soft_bracket
 from ...core.tuning import MAX_ROOT_STEPS
 from ...formulas import for_divergence
 from ...geometry.problem import Problem
@@ -68,6 +68,11 @@ class TorchBackend(Backend):
         best_weight = best_weight.where(best_weight > 0, problem.columns.mass)
         # The root lies between where all columns would fill the row together, and where the best would alone.
         low, high = phi.exponent(1 / problem.columns.mass), phi.exponent(1 / best_weight)
+        if not penalty.is_hard and phi.multiplicative:
+            z = exponential_start(high, best_weight, log_target, softness)
+            mass = _dot(problem.densities(block.gaps + z[..., None])[0], problem.b)
+            z = exponential_root(z, mass, best_weight, log_target, softness)
+            return z, *problem.densities(block.gaps + z[..., None])
         if not penalty.is_hard:
             low, high = for_divergence(soft_bracket, phi)(low, high, best_weight, log_target, softness)
         z = high if guess is None else guess.clamp(low, high)

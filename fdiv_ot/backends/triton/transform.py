@@ -9,7 +9,7 @@ so that the products that follow visit no others.
 import triton.language as tl
 
 from ...core.penalty import row_target
-from ...core.root_finding import NO_PROFIT, is_solved, root_step, soft_bracket
+from ...core.root_finding import NO_PROFIT, exponential_root, exponential_start, is_solved, root_step, soft_bracket
 from ...core.tuning import MAX_ROOT_STEPS
 from ...formulas import Values, maximum, minimum, where
 from .compiler import noinline
@@ -81,7 +81,9 @@ def transform_tile(item: Item, number: Values, dtype: Values) -> None:
             if list_span < INFINITY:  # so the list is in the tile's own slot, and may be overwritten
                 tile = _drop_candidates_below(item, number, tile, frame_best - list_span.to(dtype), dtype)
         z, pivot = _find_roots(item, tile, frame_best, best_profit, best, dtype)
-        span = maximum(scalar(item, EPSILON) * (z - parameter(item, MIN_EXPONENT)), 0.0) if HAS_SPARSE_PLAN else 0 * z
+        summed_at = maximum(z, 0.0) if phi.multiplicative else z  # see `exponential_start`
+        span = scalar(item, EPSILON) * (summed_at - parameter(item, MIN_EXPONENT))
+        span = maximum(span, 0.0) if HAS_SPARSE_PLAN else 0 * z
         too_short = tl.max(span) > list_span
         write(item, SPAN, tile.own, span)
         write(item, Z, tile.own, z)
@@ -136,7 +138,10 @@ def _find_roots(
     best_weight = tl.where(best_profit > NO_PROFIT, read(item, WEIGHT, best), total_b)
     low, high = phi.exponent(1 / tl.broadcast_to(total_b, (TILE, 1))), phi.exponent(1 / best_weight)
     if softness > 0:
-        low, high = soft_bracket(low, high, best_weight, log_target, softness)
+        if phi.multiplicative:
+            high = exponential_start(high, best_weight, log_target, softness)
+        else:
+            low, high = soft_bracket(low, high, best_weight, log_target, softness)
     z = high if phi.multiplicative else maximum(minimum(read(item, Z, tile.own), high), low)
     z, low, high = z.to(dtype), low.to(dtype), high.to(dtype)
     log_target, softness = log_target.to(dtype), softness.to(dtype)
@@ -149,6 +154,8 @@ def _find_roots(
         done = is_solved(mass, target, rtol) | (next_z == z) | (step == MAX_ROOT_STEPS)
         pivot, step = slope + softness * mass, step + 1
         if phi.multiplicative:  # that step was exact; `step < 0` is a False of the loop variable's type
+            if softness > 0:
+                next_z = exponential_root(z, mass, best_weight.to(dtype), log_target, softness)
             z, pivot, running = next_z, pivot * phi.density(next_z - z), step < 0
         else:
             z, running = tl.where(done, z, next_z), tl.min(done.to(tl.int32)) == 0

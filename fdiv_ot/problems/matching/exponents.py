@@ -10,8 +10,8 @@ from torch import Tensor
 from ...autograd.model import change
 from ...autograd.smooth import Smooth, Vjp
 from ...core.autodiff import Tensors, linear
-from ...core.errors import warn
-from ...solver.optimum import INEXACT_DERIVATIVE, derivative_tol
+from ...core.errors import REMEDY_FACTOR
+from ...solver.optimum import derivative_tol, warn_inexact_derivative
 from .balancing.log_masses import LogMasses
 from .balancing.newton import Balance, shifted
 from .tuning import DUSTBIN_RTOL_SHARE
@@ -23,8 +23,8 @@ class Exponents(Smooth):
     def __init__(self, balance: Balance, log_masses: LogMasses, epsilon: Tensor, tol: float) -> None:
         self.t, self.cuts, self.log_masses, self.epsilon = balance.t, balance.cuts, log_masses, epsilon[..., None]
         rtol = DUSTBIN_RTOL_SHARE * derivative_tol(tol)
-        self.solve = partial(_checked, self.cuts.solve, rtol)
-        self.solve_adjoint = partial(_checked, self.cuts.solve_adjoint, rtol)
+        self.solve = partial(_checked, self.cuts.solve, rtol, epsilon)
+        self.solve_adjoint = partial(_checked, self.cuts.solve_adjoint, rtol, epsilon)
 
     def value(self, *inputs: Tensor) -> Tensors:
         return (self.t.detach(),)
@@ -56,9 +56,11 @@ class ExponentsVjp(Vjp):
         return (exponents.cuts.gap_change_adjoint(flows).to(cotangent).add_(cotangent).div_(-exponents.epsilon),)
 
 
-def _checked(solve: Callable[[Tensor, float], tuple[Tensor, Tensor]], rtol: float, right: Tensor) -> Tensors:
+def _checked(
+    solve: Callable[[Tensor, float], tuple[Tensor, Tensor]], rtol: float, epsilon: Tensor, right: Tensor
+) -> Tensors:
     """Run a linear solve, and warn if it falls short of `rtol`."""
     solution, solved = solve(right, rtol)
     if not solved.all():
-        warn(INEXACT_DERIVATIVE)
+        warn_inexact_derivative(REMEDY_FACTOR * epsilon)
     return (solution,)

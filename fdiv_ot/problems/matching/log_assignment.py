@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.autodiff import opaque
-from ...core.errors import describe_item, warn
+from ...core.errors import AMPLE_STEPS, REMEDY_FACTOR, describe_item, more_steps, warn
 from .balancing.log_masses import LogMasses
 from .balancing.newton import Balance, balance
 from .balancing.sweeps import sinkhorn_start
@@ -51,9 +51,10 @@ def _exponents(scores: Scores, cost: Tensor, a: Tensor, b: Tensor, mass: Tensor,
         found = balanced(t, steps=settings.max_iter, dtype=torch.float64)
     if not found.converged.all():
         where, error = describe_item(~found.converged, scores.batch.shape), found.cuts.error[~found.converged][0]
+        larger = f"epsilon={REMEDY_FACTOR * float(epsilon.max()):.2g}"
         warn(
             f"log_assignment did not converge{where}: some logarithms are off by {error:.2g} or more, at "
-            f"tol={tol:g}. Raise max_iter, epsilon or tol."
+            f"tol={tol:g}. Pass {more_steps(settings.max_iter) if settings.max_iter < AMPLE_STEPS else larger}."
         )
     return Exponents(found, log_masses, epsilon, tol)
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....core.penalty import row_target
-from ....core.root_finding import NO_PROFIT, is_solved, root_step, soft_bracket
+from ....core.root_finding import NO_PROFIT, exponential_root, exponential_start, is_solved, root_step, soft_bracket
 from ....core.tuning import MAX_ROOT_STEPS
 from ..compiler import built_with
 from ..runtime.atomics import NEXT, STOP, atomic_load, fetch_add
@@ -135,6 +135,8 @@ def traverse_part(
         # 1. Guess a bound on the group's z. Where there is no guess, the previous group's z serves.
         if not (retry or LINKING):
             z = where(load(inputs.z[item], number) < math.inf, load(inputs.z[item], number), z)
+            if FINDING_Z and phi.multiplicative and inputs.inverse_rho > 0:  # see `exponential_start`
+                z = maximum(z, 0.0)
         z_bound = max(lane_max(z), Z_BOUND_DECAY * z_bound if LINKING and z_bound < math.inf else -math.inf)
         if FINDING_Z or LINKING:
             z_bound = 0.0 if phi.has_pole else z_bound + GROUP_Z_MARGIN * (abs(z_bound) + 1)
@@ -280,11 +282,13 @@ def _fill_densities(inputs: PassInputs, group: RowGroup) -> tuple[Lanes, Lanes, 
     """
     epsilon, b, z = inputs.epsilon[group.item], inputs.b[group.item], group.z
     softness, log_target = epsilon * inputs.inverse_rho, (group.best_profit - epsilon * phi.origin) * inputs.inverse_rho
-    low = high = z
+    low = high = best_weight = z
     if FINDING_Z:
         best_weight = where(group.best_profit > NO_PROFIT, gather(b, group.best_column), inputs.mass[group.item])
         low, high = phi.exponent(broadcast(1 / inputs.mass[group.item])), phi.exponent(1 / best_weight)
-        if softness > 0:
+        if softness > 0 and phi.multiplicative:
+            high = exponential_start(high, best_weight, log_target, softness)
+        elif softness > 0:
             low, high = soft_bracket(low, high, best_weight, log_target, softness)
         z = high if phi.multiplicative else maximum(minimum(z, high), low)
     step, previous_z = 0, z
@@ -308,6 +312,8 @@ def _fill_densities(inputs: PassInputs, group: RowGroup) -> tuple[Lanes, Lanes, 
         target = row_target(z, log_target, softness) if softness > 0 else broadcast(1.0)
         next_z, low, high = root_step(step, z, low, high, mass, slope, target, softness)
         if phi.multiplicative:  # scaling the densities then solves the equation exactly
+            if softness > 0:
+                next_z = exponential_root(z, mass, best_weight, log_target, softness)
             factor = phi.density(next_z - z)
             return next_z, slope * factor, factor
         next_z = where(is_solved(mass, target, inputs.transform_tol), z, next_z)

@@ -1,26 +1,19 @@
-"""An upper bound on exact transport: the cost of the solver's plan, once that is made exactly feasible.
+"""The value of an iterate's plan once that is made exactly feasible, which is an upper bound on exact transport.
 
 The plan is read in blocks and never held whole, so the memory stays linear in the points.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..assignment.leftover import completion
 from ..backends import Backend
-from ..backends.duplicates import Deduplicated, deduplicated
-from ..core.control import SUM_ROUNDING
+from ..backends.duplicates import Deduplicated
 from ..core.indexing import scatter
 from ..core.marginal import Marginal
 from ..core.records import Iterate
-from ..core.tuning import POLISH_STEPS, POLISH_TOLS, ROUNDING_SLACK
-from ..solver import driver
-from ..solver.criteria import Request
-from ..solver.optimum import Optimum
-from ..solver.task import Guess
+from ..core.residuals import SUM_ROUNDING
 
 
 class PlanSums(NamedTuple):
@@ -29,36 +22,22 @@ class PlanSums(NamedTuple):
     cost: Tensor  # (B,)
 
 
-def upper_bound(optimum: Optimum) -> Tensor:
-    """Return the least value (B,) of the feasible plans that are tried, with the marginal penalties."""
-    backend, iterate, problem = optimum.backend, optimum.iterate, optimum.problem
+def feasible_value(backend: Backend, iterate: Iterate) -> Tensor:
+    """Return the cost (B,) of a feasible plan near the iterate's, with its marginal penalties; inf if there is none."""
+    problem = backend.problem
     if problem.columns.penalty.is_hard and not problem.rows.penalty.is_hard:  # this plan has exact columns
-        return _with_soft_columns(backend.on(problem.transposed()), optimum.columns)
-    if problem.is_shared:  # every rank rounds the whole plan
-        problem = problem.with_rows(*map(problem.rows.whole, (problem.cost.tensors[0], problem.a)))
-        backend = backend.on(problem)
+        backend = backend.on(problem.transposed())
+        iterate = backend.transform(problem.rows.whole(iterate.f), iterate.epsilon)
+    elif problem.is_shared:  # every rank rounds the whole plan
+        backend = backend.on(problem.with_rows(*map(problem.rows.whole, (problem.cost.tensors[0], problem.a))))
         iterate = backend.transform(iterate.g, iterate.epsilon)
-    if not problem.balanced:
-        return _with_soft_columns(backend, iterate)
-
-    # Between close clouds, a little mass that is sent straight to where it lacks can cost more than all the rest.
-    # Further Newton steps pass it along chains of neighbours instead.
-    bound = _rounded_cost(backend, iterate)
-    for tol in () if problem.cost.is_stored else (tol for tol in POLISH_TOLS if tol < problem.tol):
-        if not (bound > (1 + ROUNDING_SLACK) * optimum.cost).any():
-            break
-        tight = driver.Prepared(deduplicated(backend.on(replace(problem, tol=tol))))
-        polished = driver.solve(
-            tight, Request(iterate.epsilon, "auto", POLISH_STEPS), Guess(iterate.g, iterate.epsilon)
-        )
-        iterate = polished.iterate
-        bound = bound.fmin(_rounded_cost(polished.backend, iterate))
-    return optimum.problem.agreed(bound)
+    return problem.agreed((_rounded_cost if problem.balanced else _with_soft_columns)(*_distinct(backend, iterate)))
 
 
 def _rounded_cost(backend: Backend, iterate: Iterate) -> Tensor:
     """Scale down the rows and columns that are too heavy, send what is then missing, and return the cost (B,)."""
-    backend, iterate = _distinct(backend, iterate)
+    from ..assignment.leftover import completion  # this imports Numba
+
     problem, sums = backend.problem, _sums(backend, iterate)
     factors = (
         (weights / total).where(total > weights, 1)
@@ -75,7 +54,6 @@ def _rounded_cost(backend: Backend, iterate: Iterate) -> Tensor:
 
 def _with_soft_columns(backend: Backend, iterate: Iterate) -> Tensor:
     """Return the plan's cost with its penalties, (B,). Hard rows are first scaled to their exact weights."""
-    backend, iterate = _distinct(backend, iterate)
     problem, sums = backend.problem, _sums(backend, iterate)
     if problem.rows.penalty.is_hard:
         sums = _sums(backend, iterate, (problem.a / sums.rows).where(problem.a > 0, 0))

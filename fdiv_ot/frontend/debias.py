@@ -1,0 +1,66 @@
+"""The debiased value V(x, y) - V(x, x) / 2 - V(y, y) / 2, as in the Sinkhorn divergence.
+
+Between near copies, that difference is far smaller than its terms, and than the error that `tol` allows in each. The
+terms are then solved again, more tightly, until the difference stands out from their errors.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core.autodiff import opaque
+from ..core.tuning import DEBIAS_MARGIN, DEBIAS_TOL, MIN_DEBIAS_TOL
+from ..solver.optimum import Optimum
+from .batch import Batch
+from .chunks import Refinement, Solver
+from .clouds import against_itself
+from .settings import Settings
+
+
+def debiased(batch: Batch, settings: Settings, value: str, solver: Solver) -> Tensor:
+    """Return the debiased `value`, "cost" or "objective", (B,). All three terms take the ε of the first."""
+    terms = {"xy": solver(batch, "xy", None, None)}
+    epsilon = terms["xy"].optimum.iterate.epsilon
+    for name, side in (("xx", batch.x), ("yy", batch.y_share)):
+        alone = against_itself(batch, side, settings)
+        terms[name] = solver(alone, name, epsilon, None)
+        batch = replace(batch, nan_mask=alone.nan_mask)
+    tol = float(settings.tol)
+    while (tighter := opaque(lambda: _needed_tol([term.optimum for term in terms.values()], value))) < tol / 2:
+        tol = tighter
+        for name, term in terms.items():
+            terms[name] = solver(term.batch, name, epsilon, Refinement(term, tol))
+    between, of_x, of_y = (getattr(term, value) for term in terms.values())
+    return batch.nan_masked(between - of_x / 2 - of_y / 2)
+
+
+def _needed_tol(optima: list[Optimum], value: str) -> float:
+    """Return the tolerance at which to solve the three terms again, or inf if that is not needed or would not help."""
+    problem = optima[0].problem
+    if not all(optimum.all_converged for optimum in optima):
+        return math.inf
+    between, of_x, of_y = (each.residuals.cost if value == "cost" else each.residuals.dual for each in optima)
+    bias = (of_x + of_y) / 2
+    allowed = DEBIAS_TOL * (between - bias).abs()
+    errors = torch.stack([each.residuals.error for each in optima])
+    value_errors = torch.stack([_value_error(each, bias) for each in optima])
+    # The error in a value is taken to fall in proportion to the marginal error.
+    tols = errors * allowed / value_errors / DEBIAS_MARGIN
+    least = float(problem.agreed(tols.clamp_min(MIN_DEBIAS_TOL).where(value_errors > allowed, math.inf).amin()))
+    return math.inf if least < math.inf and problem.symmetric else least  # between equal clouds the difference is 0
+
+
+def _value_error(optimum: Optimum, bias: Tensor) -> Tensor:
+    """Estimate the error (B, 1) in a term: that of the marginals times the term's size, plus the first-order change.
+
+    The second part counts where the error lies on outliers, whose potentials are large.
+    """
+    problem, iterate = optimum.problem, optimum.iterate
+    sides = (problem.rows, iterate.f, iterate.row_mass), (problem.columns, iterate.g, iterate.column_mass)
+    error = optimum.residuals.error * bias.abs()
+    for side, potential, mass in sides:
+        centred = potential - side.integrate(potential) / side.mass
+        error = error + side.integrate(((side.penalty.target(potential) - mass) * centred).abs())
+    return error

@@ -1,0 +1,130 @@
+"""Further descents for the items that have failed, or whose cost is too small for the first descent to have resolved.
+
+Each starts from a potential that suits one kind of hard problem. An item keeps its earlier result unless the new one
+converges. None of this runs for an ordinary solve.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core import tuning
+from ..core.control import SolverState
+from ..core.stopping import StopCriteria
+from ..core.trace import trace
+from ..geometry.problem import Problem
+from .certificate import certified
+from .criteria import cancellation_error
+from .diagnosis import infeasible, is_beyond_float64
+from .epsilon import common_offset, epsilon_for, soft_offset
+from .residuals import bound_at_zero
+from .task import Attempt, Guess, Task
+
+
+def recovered(task: Task, attempt: Attempt) -> tuple[Task, Attempt]:
+    """Return the best result that further descents give, and the task with the criteria that it was judged by."""
+    attempt = task.judged(certified(task, attempt.result, task.criteria))
+    state = attempt.result.state
+    if not (items := (state.converged < 1) & (state.steps < task.criteria.max_steps)).any():
+        return task, attempt
+    problem = replace(task.backend.problem, max_transform_tol=tuning.RECOVERY_TRANSFORM_TOL)
+    task, attempt = _more_finely(replace(task, backend=task.backend.on(problem)), attempt, items)
+    return (task, attempt) if attempt.all_converged else _from_large_epsilon(task, attempt)
+
+
+def with_relative_tolerance(task: Task, bound: Tensor, items: Tensor) -> Task:
+    """Lower the absolute tolerance on the cost of the `items` (B, 1), given a lower `bound` on exact transport.
+
+    A descent counts differences below `cost_atol` as zero, or it would never end between two equal clouds. But one far
+    pair of points can make that more than the whole answer. A positive bound gives a scale that cannot be too large.
+    """
+    criteria, atol = task.criteria, torch.as_tensor(task.criteria.cost_atol)
+    lower = (criteria.cost_tol * bound / 2).minimum(atol).where(bound > 0, tuning.ATOL_FACTOR * atol)
+    atol = (lower + cancellation_error(task.scales)).where(items, atol)
+    return replace(task, criteria=criteria._replace(cost_atol=atol, known_bound=bound))
+
+
+def _more_finely(task: Task, attempt: Attempt, items: Tensor) -> tuple[Task, Attempt]:
+    """Go on with exact c-transforms and a relative tolerance, from g = 0 and then from where the attempt has ended.
+
+    The first suits near copies, for which g = 0 is about optimal. ε-scaling leaves their outliers with huge potentials,
+    beside which float64 cannot resolve the small costs.
+    """
+    result, problem = attempt.result, task.backend.problem
+    end, converged = Guess.after(result), result.state.converged
+    nearest = bound_at_zero(task.backend, end.epsilon)
+    bound = nearest.fmax(result.residuals.lower_bound)
+    task = with_relative_tolerance(task, bound, items & (converged > 0))
+    # A cost that is proven not to be zero has not converged unless it meets the relative tolerance.
+    state = result.state._replace(converged=converged.masked_fill(items & (bound > 0), 0))
+    attempt = task.judged(result._replace(state=state))
+    if task.criteria.accuracy < math.inf:
+        epsilon = end.epsilon.minimum(nearest / problem.unit_mass).where(nearest > 0, end.epsilon)
+        copies = items & (nearest >= tuning.NEAR_COPY_SHARE * bound)
+        attempt = _retried("zero", task, attempt, copies, Guess(torch.zeros_like(end.g), epsilon), task.criteria)
+    items = items & (attempt.result.state.converged < 1) & (attempt.result.residuals.error <= task.criteria.tol)
+    return task, _retried("last iterate", task, attempt, items, Guess.after(attempt.result), task.criteria)
+
+
+def _from_large_epsilon(task: Task, attempt: Attempt) -> tuple[Task, Attempt]:
+    """Start again from an ε as large as the widest range of costs, and solve every stage of ε-scaling to the end.
+
+    The usual first ε ignores big-M costs. If some mass must take one, g has further to go than steps at that ε can take
+    it. The cost is then large too, so `accuracy` is met long before the default ε, which float64 may not resolve.
+    """
+    result, problem, criteria = attempt.result, task.backend.problem, task.criteria
+    items = (result.state.converged == 0) & (result.state.steps < criteria.max_steps)
+    items = items & ~infeasible(problem, result.iterate.g)[:, None]
+    if criteria.accuracy == math.inf:  # the same ε would be reached again
+        items = items & ~is_beyond_float64(result.residuals, criteria, result.iterate.epsilon)
+    is_small = problem.cost.is_stored or problem.rows.size() * problem.cost.shape[2] <= tuning.MAX_RESTART_PAIRS
+    if not (is_small and items.any()):
+        return task, attempt
+    widest = _largest_cost(problem).maximum(torch.as_tensor(criteria.full_spread))
+    epsilon = epsilon_for(problem, widest, tuning.FIRST_CONCENTRATION).maximum(criteria.epsilon)
+    guess = Guess(torch.zeros_like(problem.b) + soft_offset(problem), epsilon)
+    criteria = criteria._replace(full_spread=widest)
+    if criteria.accuracy == math.inf:
+        return task, _retried("large epsilon", task, attempt, items, guess, criteria)
+    blurred = criteria._replace(epsilon=epsilon.where(items, criteria.epsilon))
+    attempt = _retried("large epsilon", task, attempt, items, guess, blurred)
+    items = items & (attempt.result.state.converged > 0) & (attempt.result.iterate.epsilon > criteria.epsilon)
+    attempt = _retried("default epsilon", task, attempt, items, Guess.after(attempt.result), criteria)
+    reached = attempt.result.iterate.epsilon.where(items, criteria.epsilon)
+    task = replace(task, criteria=task.criteria._replace(epsilon=reached))
+    return task, task.judged(attempt.result)
+
+
+def _retried(name: str, task: Task, earlier: Attempt, items: Tensor, guess: Guess, criteria: StopCriteria) -> Attempt:
+    """Descend from the guess with the `items` (B, 1). All that do not converge so end where the `earlier` one did."""
+    if not items.any():
+        return earlier
+    old, steps = earlier.result, earlier.result.state.steps
+
+    def chosen(marked: Tensor, new: Guess) -> Guess:
+        g, epsilon = new.g.where(marked, old.iterate.g), new.epsilon.where(marked, old.iterate.epsilon)
+        return Guess(g, epsilon, steps, old.work, old.levels)
+
+    start, criteria = chosen(items, guess), criteria._replace(max_steps=criteria.max_steps * items)
+    for _ in range(tuning.RECOVERY_DESCENTS):
+        start = start._replace(g=start.g - common_offset(task.backend.problem, start.g) * items)
+        new = task.descend(start, SolverState(start.epsilon, steps=start.steps, stage_tol=0.0), criteria).result
+        start = Guess.after(new)
+        if not (items & (new.state.converged == 0) & (new.residuals.error <= criteria.tol)).any():
+            break
+    new = certified(task, new, criteria, items)
+    better = items & (new.state.converged > 0)
+    trace("restarted", start=name, items=items.sum(), converged=better.sum())
+    state = new.state._replace(converged=new.state.converged.where(better, old.state.converged))
+    if (items & ~better).any():
+        end = chosen(better, Guess.after(new))._replace(work=new.work)
+        new = task.descend(end, SolverState(end.epsilon), criteria._replace(max_steps=0)).result
+    return task.judged(new._replace(state=state))
+
+
+def _largest_cost(problem: Problem) -> Tensor:
+    """Return each item's largest finite cost in absolute value, (B, 1)."""
+    blocks = (problem.cost.block(rows).abs().nan_to_num_(posinf=0).amax((1, 2)) for rows in problem.cost.row_blocks())
+    return problem.rows.whole(torch.stack(list(blocks), 1)).amax(1, True)

@@ -1,0 +1,1 @@
+"""A stress test of the solver against independent answers."""
