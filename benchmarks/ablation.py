@@ -43,10 +43,6 @@ def _without_start(name: str) -> dict[str, Any]:
     return {"STARTS": tuple(start for start in starts.STARTS if start.name != name)}
 
 
-def _unclipped(move: Any, limits: Any) -> Any:
-    return move
-
-
 # Each mechanism, and the values of the package's globals that switch it off.
 SWITCHES: dict[str, dict[str, Any]] = {
     "Start `transposed`": _without_start("transposed"),
@@ -61,15 +57,11 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "Prolonging again without overloaded rows": {"PROLONGATIONS": 1},
     "Thinning a coarse level's plan": {"COARSE_ENTRIES": math.inf},
     "Capping soft potentials": {"VANISHING_POTENTIAL": math.inf},
-    "A larger ε for tied costs": {"TIED_SHARE": math.inf},
+    "Slower ε-scaling for tied costs": {"TIED_SHARE": math.inf},
     "Secant steps": {"NEWTON_RATE": math.inf},
     "Scaling the links' demand": {"MIN_SECANT_SCALE": 1.0},
-    "Clipping a secant step": {"clip_move": _unclipped},
     "Damping empty columns": {"EMPTY_COLUMN_DAMPING": 0.0},
-    "Rejecting steps that raise the error": {"MAX_ERROR_GROWTH": math.inf},
     "Lowering ε before the marginals are right": {"GAP_DISCOUNT": math.inf},
-    "Tighter stages after an overshoot": {"STAGE_OVERSHOOT": math.inf},
-    "Loosening CG near the end": {"FORCING_AIM": 0.0},
     "Chebyshev lengths for averaging": {"LONG_RELAXATION": 0.5, "RELAXATION_SWING": 0.0},
     "The certificate": {"certified": lambda task, result, *_: result},
     "Restarting from g = 0": {"NEAR_COPY_SHARE": math.nan},

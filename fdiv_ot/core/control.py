@@ -9,7 +9,7 @@ rise in the dual over length · derivative.
 import math
 from typing import NamedTuple
 
-from ..formulas import Values, maximum, minimum, sqrt, where
+from ..formulas import Values, maximum, sqrt, where
 from .residuals import SUM_ROUNDING, Residuals
 from .stopping import StopCriteria, gap_ratio, has_converged, residual_ratio
 from .tuning import (
@@ -18,14 +18,12 @@ from .tuning import (
     DAMPING_INCREASE,
     EPSILON_FACTOR,
     EPSILON_GRID,
-    ERROR_GROWTH_SLACK,
     FIRST_DAMPING,
     GOOD_GAIN,
     HIGH_GAIN,
     LINEAR_GAIN,
     MAX_BACKTRACK,
     MAX_DAMPING,
-    MAX_ERROR_GROWTH,
     MAX_STALLED_STEPS,
     MAX_STALLED_STEPS_AT_FLOOR,
     MAX_STALLED_STEPS_AT_ROUNDING,
@@ -40,10 +38,7 @@ from .tuning import (
     NEWTON_STEPS,
     PROGRESS,
     SECANT_INCREASE,
-    STAGE_OVERSHOOT,
-    STAGE_TOL,
     STRONG_SECANT_DECREASE,
-    TIGHT_STAGE_TOL,
 )
 
 # These are the step types, in the order in which a descent falls back on them. `core.newton` explains them.
@@ -62,19 +57,17 @@ class SolverState(NamedTuple):
     steps: Values = 0.0
     damping_factor: Values = FIRST_DAMPING  # the Levenberg-Marquardt parameter
     secant_scale: Values = 1.0  # a factor on the mass that the links are expected to take
-    min_dual: Values = -math.inf  # the line search accepts a step that reaches this dual,
-    max_error: Values = math.inf  # and leaves at most this marginal error
+    min_dual: Values = -math.inf  # the line search accepts a step that reaches this dual
     stage_steps: Values = 0.0  # the steps at this ε
     stalled_steps: Values = 0.0  # the steps in a row that made no progress
     last_ratio: Values = math.inf  # the present iterate's `residual_ratio`
     best_ratio: Values = math.inf  # that ratio when progress was last made at this ε
-    stage_tol: Values = STAGE_TOL  # the relative error from which a step may lower ε; at 0 the marginals must hold
 
 
 def is_rejected(state: SolverState, trial: Residuals, criteria: StopCriteria, length: Values, noise: Values) -> Values:
-    """Return whether a trial step lowered the dual by more than rounding and `noise`, or raised the error too far."""
+    """Return whether a trial step lowered the dual by more than rounding and `noise`."""
     rounding = noise + SUM_ROUNDING * (abs(state.min_dual) + (state.epsilon + criteria.spread) * criteria.unit_mass)
-    acceptable = (trial.dual >= state.min_dual - rounding) & (trial.error <= state.max_error)
+    acceptable = trial.dual >= state.min_dual - rounding
     return (length > 0) & ~acceptable & (state.min_dual > -math.inf)
 
 
@@ -100,9 +93,7 @@ def next_state(
 
     lower = _next_epsilon(state.epsilon, residuals, criteria, marginals_hold)
     goes_on = ((lower < state.epsilon) | ~marginals_hold) & (stalled_steps < patience) & within_limits
-    overshot = ~(state.stage_steps > 0) & (length > 0) & (residuals.relative_error > STAGE_OVERSHOOT)
-    stage_tol = where(overshot, minimum(state.stage_tol, TIGHT_STAGE_TOL), state.stage_tol)
-    new_stage = goes_on & (lower < state.epsilon) & (marginals_hold | (residuals.relative_error < stage_tol))
+    new_stage = goes_on & (lower < state.epsilon) & (marginals_hold | (residuals.relative_error < criteria.stage_tol))
     epsilon = where(new_stage, lower, state.epsilon)
     # The dual is concave in ε, and `lower_bound` is its value at 0. So the present g would reach this at the new ε.
     reachable = residuals.dual + (1 - epsilon / state.epsilon) * (residuals.lower_bound - residuals.dual)
@@ -115,12 +106,10 @@ def next_state(
         damping_factor=damping_factor,
         secant_scale=_secant_scale(state, residuals, length, derivative),
         min_dual=where(step_type == AVERAGING, -math.inf, reachable),
-        max_error=where(new_stage, math.inf, MAX_ERROR_GROWTH * residuals.error + ERROR_GROWTH_SLACK),
         stage_steps=where(new_stage, 0.0, state.stage_steps + 1),
         stalled_steps=stalled_steps,
         last_ratio=ratio,
         best_ratio=where(progressed, ratio, state.best_ratio),
-        stage_tol=stage_tol,
     )
 
 

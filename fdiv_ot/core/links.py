@@ -11,7 +11,7 @@ of its Laplacian preconditions the step's linear system.
 
 from typing import Any
 
-from ..formulas import Several, Values, maximum, minimum, sqrt, where
+from ..formulas import Values, maximum, minimum, sqrt, where
 from .control import SolverState
 from .residuals import Residuals
 from .stopping import StopCriteria
@@ -79,19 +79,3 @@ def link_slopes(t: Values, min_exponent: float, expected: Values) -> tuple[Value
     slope = where(p > 0, phi.slope(t, p), 0.0)
     extra = expected / (phi.exponent(p + expected) - t) - slope
     return slope, where(expected > MIN_EXPECTED_SHARE * p, where(extra > 0, extra, 0.0), 0.0)
-
-
-def link_headroom(t: Values, weight: Values, partner_weight: Values, demand: Values, supply: Values) -> Values:
-    """Return how far the exponent t of a column's link may rise before the column would surely be overfull."""
-    rows_needed = maximum(weight * maximum(demand, 1.0) / (partner_weight * supply), 1.0)
-    return (maximum(phi.exponent(1 / maximum(weight, partner_weight)) - t, 0.0) + 1e-300) * rows_needed
-
-
-def clip_move(move: Values, limits: Several) -> Values:
-    """Clip a column's move to the median of its three links' limits, so that it overfills at most one of them.
-
-    Beyond the end of its secant a pair is far steeper, so a column whose potential is much too low would otherwise
-    land on thousands of rows.
-    """
-    one, two, three = limits
-    return minimum(move, maximum(minimum(one, two), minimum(maximum(one, two), three)))

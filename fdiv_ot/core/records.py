@@ -75,7 +75,6 @@ class Links(NamedTuple):
     partners: Tensor  # (B, LINKS, n): their columns
     weights: Tensor  # (B, LINKS, n): their edge weights in the graph whose Laplacian approximates the Hessian
     extra_slope: Tensor  # (B, SECANT_LINKS, n): what the secant adds to φ*''
-    headroom: Tensor  # (B, SECANT_LINKS, n): how far their exponents may rise
 
 
 class LinearSystem(NamedTuple):

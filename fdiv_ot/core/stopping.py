@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..formulas import Values, maximum, minimum, where
 from .residuals import Residuals
-from .tuning import GAP_DISCOUNT, OUTLIER_TOL, RELATIVE_ERROR_SLACK
+from .tuning import GAP_DISCOUNT, OUTLIER_TOL, RELATIVE_ERROR_SLACK, STAGE_TOL
 
 
 class StopCriteria(NamedTuple):
@@ -29,6 +29,7 @@ class StopCriteria(NamedTuple):
     known_bound: Values = -math.inf  # a lower bound on exact transport that an earlier descent has proven
     max_density: Values = math.inf  # ε stops falling, even above the target, once `peak_density` exceeds this
     max_error: Values = math.inf  # the descent gives up if `Residuals.error` exceeds this
+    stage_tol: Values = STAGE_TOL  # the relative error from which a step may lower ε; at 0 the marginals must hold
     error_floor: Values = 0.0  # the relative error that inexact c-transforms may leave, whatever the steps do
     is_coarse: Values = 0.0  # 1 if the result only starts another descent, so that a backend need not verify it
 

@@ -94,10 +94,6 @@ MIN_TARGET = 1e-9
 # A step that starts from a relative error below STAGE_TOL also divides ε, by up to EPSILON_FACTOR.
 STAGE_TOL = 0.45
 EPSILON_FACTOR = 6.0
-# Where many costs tie, a lower ε does not sharpen the plan, but multiplies its error. So once a stage has begun with an
-# error above STAGE_OVERSHOOT, every later one must wait for TIGHT_STAGE_TOL.
-STAGE_OVERSHOOT = 0.8
-TIGHT_STAGE_TOL = 0.05
 # Below the target ε, a descent moves by whole powers of this, so where it ends hardly depends on how it got there.
 EPSILON_GRID = 3.0
 # The target ε is at least this share of the spread, which is far below what float64 resolves as a rule. Only between
@@ -113,10 +109,6 @@ GAP_DISCOUNT = 2
 MIN_BACKTRACK = 0.1
 MAX_BACKTRACK = 0.45
 MIN_STEP_LENGTH = 1e-7
-# A few outliers can gain more in the dual than all other points lose. So a step is also rejected if it leaves more
-# than MAX_ERROR_GROWTH times the marginal error, plus ERROR_GROWTH_SLACK.
-MAX_ERROR_GROWTH = 2.0
-ERROR_GROWTH_SLACK = 0.01
 
 # ---- The choice of step type (core/control.py)
 
@@ -152,10 +144,7 @@ DIAGONAL_SHIFT = 1e-14
 
 # ---- Conjugate gradients (core/newton.py)
 
-# The forcing term is FORCING_AIM over the residual ratio, since a step need not do better than meet the stopping test.
-# It is at most MAX_FORCING, and at least the value for the step type.
-FORCING_AIM = 0.5
-MAX_FORCING = 0.5
+# These are the forcing terms: the share of its residual that each type of step may leave.
 NEWTON_FORCING = 0.1
 SECANT_FORCING = 0.2
 # A system that needs more iterations than this is left unsolved, which hands the descent over to secant steps.

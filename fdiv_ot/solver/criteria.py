@@ -28,9 +28,12 @@ class Request(NamedTuple):
 def stop_criteria(problem: Problem, request: Request, scales: Scales) -> StopCriteria:
     epsilon = default_epsilon(problem, scales) if request.epsilon is None else request.epsilon
     accuracy = request.accuracy if request.epsilon is None else math.inf
+    stage_tol: Tensor | float = tuning.STAGE_TOL
     if scales.has_ties is not None and accuracy < math.inf:
-        # No ε thins out a plan among tied pairs, and a low one makes it harder to find. So only `accuracy` lowers it.
+        # No ε thins out a plan among tied pairs, and a low one makes it far harder to find. So only `accuracy` lowers
+        # it, and only once the marginals are right.
         epsilon = first_epsilon(problem, scales, epsilon).where(scales.has_ties, epsilon)
+        stage_tol = torch.full_like(epsilon, tuning.STAGE_TOL).masked_fill(scales.has_ties, 0)
     cost_tol = min(tuning.COST_TOL, tuning.COST_TOL_SHARE * accuracy) * max(1, problem.tol / tuning.REFERENCE_TOL)
     density, exponent = tuning.HEAVY_TAIL
     atol = tuning.COST_ATOL_IN_HEAVY_TAILS if exponent_of(problem.divergence, density) < exponent else tuning.COST_ATOL
@@ -46,6 +49,7 @@ def stop_criteria(problem: Problem, request: Request, scales: Scales) -> StopCri
         unit_mass=problem.unit_mass,
         mass_ratio=1.0 if problem.balanced else torch.maximum(*masses) / torch.minimum(*masses),
         accuracy=accuracy,
+        stage_tol=stage_tol,
         error_floor=tuning.ERROR_FLOOR * problem.transform_tol,
     )
 

@@ -104,7 +104,7 @@ class _Descent:
                     demand = link_demand(state, residuals, self.criteria, deficit, iterate.column_mass)
                     self.passes = self.passes + 2 * active  # one to link the rows, and one the columns
                 system = NewtonSystem(self.backend, iterate, damping, demand)
-                v, solved = system.step(
+                v, solved = system.solve(
                     self.problem.b * deficit, newton.forcing(state), MAX_CG_ITERATIONS, active[:, 0]
                 )
                 direction, all_solved = (iterate.epsilon * v).where(active, direction), all_solved & solved[:, None]

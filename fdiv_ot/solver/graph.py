@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..backends import Backend
-from ..core.links import clip_move, link_supply
+from ..core.links import link_supply
 from ..core.records import Iterate
 from ..core.tuning import SECANT_LINKS
 
@@ -33,7 +33,6 @@ class LinkGraph:
         is_own = (own >= 0) & (own < f.shape[1])
         self.rows: Secants = rows.partners[:, :SECANT_LINKS].flatten(1), rows.extra_slope
         self.columns: Secants = own.where(is_own, 0).flatten(1), columns.extra_slope.where(is_own, 0)
-        self.limits, self.ranks = (columns.partners[:, :SECANT_LINKS].flatten(1), columns.headroom), ranks
 
         # The nodes of the graph are the rows of all ranks, and then the columns.
         partners = torch.cat([ranks.gather(rows.partners.mT) + self.n, columns.partners.mT], 1)
@@ -49,11 +48,6 @@ class LinkGraph:
     def to_columns(self, u: Tensor) -> Tensor:
         """Multiply u (B, n) by the transpose of that matrix."""
         return _product(u, self.rows, self.columns)
-
-    def clipped(self, v: Tensor, u: Tensor) -> Tensor:
-        """Clip the columns' move v to the headroom that their links have left once the rows have moved by u."""
-        partners, headroom = self.limits
-        return clip_move(v, (headroom - self.ranks.gather(u).gather(1, partners).view(headroom.shape)).unbind(1))
 
     def precondition(self, right: Tensor) -> Tensor:
         """Solve with the graph's approximate Cholesky factor, for a right-hand side (B, m) on the columns alone."""

@@ -65,14 +65,6 @@ class NewtonSystem:
             precondition = inverse.mul
         return conjugate_gradients(self._matvec, precondition, right, rtol, max_iterations, active, self.problem.agreed)
 
-    def step(self, right: Tensor, rtol: Tensor, max_iterations: int, active: Tensor) -> tuple[Tensor, Tensor]:
-        """Do as `solve`, but clip a secant step to its links' headroom if it is still an ascent direction then."""
-        v, solved = self.solve(right, rtol, max_iterations, active)
-        if self.graph is None:
-            return v, solved
-        clipped = self.graph.clipped(v, self.row_response(v, active))
-        return clipped.where((right * clipped).sum(1, True) > 0, v), solved
-
     def row_response(self, v: Tensor, active: Tensor) -> Tensor:
         """Return the u (B, n) that leaves the rows' marginal as it is when g changes by εv."""
         to_rows, _ = self._products(v, self._zeros, active)

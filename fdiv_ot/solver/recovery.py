@@ -107,10 +107,10 @@ def _retried(name: str, task: Task, earlier: Attempt, items: Tensor, guess: Gues
         g, epsilon = new.g.where(marked, old.iterate.g), new.epsilon.where(marked, old.iterate.epsilon)
         return Guess(g, epsilon, steps, old.work, old.levels)
 
-    start, criteria = chosen(items, guess), criteria._replace(max_steps=criteria.max_steps * items)
+    start, criteria = chosen(items, guess), criteria._replace(max_steps=criteria.max_steps * items, stage_tol=0.0)
     for _ in range(tuning.RECOVERY_DESCENTS):
         start = start._replace(g=start.g - common_offset(task.backend.problem, start.g) * items)
-        new = task.descend(start, SolverState(start.epsilon, steps=start.steps, stage_tol=0.0), criteria).result
+        new = task.descend(start, SolverState(start.epsilon, steps=start.steps), criteria).result
         start = Guess.after(new)
         if not (items & (new.state.converged == 0) & (new.residuals.error <= criteria.tol)).any():
             break

@@ -101,11 +101,7 @@ def test_the_nearly_active_pairs(cost, d):
     ours, theirs = (kind(problem).links(*arguments) for kind in (NumbaBackend, TorchBackend))
     used = theirs.extra_slope > 0
     assert used.sum() > 100 and ours.partners[:, :SECANT_LINKS][used].equal(theirs.partners[:, :SECANT_LINKS][used])
-    close(
-        [ours.extra_slope, ours.weights, ours.headroom[used]],
-        [theirs.extra_slope, theirs.weights, theirs.headroom[used]],
-        1e-6,
-    )
+    close([ours.extra_slope, ours.weights], [theirs.extra_slope, theirs.weights], 1e-6)
 
 
 def test_conjugate_gradients():

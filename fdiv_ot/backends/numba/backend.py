@@ -160,9 +160,7 @@ class NumbaBackend(Backend):
         arrays = layout.new_links(padded(demand), padded(partner_demand))
         inputs = layout.inputs_at(g, f, epsilon)
         layout.traverse(inputs, arrays, layout.all_items, action=links.find_links, LINKING=True)
-        partners, *rest = (
-            array[..., : layout.n] for array in (arrays.partners, arrays.weights, arrays.extra_slope, arrays.headroom)
-        )
+        partners, *rest = (array[..., : layout.n] for array in (arrays.partners, arrays.weights, arrays.extra_slope))
         return Links(from_numpy(partners.astype(np.int64)), *map(from_numpy, rest))
 
     def entries(self, iterate: Iterate) -> Iterator[Entries]:

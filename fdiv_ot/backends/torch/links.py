@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...core.devices import running_sum
-from ...core.links import GOLDEN, inactive_slope, link_distance, link_headroom, link_slopes
+from ...core.links import GOLDEN, inactive_slope, link_distance, link_slopes
 from ...core.records import Links
 from ...core.tuning import SAMPLED_LINKS, SECANT_LINKS
 from ...formulas import for_divergence
@@ -38,7 +38,6 @@ def find_links(
     expected = 0.5**places * demands[0] * demands[1] / a.maximum(partner)
     both_slopes = for_divergence(link_slopes, phi)(t, problem.min_exponent, expected)
     slope, extra_slope = (part.where(t > -math.inf, 0) for part in both_slopes)
-    headroom = for_divergence(link_headroom, phi)(t, a, partner, *demands).where(t > -math.inf, math.inf)
 
     # The others are a systematic sample in proportion to b · slope. Its first mark keeps clear of both ends.
     passed = running_sum(b * slopes)
@@ -48,4 +47,4 @@ def find_links(
     sampled = torch.searchsorted(passed, marks).clamp_max(passed.shape[2] - 1)
 
     weights = a * partner * (0.5 * slope + extra_slope), (0.5 * a * spacing).expand_as(marks)
-    return Links(torch.cat([nearest, sampled], 2), torch.cat(weights, 2), extra_slope, headroom)
+    return Links(torch.cat([nearest, sampled], 2), torch.cat(weights, 2), extra_slope)

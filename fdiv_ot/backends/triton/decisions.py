@@ -26,7 +26,6 @@ from .layout import (
     EPSILON,
     IN_FLOAT32,
     INFINITY,
-    IS_CLIPPED,
     IS_LINKING,
     IS_RETRY,
     IS_SOLVED,
@@ -46,7 +45,7 @@ from .layout import (
     TrialStep,
 )
 from .line_search import NOISE_TOTAL
-from .newton_system import CLIPPED_DERIVATIVE, CURVATURE, DERIVATIVE, RESIDUAL_L1, RESIDUAL_NORM
+from .newton_system import CURVATURE, DERIVATIVE, RESIDUAL_L1, RESIDUAL_NORM
 from .transform import ENTRIES_FOUND, SHORT_LISTS
 from .tuning import FLOAT32_ERROR_MARGIN, MAX_FLOAT32_STALLED_STEPS, MAX_SECANT_CG_ITERATIONS
 from .variant import BOX_AXES, HAS_SPARSE_PLAN
@@ -131,12 +130,11 @@ def _test_cg_residual(item: Item, is_first: Values) -> Values:
 def _start_line_search(item: Item) -> Values:
     """Make the full step the first trial, at the state's ε, and return the next phase.
 
-    A secant step is clipped if the dual still rises along it then. A step whose derivative is not finite gets length 0.
+    A step whose derivative is not finite gets length 0.
     """
-    epsilon, is_clipped = scalar(item, EPSILON), total(item, CLIPPED_DERIVATIVE) > 0
-    derivative = epsilon * where(is_clipped, total(item, CLIPPED_DERIVATIVE), total(item, DERIVATIVE))
+    epsilon = scalar(item, EPSILON)
+    derivative = epsilon * total(item, DERIVATIVE)
     length = where(tl.abs(derivative) < INFINITY, 1.0, 0.0)
-    set_scalar(item, IS_CLIPPED, is_clipped)
     set_scalars(item, TRIAL_STEP, TrialStep(length=length, derivative=derivative, scale=length * epsilon))
     set_scalar(item, EPSILON, state_of(item).epsilon)
     return tl.full((), MOVE, tl.int32)

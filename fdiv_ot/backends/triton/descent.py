@@ -36,13 +36,13 @@ from .layout import IN_FLOAT32, IS_LINKING, PHASE, PROGRAMS_PER_ITEM, TILES_PER_
 from .line_search import move_potential, sum_block_deficit, sum_column_terms, sum_row_terms
 from .links import find_links, prepare_column_links, prepare_row_links
 from .newton_system import (
+    clear_row_product,
     finish_solution,
     matvec_tile,
     precondition,
     set_up_columns,
     set_up_rows,
     update_direction,
-    update_row_solution,
     update_solution,
 )
 from .transform import transform_tile
@@ -144,7 +144,7 @@ def _run_block(item: Item, phase: Values, number: Values, is_secant: Values) -> 
         elif phase == CG_SETUP:
             set_up_rows(item, nodes)
         else:  # CG_UPDATE
-            update_row_solution(item, nodes)
+            clear_row_product(item, nodes)
     elif phase == CG_DIRECTION:
         update_direction(item, nodes, is_secant)
     elif (phase == CG_UPDATE) | (phase == CG_SETUP):
@@ -162,4 +162,4 @@ def _run_block(item: Item, phase: Values, number: Values, is_secant: Values) -> 
     elif phase == PREPARE_LINKS:
         prepare_column_links(item, nodes)
     else:  # CG_FINISH
-        finish_solution(item, nodes, is_secant)
+        finish_solution(item, nodes)

@@ -52,21 +52,18 @@ BLOCK_DEFICIT = 17  # at a block's first column: the block's Σ b · deficit
 DIAGONAL = 18  # D
 SCHUR_DIAGONAL = 19  # the diagonal of S
 RESIDUAL, PRECONDITIONED, SOLUTION, DIRECTION = range(20, 24)  # r, M⁻¹ r, v and p
-CLIPPED_SOLUTION = 24  # v within the headroom of the column's links
-OPERAND = 25  # the vector that W multiplies on the columns, and that Wᵀ multiplies on the rows
-PRODUCT = 26  # where the products with the other side's operand are added up
-# Rows use three of the columns' fields for numbers of their own.
+OPERAND = 24  # the vector that W multiplies on the columns, and that Wᵀ multiplies on the rows
+PRODUCT = 25  # where the products with the other side's operand are added up
+# Rows use two of the columns' fields for numbers of their own.
 ROW_SCALE = DIAGONAL  # as in `LinearSystem`
-ROW_SOLUTION = SOLUTION  # row_scale · W (b v), which is -a / ε times the change in f that follows from the step
 ROW_PRODUCT = DIRECTION  # W times the columns' operand, without the offset and the links
 
-DEMAND = 27  # the node's `link_demand` or `link_supply`
-LINK_SLOPE = 28  # what all links at the node add to its SLOPE
+DEMAND = 26  # the node's `link_demand` or `link_supply`
+LINK_SLOPE = 27  # what all links at the node add to its SLOPE
 # Each of these is the first of SECANT_LINKS fields, which are those of `Links`.
-PARTNER = 29
+PARTNER = 28
 EXTRA_SLOPE = PARTNER + SECANT_LINKS
-HEADROOM = EXTRA_SLOPE + SECANT_LINKS
-FIELDS = HEADROOM + SECANT_LINKS
+FIELDS = EXTRA_SLOPE + SECANT_LINKS
 
 
 # ---- Indices into `Buffers.scalars`
@@ -105,7 +102,6 @@ FLOAT32_PAIRS, FLOAT64_PAIRS = next(_index), next(_index)  # the pairs visited, 
 PHASE = next(_index)  # one of those in `decisions`
 IS_LINKING = next(_index)  # 1 while candidates are listed for links, and while links are found
 IS_RETRY = next(_index)  # 1 while a transform is repeated for the tiles whose lists were too short
-IS_CLIPPED = next(_index)  # 1 if the step is CLIPPED_SOLUTION
 IS_SOLVED = next(_index)  # 1 if conjugate gradients met their goal
 TRIAL_STEP = next(_index)
 STEP_LENGTH, STEP_DERIVATIVE, STEP_SCALE = TRIAL_STEP, next(_index), next(_index)  # the `TrialStep`

@@ -26,13 +26,11 @@ from .item import (
 from .layout import (
     BEST_PROFIT,
     BLOCK_DEFICIT,
-    CLIPPED_SOLUTION,
     COLUMN_INVERSE_RHO,
     CONJUGATE,
     COST,
     EPSILON,
     FRAME_BEST_PROFIT,
-    IS_CLIPPED,
     IS_OUTLIER,
     MASS,
     MOVE_COST,
@@ -66,7 +64,7 @@ def deficit_of(item: Item, columns: Nodes) -> Values:
 
 def move_potential(item: Item, columns: Nodes) -> None:
     """Set g = start + scale · v for the `TrialStep`, and zero the column sums that the transform adds to."""
-    v = read(item, tl.where(scalar(item, IS_CLIPPED) > 0, CLIPPED_SOLUTION, SOLUTION), columns)
+    v = read(item, SOLUTION, columns)
     scale = scalar(item, STEP_SCALE)
     g = read(item, START_POTENTIAL, columns) + where(scale > 0, scale * v, 0.0)
     write(item, POTENTIAL, columns, g)

@@ -6,7 +6,7 @@ serve only the Cholesky factor, which these kernels do not build.
 
 import triton.language as tl
 
-from ...core.links import inactive_slope, link_demand, link_distance, link_headroom, link_slopes, link_supply
+from ...core.links import inactive_slope, link_demand, link_distance, link_slopes, link_supply
 from ...core.tuning import SECANT_LINKS
 from ...formulas import Values, maximum, minimum, where
 from .compiler import noinline
@@ -28,7 +28,6 @@ from .layout import (
     DEMAND,
     EPSILON,
     EXTRA_SLOPE,
-    HEADROOM,
     INFINITY,
     LINK_SLOPE,
     MASKED_POTENTIAL,
@@ -108,8 +107,6 @@ def find_links(item: Item, number: Values, dtype: Values) -> None:
         share = 0.5 * share  # each link is expected to take half the mass of the last
         write(item, PARTNER + k, tile.own, partner.index)
         write(item, EXTRA_SLOPE + k, tile.own, extra_slope)
-        headroom = link_headroom(t, weight, partner_weight, demand, partner_demand)
-        write(item, HEADROOM + k, tile.own, where(partner.mask, headroom, INFINITY))
         add_to(item, LINK_SLOPE, tile.own, extra_slope * partner_weight)
         add_to(item, LINK_SLOPE, partner, extra_slope * weight)
     count_visits(item, tile, 2, dtype)

@@ -15,7 +15,6 @@ residual r, the preconditioner M and the direction p, an iteration has three pha
 import triton.language as tl
 
 from ...core.control import AVERAGING, SECANT
-from ...core.links import clip_move
 from ...core.newton import damping, relaxation
 from ...core.penalty import target_mass
 from ...core.residuals import SLOPE_ROUNDING
@@ -38,12 +37,10 @@ from .item import (
 )
 from .layout import (
     CG_COEFFICIENT,
-    CLIPPED_SOLUTION,
     COLUMN_INVERSE_RHO,
     DIAGONAL,
     DIRECTION,
     EPSILON,
-    HEADROOM,
     IN_FLOAT32,
     LINK_SLOPE,
     MASS,
@@ -55,7 +52,6 @@ from .layout import (
     ROW_INVERSE_RHO,
     ROW_PRODUCT,
     ROW_SCALE,
-    ROW_SOLUTION,
     SCHUR,
     SCHUR_DIAGONAL,
     SLOPE,
@@ -64,7 +60,7 @@ from .layout import (
     WEIGHT,
 )
 from .line_search import deficit_of
-from .links import gather_over_links, partner_of, scatter_over_links
+from .links import gather_over_links, scatter_over_links
 from .pairs import (
     chunk_size,
     count_visits,
@@ -81,7 +77,7 @@ from .variant import BOX_AXES
 # These number the totals of the phases.
 RESIDUAL_L1, RESIDUAL_NORM = range(2)  # Σ |r| and rᵀ M⁻¹ r, after CG_SETUP and CG_UPDATE
 CURVATURE = 0  # pᵀ D p after CG_DIRECTION, and pᵀ (D - S) p after CG_MATVEC
-DERIVATIVE, CLIPPED_DERIVATIVE = range(2)  # after CG_FINISH
+DERIVATIVE = 0  # after CG_FINISH
 
 
 def _slope_with_links(item: Item, nodes: Nodes) -> Values:
@@ -94,7 +90,6 @@ def set_up_rows(item: Item, rows: Nodes) -> None:
     pivot = slope + scalar(item, EPSILON) * parameter(item, ROW_INVERSE_RHO) * read(item, MASS, rows)
     write(item, ROW_SCALE, rows, where(pivot > 0, read(item, WEIGHT, rows) / pivot, 0.0))
     write_zeros(item, PRODUCT, rows)
-    write_zeros(item, ROW_SOLUTION, rows)
 
 
 def set_up_columns(item: Item, columns: Nodes) -> None:
@@ -185,10 +180,8 @@ def matvec_tile(item: Item, number: Values, is_secant: Values, dtype: Values) ->
     count_visits(item, tile, 2, dtype)
 
 
-def update_row_solution(item: Item, rows: Nodes) -> None:
-    """Add α u to the rows' solution, which a secant step needs for its clipping, and zero their product."""
-    solution = read(item, ROW_SOLUTION, rows) + scalar(item, CG_COEFFICIENT) * read(item, OPERAND, rows)
-    write(item, ROW_SOLUTION, rows, solution)
+def clear_row_product(item: Item, rows: Nodes) -> None:
+    """Zero the rows' product, to which the columns' links add in the next iteration of a secant step."""
     write_zeros(item, PRODUCT, rows)
 
 
@@ -203,19 +196,7 @@ def update_solution(item: Item, columns: Nodes, is_secant: Values) -> None:
     write(item, RESIDUAL, columns, read(item, RESIDUAL, columns) - alpha * image)
 
 
-def finish_solution(item: Item, columns: Nodes, is_secant: Values) -> None:
-    """Add the dual's derivative along v to the totals. A secant step also clips v, and adds that derivative too."""
-    solution, gradient = read(item, SOLUTION, columns), read(item, WEIGHT, columns) * deficit_of(item, columns)
-    add_to_totals(item, DERIVATIVE, columns, (gradient * solution,))
-    if is_secant:
-        limits = _move_limit(item, columns, 0), _move_limit(item, columns, 1), _move_limit(item, columns, 2)
-        clipped = clip_move(solution, limits)
-        write(item, CLIPPED_SOLUTION, columns, clipped)
-        add_to_totals(item, CLIPPED_DERIVATIVE, columns, (gradient * clipped,))
-
-
-def _move_limit(item: Item, columns: Nodes, k: Values) -> Values:
-    """Return the largest v that each column's link k allows: its headroom, plus how far its row's f / ε falls."""
-    rows = partner_of(item, columns, k)
-    a = read(item, WEIGHT, rows)
-    return read(item, HEADROOM + k, columns) + where(a > 0, read(item, ROW_SOLUTION, rows) / a, 0.0)
+def finish_solution(item: Item, columns: Nodes) -> None:
+    """Add the dual's derivative along v to the totals."""
+    gradient = read(item, WEIGHT, columns) * deficit_of(item, columns)
+    add_to_totals(item, DERIVATIVE, columns, (gradient * read(item, SOLUTION, columns),))

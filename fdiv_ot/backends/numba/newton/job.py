@@ -44,7 +44,6 @@ class SecantArrays(NamedTuple):
 
     rows: LinkSide
     columns: LinkSide
-    row_fall: np.ndarray  # (B, n): how far the rows' exponents fall as the columns move by the solution, times a
     factor: Factor  # with one graph for each thread
 
 

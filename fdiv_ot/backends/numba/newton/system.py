@@ -14,18 +14,18 @@ by an approximate Cholesky factor of their graph.
 import numpy as np
 
 from ....core.control import SolverState
-from ....core.links import clip_move, link_demand, link_supply
+from ....core.links import link_demand, link_supply
 from ....core.newton import damping, forcing
 from ....core.penalty import target_mass
 from ....core.residuals import SLOPE_ROUNDING, Residuals
 from ....core.stopping import StopCriteria
-from ....core.tuning import DIAGONAL_SHIFT, MAX_CG_ITERATIONS, SECANT_LINKS
+from ....core.tuning import DIAGONAL_SHIFT, MAX_CG_ITERATIONS
 from ..compiler import built_with
 from ..passes.actions import ROW_MASS, ROW_SLOPE, F
 from ..passes.links import add_link_product
 from ..passes.sums import piece_count
 from ..runtime.atomics import STOP, atomic_load
-from ..runtime.lanes import WIDTH, Lanes, broadcast, gather, lane_sum, load, store, to_tuple, where
+from ..runtime.lanes import WIDTH, Lanes, broadcast, lane_sum, load, store, to_tuple, where
 from ..runtime.pool import run_task
 from .elimination import factorise, substitute
 from .graph import list_edges
@@ -70,8 +70,6 @@ def find_step(job: Job, thread: int, counters: np.ndarray, item: int, max_iterat
     job.solved[item] = _conjugate_gradients(
         job, thread, counters, item, rtol, max_iterations if max_iterations else MAX_CG_ITERATIONS
     )
-    if SECANT_STEP:
-        _clip_step(job, item)
 
 
 def deficit_of(job: Job, item: int, tile: int) -> Lanes:
@@ -126,7 +124,6 @@ def _add_links(job: Job, thread: int, counters: np.ndarray, item: int) -> None:
     """Find the links of both sides, add them to the system, and factor their graph."""
     rows, columns = job.secant.rows, job.secant.columns
     for group in range(job.inputs.last_group):
-        store(job.secant.row_fall[item], group, broadcast(0.0))
         store(rows.links.demand[item], group, link_supply(load(job.transform.rows[ROW_MASS, item], group)))
         weighted = load(job.inputs.a[item], group) > 0
         store(columns.inputs.g[item], group, where(weighted, load(job.transform.rows[F, item], group), -np.inf))
@@ -210,29 +207,7 @@ def _conjugate_gradients(
         for tile in range(tiles):
             store(solution, tile, load(solution, tile) + length * load(direction, tile))
             store(residual, tile, load(residual, tile) - length * load(temporary, tile))
-        if SECANT_STEP:
-            row_fall = job.secant.row_fall[item]
-            for group in range(job.inputs.last_group):
-                store(row_fall, group, load(row_fall, group) + length * load(job.matvec.row_product[item], group))
     return False
-
-
-def _clip_step(job: Job, item: int) -> None:
-    """Clip a secant step to the headroom of the columns' links, unless the dual would then no longer rise along it."""
-    partners, headroom = job.secant.columns.links.partners[item], job.secant.columns.links.headroom[item]
-    a, row_fall = job.inputs.a[item], job.secant.row_fall[item]
-    solution, clipped, derivative = job.vectors[SOLUTION, item], job.vectors[TEMPORARY, item], broadcast(0.0)
-    for group in range(len(a) // WIDTH):
-        store(row_fall, group, where(load(a, group) > 0, load(row_fall, group) / load(a, group), 0.0))
-    for tile in range(len(clipped) // WIDTH):
-        for k in range(SECANT_LINKS):
-            store(headroom[k], tile, load(headroom[k], tile) + gather(row_fall, load(partners[k], tile)))
-        limits = load(headroom[0], tile), load(headroom[1], tile), load(headroom[2], tile)
-        store(clipped, tile, clip_move(load(solution, tile), limits))
-        derivative += load(job.inputs.b[item], tile) * deficit_of(job, item, tile) * load(clipped, tile)
-    if lane_sum(derivative) > 0:
-        for tile in range(len(clipped) // WIDTH):
-            store(solution, tile, load(clipped, tile))
 
 
 def _links_to_rows(job: Job, item: int) -> None:

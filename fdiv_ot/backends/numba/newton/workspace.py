@@ -46,7 +46,6 @@ NO_LINKS = links.LinkArrays(
     partners=EMPTY_3D.astype(np.uint32),
     weights=EMPTY_3D,
     extra_slope=EMPTY_3D,
-    headroom=EMPTY_3D,
 )
 NO_FACTOR = empty_factor(0, 0, 0)
 RECYCLER = Recycler()
@@ -107,9 +106,7 @@ class Workspace:
         )
         nodes = f.shape[1] + g.shape[1]
         factor = empty_factor(layout.cores, nodes, LINKS * nodes)
-        self.job = job._replace(
-            secant=SecantArrays(rows=rows, columns=columns, row_fall=aligned(*f.shape), factor=factor)
-        )
+        self.job = job._replace(secant=SecantArrays(rows=rows, columns=columns, factor=factor))
         self.install(range(LINK_TASK, len(TASKS)))
 
     def install(self, indices: range) -> None:
@@ -154,7 +151,7 @@ def _new_job(layout: Layout, stores_slopes: bool) -> Job:
             row_product=row_product,
             column_product=column_product,
         ),
-        secant=SecantArrays(rows=no_side, columns=no_side, row_fall=EMPTY_2D, factor=NO_FACTOR),
+        secant=SecantArrays(rows=no_side, columns=no_side, factor=NO_FACTOR),
         columns=zeros(COLUMN_FIELDS, *layout.b.shape),
         vectors=aligned(CG_VECTORS, *layout.b.shape),
         criteria=np.zeros((items, len(StopCriteria._fields))),

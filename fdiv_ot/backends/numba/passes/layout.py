@@ -219,7 +219,6 @@ class Layout:
             partners=aligned(items, LINKS, n, dtype=np.uint32),
             weights=aligned(items, LINKS, n),
             extra_slope=aligned(items, SECANT_LINKS, n),
-            headroom=aligned(items, SECANT_LINKS, n),
         )
 
     def accumulator(self, channels: int) -> Accumulator:

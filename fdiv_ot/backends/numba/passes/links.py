@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....core.links import GOLDEN, inactive_slope, link_distance, link_headroom, link_slopes
+from ....core.links import GOLDEN, inactive_slope, link_distance, link_slopes
 from ....core.tuning import SAMPLED_LINKS, SECANT_LINKS
 from ..runtime.lanes import WIDTH, Lanes, broadcast, gather, load, maximum, minimum, or_bits, shift_bits, store, where
 from .boxes import QUADRATIC
@@ -24,7 +24,6 @@ class LinkArrays(NamedTuple):
     partners: np.ndarray  # (B, LINKS, n)
     weights: np.ndarray  # (B, LINKS, n)
     extra_slope: np.ndarray  # (B, SECANT_LINKS, n)
-    headroom: np.ndarray  # (B, SECANT_LINKS, n)
 
 
 def find_links(inputs: PassInputs, group: RowGroup, arrays: LinkArrays) -> None:
@@ -75,8 +74,6 @@ def find_links(inputs: PassInputs, group: RowGroup, arrays: LinkArrays) -> None:
         weight = a * partner_weight * (where(t > -np.inf, 0.5 * slope, 0.0) + extra_slope)
         store(arrays.weights[item, k], number, weight)
         store(arrays.extra_slope[item, k], number, extra_slope)
-        headroom = where(t > -np.inf, link_headroom(t, a, partner_weight, demand, partner_demand), np.inf)
-        store(arrays.headroom[item, k], number, headroom)
     for k in range(SAMPLED_LINKS):
         store(arrays.partners[item, SECANT_LINKS + k], number, gather(group.columns, sampled[k]))
         store(arrays.weights[item, SECANT_LINKS + k], number, 0.5 * a * spacing)

@@ -94,9 +94,7 @@ def screened_descent(
         # 5. Start the next round from here, with space and exact costs for the plan as it now is.
         working_set.reserve(backend.row_entries())
         g, exact_above = iterate.g, working_set.thresholds_around(iterate)
-        state = SolverState(
-            iterate.epsilon, result.state.step_type, steps=result.state.steps, stage_tol=state.stage_tol
-        )
+        state = SolverState(iterate.epsilon, result.state.step_type, steps=result.state.steps)
     else:
         working_set.abandon("too many rounds")
 
