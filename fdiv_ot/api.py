@@ -7,15 +7,17 @@ from torch import Tensor
 from .core.torch_func import outside_compile
 from .divergences import Divergence
 from .frontend import custom_op
+from .frontend.arrays import accepts_arrays
 from .frontend.batch import Batch
 from .frontend.clouds import Marginals, matrix_batch, read_clouds
 from .frontend.prepared import transport
-from .frontend.settings import ACCURACY, MAX_ITER, CostOption, Settings, Unbalanced, agree_on_options
+from .frontend.settings import ACCURACY, MAX_ITER, CostOption, Epsilon, Settings, Unbalanced, agree_on_options
 from .solution import Solution, solution_of, solution_of_clouds
 from .solver.warm import WarmStart
 
 
 @outside_compile
+@accepts_arrays
 def solve(
     x: Tensor,
     y: Tensor,
@@ -26,7 +28,7 @@ def solve(
     y_mask: Tensor | None = None,
     init: Solution | None = None,
     divergence: str | Divergence = "chi2",
-    epsilon: float | None = None,
+    epsilon: Epsilon = None,
     cost: CostOption = "half_sqeuclidean",
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
@@ -42,15 +44,16 @@ def solve(
     """Solve OT(a, b) = min over couplings π of <C, π> + ε Σ_ij a_i b_j φ(π_ij / (a_i b_j)).
 
     Args:
-        x, y: Points (..., n, d) and (..., m, d). Leading dimensions broadcast.
+        x, y: Points (..., n, d) and (..., m, d). Leading dimensions broadcast. Any tensor may also be given as a
+            NumPy array or a nested list.
         a, b: Weights (..., n) and (..., m), zeros allowed, uniform by default. Each side is normalised to
             unit mass unless one is unbalanced.
         x_mask, y_mask: True for real points. Padding may hold anything and gets zero gradient.
         init: An earlier solution with as many items, to start from where that helps.
         divergence: "chi2", "kl", "reverse_kl", "reverse_chi2", "hellinger", "js", "jeffreys",
             "triangular", or a `Divergence`.
-        epsilon: The strength of the regularisation, in the units of the cost. None picks one per item that meets
-            `accuracy`.
+        epsilon: The strength of the regularisation, in the units of the cost. A tensor gives one for each item,
+            and None picks one per item that meets `accuracy`.
         cost: "half_sqeuclidean", "sqeuclidean", "euclidean", "cityblock", "cosine", or a callable that maps
             x and y to (..., n, m).
         tol: The bound on the L1 error of both marginals together. A solve goes on below it where the error
@@ -74,6 +77,7 @@ def solve(
 
 
 @outside_compile
+@accepts_arrays
 def solve_cost(
     C: Tensor,
     a: Tensor | None = None,
@@ -83,7 +87,7 @@ def solve_cost(
     y_mask: Tensor | None = None,
     init: Solution | None = None,
     divergence: str | Divergence = "chi2",
-    epsilon: float | None = None,
+    epsilon: Epsilon = None,
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
     method: str = "auto",
@@ -112,7 +116,7 @@ def fdiv_sinkhorn_loss(
     x_mask: Tensor | None = None,
     y_mask: Tensor | None = None,
     divergence: str | Divergence = "chi2",
-    epsilon: float | None = None,
+    epsilon: Epsilon = None,
     cost: CostOption = "half_sqeuclidean",
     tol: float = 1e-3,
     max_iter: int = MAX_ITER,
@@ -128,6 +132,8 @@ def fdiv_sinkhorn_loss(
     debias: bool = False,
     reduction: str = "mean",
     empty: str = "error",
+    x_batch: Tensor | None = None,
+    y_batch: Tensor | None = None,
 ) -> Tensor:
     """Return the transport cost Σ C_ij π_ij between two clouds, with the optimal plan π detached.
 
@@ -140,6 +146,8 @@ def fdiv_sinkhorn_loss(
         reduction: "mean", "sum" or "none", over the leading dimensions.
         empty: "error", or "ignore": an item with no real point or no weight on a side gives 0, gets no gradient,
             and is left out of the mean.
+        x_batch, y_batch: For packed clouds, as in PyTorch Geometric: x is (N, d), a is (N,), and x_batch (N,) holds
+            each point's item. A side without its index is one cloud for all items, or one for each.
 
     The other arguments are those of `solve`.
     """
@@ -162,7 +170,7 @@ def fdiv_sinkhorn_loss(
         "reduction": reduction,
         "empty": empty,
     }
-    return custom_op.loss((x, y, a, b, x_mask, y_mask), given)
+    return custom_op.loss((x, y, a, b, x_mask, y_mask), (x_batch, y_batch), given)
 
 
 def _solve(batch: Batch, settings: Settings, init: Solution | None) -> Solution:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .backends import Backend
 from .core.errors import refuse
 from .divergences import Divergence
+from .frontend.arrays import accepts_arrays
 from .frontend.batch import Batch
 from .frontend.checks import check_side, check_tensor, common_shape
 from .frontend.clouds import Marginals, matrix_batch
@@ -28,13 +29,14 @@ class Potentials(NamedTuple):
     g: Tensor
 
 
+@accepts_arrays
 def c_transform(
     g: Tensor,
     C: Tensor,
     b: Tensor | None = None,
     *,
     divergence: str | Divergence = "chi2",
-    epsilon: float,
+    epsilon: float | Tensor,
     backend: str = "auto",
 ) -> Tensor:
     """Return the (c, ε, φ)-transform of g, by Algorithm 1: the f (..., n) with Σ_j b_j φ*'((f_i + g_j - C_ij) / ε) = 1.
@@ -51,13 +53,14 @@ def c_transform(
     return batch.unflattened(engine.transform(g, epsilons).f)
 
 
+@accepts_arrays
 def sinkhorn_iterates(
     C: Tensor,
     a: Tensor | None = None,
     b: Tensor | None = None,
     *,
     divergence: str | Divergence = "chi2",
-    epsilon: float,
+    epsilon: float | Tensor,
     backend: str = "auto",
 ) -> Iterator[Potentials]:
     """Run Algorithm 2 from f = 0 without end, and yield the potentials (f, g) after each iteration.
@@ -73,7 +76,7 @@ def sinkhorn_iterates(
 
 
 def _prepare(
-    C: Tensor, a: Tensor | None, b: Tensor | None, divergence: str | Divergence, epsilon: float, backend: str
+    C: Tensor, a: Tensor | None, b: Tensor | None, divergence: str | Divergence, epsilon: float | Tensor, backend: str
 ) -> tuple[Batch, Backend, Tensor]:
     """Check the arguments, and return their batch, the backend that is set up on it, and each item's ε, (B, 1)."""
     if epsilon is None:
@@ -82,8 +85,6 @@ def _prepare(
     batch = matrix_batch(C, Marginals(a, b), settings)
     tensors = (tensor.detach() for tensor in (batch.x.weights, batch.y.weights, *batch.cost.tensors))
     problem = problem_of(batch, settings, *tensors)
-    return (
-        batch,
-        settings.backend_on(problem.a.device)(problem),
-        problem.a.new_full((len(problem.a), 1), float(epsilon)),
-    )
+    epsilons = settings.epsilon_of(batch.shape, problem.a.device)
+    assert epsilons is not None
+    return batch, settings.backend_on(problem.a.device)(problem), epsilons

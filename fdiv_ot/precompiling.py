@@ -31,6 +31,8 @@ def precompile(
         dimension: The dimension of the points. None builds for every dimension and for cost matrices.
         options: Any options of `FDivSinkhornLoss`. Kernels differ by `cost`, and by whether `tol` is below 1e-6.
     """
+    from .assignment.units import cheapest_units
+
     if unknown := options.keys() - {option.name for option in OPTIONS}:
         raise TypeError(f"precompile has no option {min(unknown)!r}. Pass those of FDivSinkhornLoss.")
     if dimension is not None and (not isinstance(dimension, int) or isinstance(dimension, bool) or dimension < 1):
@@ -54,6 +56,8 @@ def precompile(
             optimum = solution._transport.optimum
             _call_every_operation(optimum.backend, optimum.iterate)
             solution.permutation()
+            one = torch.ones_like(optimum.problem.b, dtype=torch.int64)
+            cheapest_units(optimum.problem.cost, optimum.iterate.g, one, one, (), "permutation")  # as for large ones
             solution.rounded()
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from .core.autodiff import opaque
 from .core.coupling import Coupling, draw, mutual_best
 from .core.devices import picked
+from .frontend.arrays import accepts_arrays
 from .frontend.batch import Frame
 from .frontend.checks import check_tensor
 from .frontend.chunks import ChunkedSolve, WarmStartCache, caching_solver, chunks_of
@@ -29,7 +30,7 @@ class Matches(NamedTuple):
     """K matched pairs from all items of a batch, each with a confidence."""
 
     pairs: Tensor  # (K, leading dimensions + 2), laid out as by `torch.nonzero`: item, row, column
-    confidence: Tensor  # (K,), in (0, 1]
+    confidence: Any  # a tensor (K,) in (0, 1]; None from `FDivMatching.assign` with confidence=False
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +110,7 @@ class Solution:
         with torch.inference_mode(False), torch.enable_grad():
             return self._coupling.to_sparse(batch.shape, batch.dtype)
 
+    @accepts_arrays
     def apply(self, v: Tensor, transpose: bool = False) -> Tensor:
         """Return π·v for v of shape (..., m) or (..., m, k), or πᵀ·v with n in place of m, without building π.
 
@@ -131,6 +133,7 @@ class Solution:
         product = product.to(torch.promote_types(batch.dtype, v.dtype))
         return product[..., 0] if is_vector else product
 
+    @accepts_arrays
     def barycentric_map(self, points: Tensor | None = None) -> Tensor:
         """Return Σ_j π_ij y_j / Σ_j π_ij, where each source point goes on average, (..., n, d).
 

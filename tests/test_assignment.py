@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from fdiv_ot import solve, solve_cost
 from fdiv_ot.assignment import host_cost
+from fdiv_ot.assignment.tuning import DENSE_POINTS
 from tests.support import clouds, half_squared, marginal_error, weights
 
 pytestmark = pytest.mark.slow
@@ -19,6 +20,11 @@ COSTS = {
     "cityblock": lambda x, y: torch.cdist(x, y, p=1),
     "cosine": lambda x, y: 1 - torch.cosine_similarity(x[:, None], y[None], dim=2),
 }
+
+
+@pytest.fixture(autouse=True, params=[DENSE_POINTS, 0], ids=["dense if small", "candidate lists"])
+def method(request, monkeypatch):
+    monkeypatch.setattr("fdiv_ot.frontend.permutation.DENSE_POINTS", request.param)
 
 
 def assert_optimal(columns, cost):

@@ -16,6 +16,13 @@ SCANS_PER_RAISE = 2
 # One call of the kernel sends this many rows. Python can be interrupted between calls.
 EXACT_ROWS_PER_CALL = 128
 
+# ---- Small dense problems (dense.py)
+
+# Up to this many points on the smaller side, scanning all columns is quicker than setting up candidate lists.
+DENSE_POINTS = 256
+# One call of the kernel takes items with this many pairs in all. Python can be interrupted between calls.
+DENSE_PAIRS_PER_CALL = 2**21
+
 # ---- Greedy transport (greedy.py)
 
 # A row first looks at this many columns, and at GREEDY_WIDENING times more whenever they cannot take its supply.

@@ -159,9 +159,8 @@ def _next_epsilon(epsilon: Values, residuals: Residuals, criteria: StopCriteria,
     lower = epsilon / where(
         (gap > EPSILON_GRID * EPSILON_GRID) & ~marginals_hold, EPSILON_GRID * EPSILON_GRID, EPSILON_GRID
     )
-    resolvable = (EPSILON_GRID * residuals.rounding_error < criteria.tol) & (
-        epsilon > MIN_SCALED_EPSILON * criteria.spread
-    )
+    above_floor = epsilon > MIN_SCALED_EPSILON * criteria.spread
+    resolvable = (EPSILON_GRID * residuals.rounding_error < criteria.tol) & above_floor
     lower = where((((gap > 1) & ~sharp) | crowded) & resolvable, lower, epsilon)
     return where(epsilon > criteria.epsilon, where(sharp & ~crowded, epsilon, nearer), lower)
 

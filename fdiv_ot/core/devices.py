@@ -29,7 +29,9 @@ def via_cpu(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
             return function(*arguments, **keywords)
         result: Any = function(*map(_on_cpu, arguments), **{name: _on_cpu(value) for name, value in keywords.items()})
         device = tensors[0].device
-        return result.to(device) if isinstance(result, Tensor) else type(result)(*(part.to(device) for part in result))
+        if isinstance(result, Tensor):
+            return result.to(device)
+        return type(result)(*(part if part is None else part.to(device) for part in result))
 
     return call
 

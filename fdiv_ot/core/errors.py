@@ -4,6 +4,9 @@ import inspect
 import os
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import torch
@@ -12,6 +15,9 @@ from torch import Tensor
 # A remedy goes this far beyond the value that failed, and asks for at least the default number of steps.
 REMEDY_FACTOR = 10
 AMPLE_STEPS = 10_000
+
+# While only some items of the user's batch are being solved, this holds their indices and that batch's shape.
+_subset: ContextVar[tuple[list[int], tuple[int, ...]] | None] = ContextVar("subset", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -31,11 +37,23 @@ def more_steps(max_iter: int) -> str:
     return f"max_iter={max(REMEDY_FACTOR * max_iter, AMPLE_STEPS)}"
 
 
+@contextmanager
+def numbered_as(items: list[int], shape: tuple[int, ...]) -> Iterator[None]:
+    """Make messages name the items of a flat batch as these `items` of a batch with the leading dimensions `shape`."""
+    token = _subset.set((items, shape))
+    try:
+        yield
+    finally:
+        _subset.reset(token)
+
+
 def describe_item(faulty: Tensor, shape: tuple[int, ...]) -> str:
     """Return text such as " in item 3" for the first True of `faulty` (B,), or nothing when there is no batch."""
     if not shape:
         return ""
     index, place = int(faulty.nonzero()[0, 0]), list[int]()
+    if subset := _subset.get():
+        index, shape = subset[0][index], subset[1]
     for size in reversed(shape):
         index, last = divmod(index, size)
         place.insert(0, last)

@@ -12,7 +12,7 @@ from torch._C import _functorch
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-TRACEABLE = "the losses with a named divergence and cost, and without warm_start or group"
+TRACEABLE = "the losses with a named divergence and cost, and without warm_start, group or packed clouds"
 BREAKS_TAKE_A_MESSAGE = bool(torch.__version__ >= "2.8")
 
 

@@ -19,7 +19,8 @@ FORBIDDEN_HINT = "A cost of 1e30 or more forbids its pair too, so rescale the co
 def check_tensor(name: str, value: Any, shape: str) -> None:
     """Raise unless `value` is a dense, real, non-empty tensor with the dimensions of `shape`, such as "(..., n, d)"."""
     if not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}. Convert it with torch.as_tensor.")
+        got = f"Convert this {type(value).__name__} with torch.as_tensor."
+        raise TypeError(f"{name} must be a tensor, an array, or a list of numbers with rows of equal length. {got}")
     if value.is_complex() or value.layout != torch.strided or value.is_nested:
         raise TypeError(f"{name} must be dense and real, got {value.layout}, {value.dtype}. Convert it first.")
     if lacks_float64(value):

@@ -19,7 +19,6 @@ from ..core.autodiff import Tensors
 from ..core.tuning import LOW_DIMENSION
 from ..solver.stats import Stats, joined
 from ..solver.task import Guess
-from ..solver.warm import WarmStart
 from .batch import Batch
 from .clouds import Clouds
 from .prepared import PreparedProblem, refined
@@ -34,9 +33,9 @@ COORDINATES_PER_POINT = 32
 COSTS_PER_POINT = 120
 SLOPES_PER_POINT = 600
 
-# A loss has the term "xy", and "xx" and "yy" too if it is debiased. This cache holds the last solution of each term
+# A loss has the term "xy", and "xx" and "yy" too if it is debiased. This cache holds the last `WarmStart` of each term
 # of each chunk, under the term's name and the chunk's first item.
-WarmStartCache = dict[tuple[str, int], WarmStart]
+WarmStartCache = dict[tuple[str, int], Any]
 
 
 class Refinement(NamedTuple):
@@ -121,10 +120,11 @@ class ChunkedSolve(Smooth):
     def value(self, *inputs: Tensor) -> Tensors:
         clouds, items = self.clouds.with_tensors(*inputs), self.clouds.frame.items
         outputs: Tensors = ()
-        failures = defaultdict(list)
+        failures, given = defaultdict(list), self.settings.epsilon_of(clouds.frame.shape, inputs[0].device)
 
-        def solve(chunk: slice, batch: Batch, term: str, *overrides: Any) -> Transport:
-            result = caching_solver(self.settings, self.cache, chunk.start, silent=True)(batch, term, *overrides)
+        def solve(chunk: slice, batch: Batch, term: str, epsilon: Tensor | None, again: Refinement | None) -> Transport:
+            epsilon = given[chunk] if epsilon is None and given is not None else epsilon
+            result = caching_solver(self.settings, self.cache, chunk.start, silent=True)(batch, term, epsilon, again)
             failures[term].append(result.failure(chunk.start))
             if self.keeps_ends:
                 iterate = result.optimum.iterate

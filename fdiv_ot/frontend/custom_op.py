@@ -16,7 +16,7 @@ from ..core.autodiff import Tensors
 from ..core.ranks import ALONE
 from ..core.torch_func import is_vmapped, layers, outside_compile, refuse_forward_mode
 from .chunks import WarmStartCache
-from .empty import reduced_without_empty
+from .empty import nonempty_items, reduced_without_empty
 from .loss import eager_loss
 from .settings import OPTIONS, Unbalanced, read_options, reduced
 
@@ -52,18 +52,21 @@ class Call(NamedTuple):
         return Call(arguments[: len(OWN_DIMENSIONS)], epsilon, wanted, rho, plain)
 
 
-def loss(inputs: Inputs, given: Mapping[str, Any], cache: WarmStartCache | None = None) -> Tensor:
-    """Compute the loss, through the operator if a transform needs that and the call allows it, and else eagerly."""
+def loss(inputs: Inputs, indices: Inputs, given: Mapping[str, Any], cache: WarmStartCache | None = None) -> Tensor:
+    """Compute the loss, through the operator if a transform needs that and the call allows it, and else eagerly.
+
+    The `indices` are x_batch and y_batch.
+    """
     needed = _graph_must_be_whole() if torch.compiler.is_compiling() else any(map(is_vmapped, inputs))
-    if not (needed and _operator_supports(inputs, given)):
-        return _outside_compile(inputs, given, cache)
+    if not (needed and indices[0] is None and indices[1] is None and _operator_supports(inputs, given)):
+        return _outside_compile((*inputs, *indices), given, cache)
     if not torch.compiler.is_compiling():
         read_options(given)  # the operator's schema would convert or refuse them in its own way
     epsilon = given["epsilon"]
     epsilon = None if epsilon is None else torch.ones((), dtype=torch.float64, device="cpu") * epsilon
     values = _values(inputs, epsilon, given["unbalanced"], [given[name] for name in PLAIN])
     if given["empty"] == "ignore":
-        return reduced_without_empty(values, inputs, given["reduction"], ALONE)
+        return reduced_without_empty(values, nonempty_items(values, inputs, ALONE), given["reduction"])
     return reduced(values, given["reduction"])
 
 
@@ -102,7 +105,7 @@ def _operator_supports(inputs: Inputs, given: Mapping[str, Any]) -> bool:
         for tensor, own in zip(inputs, OWN_DIMENSIONS, strict=True)
     )
     plain = all(isinstance(given[name], (int, float) if kind is float else kind) for name, kind in PLAIN.items())
-    known = given["reduction"] in ("mean", "sum", "none") and not isinstance(given["epsilon"], Tensor)
+    known = given["reduction"] in ("mean", "sum", "none") and not getattr(given["epsilon"], "requires_grad", False)
     return well_formed and plain and known and given["group"] is None and not given.get("warm_start")
 
 
@@ -133,7 +136,7 @@ def _compute(*arguments: Any) -> Tensors:
     tensors, epsilon, wanted, rho, plain = Call.of(arguments)
     inputs = list(tensors)
     given = dict(zip(PLAIN, plain, strict=True), reduction="none", group=None, unbalanced=tuple(rho) or None)
-    given["epsilon"] = None if epsilon is None else epsilon.item()
+    given["epsilon"] = epsilon
     outputs = _empty_outputs(*arguments)
     # An operator is dispatched below autograd, so autograd has to be switched on again.
     autograd = torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.AutogradFunctionality, False)
@@ -142,7 +145,7 @@ def _compute(*arguments: Any) -> Tensors:
             inputs[k] = None if tensor is None else tensor.detach()
             if k < len(wanted) and wanted[k]:
                 inputs[k] = torch.empty_like(outputs[k + 1]).copy_(inputs[k]).requires_grad_()
-        values = eager_loss(inputs, given)
+        values = eager_loss((*inputs, None, None), given)
         gradients = torch.autograd.grad(values.sum(), chosen(inputs, wanted)) if any(wanted) else ()
     for output, result in zip(chosen(outputs, (True, *wanted)), (values.detach(), *gradients), strict=True):
         output.copy_(result)

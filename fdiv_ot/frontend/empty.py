@@ -22,11 +22,16 @@ def padded_if_empty(inputs: Sequence[Any]) -> list[Any]:
     return inputs
 
 
-def reduced_without_empty(values: Tensor, inputs: Sequence[Any], reduction: str, ranks: Ranks) -> Tensor:
-    """Apply the reduction to the losses (...), with those of empty items set to 0 and left out of the mean."""
+def nonempty_items(values: Tensor, inputs: Sequence[Any], ranks: Ranks) -> Tensor:
+    """Mark the items, in the shape of their losses `values`, that have a real point with weight on both sides."""
     kept = torch.ones_like(values, dtype=torch.bool)
     for weights, mask in (inputs[2::2], inputs[3::2]):
         if real := [given != 0 for given in (weights, mask) if given is not None]:
             kept = kept & (ranks.sum(reduce(torch.logical_and, real).sum(-1).expand(values.shape)) > 0)
+    return kept
+
+
+def reduced_without_empty(values: Tensor, kept: Tensor, reduction: str) -> Tensor:
+    """Apply the reduction to the losses (...), with those that are not `kept` set to 0 and left out of the mean."""
     values = values.where(kept, 0)
     return values if reduction == "none" else values.sum() / (kept.sum().clamp_min(1) if reduction == "mean" else 1)

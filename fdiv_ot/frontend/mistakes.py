@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.errors import warn
+
 Shape = tuple[int, ...]
 
 
@@ -24,7 +26,7 @@ def named_mistakes(*arguments: Any) -> Iterator[None]:
 def _ragged_message(arguments: tuple[Any, ...]) -> str | None:
     """Return the message for a list of clouds or a nested tensor in place of x or y, if there is one."""
     for name, value in zip("xy", arguments if len(arguments) == 4 else (), strict=False):
-        is_list = isinstance(value, list | tuple) and value and all(getattr(each, "ndim", 0) == 2 for each in value)
+        is_list = isinstance(value, list | tuple) and value and all(map(_is_cloud, value))
         if is_list or getattr(value, "is_nested", False):
             return (
                 f"{name} is a list of clouds, but must be one tensor. Pad them, and pass {name}_mask too:\n"
@@ -33,6 +35,32 @@ def _ragged_message(arguments: tuple[Any, ...]) -> str | None:
                 f".to({name}.device)"
             )
     return None
+
+
+def _is_cloud(value: Any) -> bool:
+    is_rows = isinstance(value, list | tuple) and all(isinstance(each, list | tuple) for each in value)
+    return is_rows or getattr(value, "ndim", 0) == 2
+
+
+def warn_of_indices_as_weights(x: Any, y: Any, a: Any, b: Any) -> None:
+    """Warn if all the weights that a loss was given look like the item indices of packed clouds."""
+    given = [(points, weights) for points, weights in ((x, a), (y, b)) if weights is not None]
+    if given and all(_are_indices(*side) for side in given):
+        warn(
+            "The third and fourth arguments are read as the weights a and b, but look like each point's item. "
+            "For packed clouds, pass them as x_batch=... and y_batch=.... If they are weights, pass them as floats.",
+            UserWarning,
+        )
+
+
+def _are_indices(points: Any, values: Any) -> bool:
+    """Return whether the values are sorted integers from 0 that skip none and repeat some, one for each point."""
+    if not isinstance(values, Tensor) or values.is_floating_point() or values.dtype == torch.bool:
+        return False
+    if len(_shape(points)) != 2 or values.shape != _shape(points)[:1] or len(values) < 2 or values.is_complex():
+        return False
+    steps = values.long().diff()
+    return bool((values[0] == 0) & (steps.amin() == 0) & (steps.amax() <= 1))
 
 
 def _order_message(shapes: list[Shape]) -> str | None:

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from ..core.torch_func import is_vmapped, refuse_vmap
 from ..geometry.points import NAMED_COSTS
 
 
@@ -36,8 +38,18 @@ def check_count(name: str, value: Any, remedy: str) -> None:
 
 
 def check_epsilon(name: str, value: Any) -> None:
-    if value is not None:
-        check_positive(name, value, "Give it in the units of the cost, or pass None.")
+    remedy = "Give it in the units of the cost, or pass None."
+    if isinstance(value, Tensor):
+        if is_vmapped(value):
+            refuse_vmap()
+        if value.requires_grad:
+            raise TypeError(f"{name} requires grad, but takes no gradient. Pass {name}.detach().")
+        if value.is_complex() or value.dtype == torch.bool or not value.numel():
+            raise TypeError(f"{name} must hold real numbers, got {value!r}. {remedy}")
+        for extreme in value.aminmax():
+            check_positive(name, extreme.item(), remedy)
+    elif value is not None:
+        check_positive(name, value, remedy)
 
 
 def check_cost(name: str, value: Any) -> None:

@@ -1,10 +1,15 @@
 """Find an optimal one-to-one assignment for each item of a solved batch."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..assignment.dense import best_columns
+from ..assignment.host_cost import host
+from ..assignment.tuning import DENSE_POINTS
 from ..assignment.units import cheapest_units
 from ..core.errors import refuse
+from ..geometry.cost import BLOCK_PAIRS, Cost
 from ..solver.optimum import Optimum
 from .batch import Batch
 
@@ -19,9 +24,27 @@ def optimal_permutation(batch: Batch, optimum: Optimum) -> Tensor:
     _check(batch, finite)
     result = torch.full_like(problem.a, -1, dtype=torch.int64)
     supply, demand = ((weights > 0).long() * finite[:, None] for weights in (problem.a, problem.b))
-    item, row, column = cheapest_units(problem.cost, optimum.iterate.g, supply, demand, batch.shape, "permutation")
+    pairs = _small_pairs(problem.cost, supply, demand) if max(problem.cost.shape[1:]) <= DENSE_POINTS else None
+    if pairs is None:
+        pairs = cheapest_units(problem.cost, optimum.iterate.g, supply, demand, batch.shape, "permutation")
+    item, row, column = pairs
     result[item, batch.x.user_index(item, row)] = batch.y.user_index(item, column)
     return result
+
+
+def _small_pairs(cost: Cost, supply: Tensor, demand: Tensor) -> Tensor | None:
+    """Return the item, row and column (3, K) of each pair by the dense kernel, or None if an item is infeasible."""
+    items, n, m = cost.shape
+    found, step = [], max(1, BLOCK_PAIRS // (n * m))
+    for part in (slice(first, first + step) for first in range(0, items, step)):
+        costs = (cost if step >= items else cost.with_tensors(*(each[part] for each in cost.tensors))).block(
+            slice(None)
+        )
+        if (columns := best_columns(-host(costs), host(supply[part]), host(demand[part]))) is None:
+            return None
+        found.append(columns)
+    columns = np.concatenate(found)
+    return torch.from_numpy(np.stack([*(columns >= 0).nonzero(), columns[columns >= 0]])).to(supply.device)
 
 
 def _check(batch: Batch, finite: Tensor) -> None:

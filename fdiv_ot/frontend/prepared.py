@@ -54,8 +54,8 @@ class PreparedProblem:
 
     def solve_silently(self, start: WarmStart | None = None, epsilon: Tensor | None = None) -> Transport:
         """Do as `solve`, but leave it to the caller to ask whether the result has converged."""
-        if epsilon is None and self.settings.epsilon is not None:
-            epsilon = self.batch.x.weights.new_full((self.batch.cost.shape[0], 1), float(self.settings.epsilon))
+        if epsilon is None:
+            epsilon = self.settings.epsilon_of(self.batch.shape, self.batch.x.weights.device)
         result = self._solve_once(start, epsilon)
         if (shares := opaque(lambda: transported_shares(result.optimum))) is None:
             return result

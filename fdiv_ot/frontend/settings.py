@@ -21,6 +21,7 @@ from ..divergences import Divergence, find_divergence
 from .option_checks import check_choice, check_cost, check_count, check_epsilon, check_flag, check_positive, read_rho
 
 CostOption = str | Callable[[Tensor, Tensor], Tensor]
+Epsilon = float | Tensor | None
 Unbalanced = float | tuple[float, float] | None
 
 # Newton's method takes tens of iterations, and stops by itself when it stalls. Sinkhorn's loop may need this many.
@@ -51,7 +52,9 @@ class Settings:
     """The options of a solve. The docstring of `solve` explains them."""
 
     divergence: str | Divergence = option("chi2", lambda _, value: find_divergence(value), find_divergence)
-    epsilon: float | None = option(None, check_epsilon)
+    epsilon: Epsilon = option(
+        None, check_epsilon, lambda value: str(value.tolist() if isinstance(value, Tensor) else value)
+    )
     cost: CostOption = option("half_sqeuclidean", check_cost, lambda cost: "a callable" if callable(cost) else cost)
     tol: float = option(1e-3, partial(check_positive, remedy="It bounds the marginal error; 1e-3 is the default."))
     max_iter: int = option(MAX_ITER, partial(check_count, remedy=f"Leave it out for {MAX_ITER}."))
@@ -77,6 +80,20 @@ class Settings:
     def is_shared(self) -> bool:
         """Whether several processes solve each problem together."""
         return self.ranks is not ALONE
+
+    def epsilon_of(self, shape: tuple[int, ...], device: torch.device) -> Tensor | None:
+        """Return the given ε (B, 1) of each item of a batch with the leading dimensions `shape`, if there is one."""
+        if self.epsilon is None:
+            return None
+        if not isinstance(self.epsilon, Tensor):
+            return torch.full((math.prod(shape), 1), float(self.epsilon), dtype=torch.float64, device=device)
+        sizes = zip(reversed(self.epsilon.shape), reversed(shape), strict=False)
+        if self.epsilon.dim() > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+            raise ValueError(
+                f"epsilon has shape {tuple(self.epsilon.shape)}, but the leading dimensions are {shape}. "
+                "Pass one number, or one for each item."
+            )
+        return self.epsilon.to(device).expand(shape).reshape(-1, 1).to(torch.float64, copy=True).contiguous()
 
     def backend_on(self, device: torch.device) -> type[Backend]:
         return backend_kind(self.backend, device, self.phi)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from ..core.torch_func import outside_compile
 from ..divergences import Divergence
 from ..frontend import custom_op
+from ..frontend.arrays import accepts_arrays
 from ..frontend.chunks import WarmStartCache
 from ..frontend.clouds import Marginals, read_clouds
 from ..frontend.settings import (
@@ -15,6 +16,7 @@ from ..frontend.settings import (
     MAX_ITER,
     OPTIONS,
     CostOption,
+    Epsilon,
     Unbalanced,
     add_defaults,
     agree_on_options,
@@ -34,13 +36,14 @@ class FDivSinkhornLoss(nn.Module):
 
     Shape:
         - x (..., n, d) and y (..., m, d); a and x_mask (..., n); b and y_mask (..., m).
+        - Packed: x (N, d) and y (M, d); a and x_batch (N,); b and y_batch (M,). The leading dimension is the items.
         - Output: a scalar, or (...) with reduction="none".
     """
 
     def __init__(
         self,
         divergence: str | Divergence = "chi2",
-        epsilon: float | None = None,
+        epsilon: Epsilon = None,
         *,
         cost: CostOption = "half_sqeuclidean",
         tol: float = 1e-3,
@@ -75,10 +78,14 @@ class FDivSinkhornLoss(nn.Module):
         *,
         x_mask: Tensor | None = None,
         y_mask: Tensor | None = None,
+        x_batch: Tensor | None = None,
+        y_batch: Tensor | None = None,
     ) -> Tensor:
-        return custom_op.loss((x, y, a, b, x_mask, y_mask), self._given, self._memory if self.warm_start else None)
+        cache = self._memory if self.warm_start else None
+        return custom_op.loss((x, y, a, b, x_mask, y_mask), (x_batch, y_batch), self._given, cache)
 
     @outside_compile
+    @accepts_arrays
     def solve(
         self,
         x: Tensor,
@@ -96,7 +103,7 @@ class FDivSinkhornLoss(nn.Module):
 
     def extra_repr(self) -> str:
         defaults = {option.name: option.default for option in OPTIONS[2:]}
-        shown = {name: value for name, value in self._given.items() if value != defaults.get(name, ...)}
+        shown = {name: value for name, value in self._given.items() if name not in defaults or value != defaults[name]}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items() if not isinstance(value, nn.Module))
 
     if TYPE_CHECKING:  # the options are set by name, so a type checker would take them for tensors or modules

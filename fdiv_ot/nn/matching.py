@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from ..core.devices import via_cpu
 from ..core.torch_func import outside_compile
 from ..divergences import Divergence
-from ..frontend.settings import MAX_ITER, LossSettings, Settings, add_defaults
+from ..frontend.arrays import accepts_arrays
+from ..frontend.option_checks import check_flag
+from ..frontend.settings import MAX_ITER, Epsilon, LossSettings, Settings, add_defaults
 from ..problems.matching.log_assignment import log_assignment
 from ..problems.matching.scores import Scores, read_scores
 from ..problems.matching.targets import fenchel_young
@@ -40,7 +42,7 @@ class FDivMatching(nn.Module):
     def __init__(
         self,
         divergence: str | Divergence = "chi2",
-        epsilon: float | None = None,
+        epsilon: Epsilon = None,
         *,
         dustbin: float | None = None,
         tol: float = 1e-3,
@@ -59,6 +61,7 @@ class FDivMatching(nn.Module):
         self._settings()
 
     @outside_compile
+    @accepts_arrays
     @via_cpu
     def forward(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Tensor:
         read = self._read(scores, x_mask, y_mask)
@@ -66,6 +69,7 @@ class FDivMatching(nn.Module):
         return read.batch.result(assignment[:, : scores.shape[-2], : scores.shape[-1]])
 
     @outside_compile
+    @accepts_arrays
     @via_cpu
     def log_assignment(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Tensor:
         """Return the logarithm of the assignment, with the dustbin as last row and column if there is one.
@@ -77,11 +81,13 @@ class FDivMatching(nn.Module):
         return read.batch.result(log_assignment(read))
 
     @outside_compile
+    @accepts_arrays
     def solve(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Solution:
         """Return the assignment's `Solution`. Its plan has unit mass, and the dustbin as last row and column."""
         return solution_of(self._read(scores, x_mask, y_mask).solved())
 
     @outside_compile
+    @accepts_arrays
     @via_cpu
     def matches(
         self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None, threshold: float = 0.0
@@ -101,23 +107,34 @@ class FDivMatching(nn.Module):
         return Matches(pairs[kept], confidence[kept])
 
     @outside_compile
+    @accepts_arrays
     @via_cpu
-    def assign(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Matches:
+    def assign(
+        self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None, confidence: bool = True
+    ) -> Matches:
         """Return the one-to-one pairs with exactly the greatest total score, whatever the divergence and ε.
 
         With a dustbin, a pair counts by how far it outscores it. Without, all of the smaller set is matched.
-        The confidence is that of `matches`, so it can be 0.
+        The confidence is that of `matches`, so it can be 0. With `confidence=False` it is None, and small problems
+        need no soft assignment, which makes them many times quicker.
         """
-        from ..problems.matching.exact import best_pairs
+        from ..problems.matching.exact import best_pairs, small_pairs
 
+        check_flag("confidence", confidence)
+        pairs = small_pairs(scores, x_mask, y_mask, self.dustbin)
+        if pairs is not None and not confidence:
+            return Matches(pairs, None)
         settings = self._settings()
         # A matching can do without pairs that a plan would need. So the scores are checked as for soft sides and a
         # divergence with exact zeros, which allow any forbidden pair. Nothing is solved with these settings.
         lenient = replace(settings, divergence="chi2", unbalanced=1.0)
         with torch.no_grad():
-            return best_pairs(read_scores(scores, x_mask, y_mask, self.dustbin, lenient)._replace(settings=settings))
+            read = read_scores(scores, x_mask, y_mask, self.dustbin, lenient)._replace(settings=settings)
+            matches = best_pairs(read, pairs)
+        return matches if confidence else Matches(matches.pairs, None)
 
     @outside_compile
+    @accepts_arrays
     @via_cpu
     def loss(
         self,

@@ -9,8 +9,14 @@ from torch.nn.functional import pad
 from torch.testing import assert_close
 
 from fdiv_ot import FDivMatching
+from fdiv_ot.assignment.tuning import DENSE_POINTS
 
 pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True, params=[DENSE_POINTS, 0], ids=["dense if small", "candidate lists"])
+def method(request, monkeypatch):
+    monkeypatch.setattr("fdiv_ot.problems.matching.exact.DENSE_POINTS", request.param)
 
 
 def best_total(scores, dustbin):
@@ -32,6 +38,8 @@ def test_assign_agrees_with_scipy(kind, n, m, dustbin):
         scores[~(x_mask[..., None] & y_mask[:, None])] = math.nan
     pairs, confidence = FDivMatching(dustbin=dustbin).assign(scores, x_mask=x_mask, y_mask=y_mask)
     assert pairs.tolist() == sorted(pairs.tolist()) and ((confidence >= 0) & (confidence <= 1)).all()
+    alone = FDivMatching(dustbin=dustbin).assign(scores, x_mask=x_mask, y_mask=y_mask, confidence=False)
+    assert alone.confidence is None and torch.equal(alone.pairs, pairs)
     for item in range(3):
         rows, columns = pairs[pairs[:, 0] == item, 1:].T
         real, gains = scores[item][x_mask[item]][:, y_mask[item]], scores[item, rows, columns] - (dustbin or 0)
@@ -47,6 +55,21 @@ def test_assign_finds_one_of_each_repeated_keypoint(dustbin):
     pairs, confidence = FDivMatching(dustbin=dustbin).assign(scores)
     assert sorted(pairs[:, 1].tolist()) == list(range(10)) and (pairs[:, 0] % 10 == pairs[:, 1]).all()
     assert confidence.tolist() == pytest.approx([1 if dustbin is None else 1 / 3] * 10, abs=0.01)
+
+
+def test_assign_names_faults_without_confidence_too():
+    scores = torch.rand(2, 3, 4, 5)
+    assert (
+        FDivMatching().assign(scores, confidence=False).pairs.tolist() == FDivMatching().assign(scores).pairs.tolist()
+    )
+    scores[1, 2, 0, 0] = math.nan
+    with pytest.raises(ValueError, match=r"NaN.*item \(1, 2\)"):
+        FDivMatching().assign(scores, confidence=False)
+    assert len(FDivMatching(check_finite=False).assign(scores, confidence=False).pairs) == 5 * 4
+    with pytest.raises(ValueError, match="y_mask is all False"):
+        FDivMatching().assign(scores[0], y_mask=torch.zeros(5, dtype=torch.bool), confidence=False)
+    with pytest.raises(TypeError, match="confidence cannot be"):
+        FDivMatching().assign(scores[0], confidence=0.5)
 
 
 def test_assign_needs_only_a_matching():

@@ -2,13 +2,19 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 from torch.nn.functional import pad
 
+from ...assignment.dense import best_columns
+from ...assignment.tuning import DENSE_POINTS
 from ...assignment.units import cheapest_units
 from ...core.coupling import Coupling
+from ...frontend.checks import FORBIDDEN
 from ...geometry.matrix import Matrix
 from ...solution import Matches
 from ...solver.optimum import Optimum
@@ -16,14 +22,59 @@ from .scores import Scores
 from .tuning import BIG_M_SPREADS
 
 
-def best_pairs(scores: Scores) -> Matches:
-    """Return the pairs of an optimal matching. Their confidence is that of the soft assignment."""
+def small_pairs(scores: Any, x_mask: Any, y_mask: Any, dustbin: Tensor | None) -> Tensor | None:
+    """Return `Matches.pairs` of an optimal matching for small scores, by one kernel with no set-up.
+
+    None leaves the call to `best_pairs`, which takes large problems and names the fault in wrong or infeasible ones.
+    """
+    given = [each for each in (scores, x_mask, y_mask) if each is not None]
+    is_plain = all(type(each) in (Tensor, Parameter) and each.layout == torch.strided for each in given)
+    if not is_plain or torch._C._are_functorch_transforms_active() or len({each.device for each in given}) > 1:
+        return None
+    if (
+        scores.dim() < 2
+        or not scores.is_floating_point()
+        or not 0 < min(scores.numel(), *scores.shape[-2:]) <= DENSE_POINTS
+    ):
+        return None
+    *shape, n, m = scores.shape
+    masks = []
+    for mask, count in ((x_mask, n), (y_mask, m)):
+        if mask is not None and (mask.dtype != torch.bool or mask.shape not in ((count,), (*shape, count))):
+            return None
+        real = np.broadcast_to(True if mask is None else mask.numpy(force=True), (*shape, count)).reshape(-1, count)
+        if mask is not None and dustbin is None and not real.any(1).all():
+            return None
+        masks.append(real)
+    values = (scores.float() if scores.dtype == torch.bfloat16 else scores).numpy(force=True).reshape(-1, n, m)
+    price = -math.inf if dustbin is None else dustbin.item()
+    if dustbin is not None and not abs(price) < FORBIDDEN:
+        return None
+    if (columns := best_columns(values, masks[0], masks[1], price, -FORBIDDEN)) is None:
+        return None
+    columns = columns.reshape(*shape, n)
+    matched = (columns >= 0).nonzero()
+    return torch.from_numpy(np.stack([*matched, columns[matched]], 1)).to(scores.device)
+
+
+def best_pairs(scores: Scores, pairs: Tensor | None = None) -> Matches:
+    """Return the pairs of an optimal matching, unless given, with their confidence in the soft assignment."""
     batch, optimum = scores.batch, _with_big_m(scores).solved().optimum
-    (items, n), m = scores.rows.shape, scores.columns.shape[1]
+    if pairs is None:
+        item, row, column = _cheapest_pairs(scores, optimum.iterate.g)
+    else:
+        *leading, row, column = pairs.T
+        item = torch.arange(batch.items, device=pairs.device).view(batch.shape)[tuple(leading)].expand_as(row)
+    plan = Coupling.collected(item, row, column, _confidence(optimum, item, row, column), scores.batch.cost.shape)
+    return Matches(plan.indices(batch.shape).T, plan.mass.to(batch.dtype))
+
+
+def _cheapest_pairs(scores: Scores, g: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the item, row and column of each pair. The soft assignment's potential g only speeds it up."""
+    batch, cost, n, m = scores.batch, scores.cost, scores.rows.shape[1], scores.columns.shape[1]
     rows, columns = scores.rows.long(), scores.columns.long()
     if batch.nan_mask is not None:
         rows, columns = (side * (batch.nan_mask == 0)[:, None] for side in (rows, columns))
-    cost, g = scores.cost, optimum.iterate.g
     row_room, column_room = columns.sum(1, True), rows.sum(1, True)
     if not scores.has_dustbin:  # a dummy row and column of cost 0 take the larger side's surplus
         cost, g = pad(cost, (0, 1, 0, 1)), torch.zeros_like(pad(g, (0, 1)))
@@ -34,9 +85,7 @@ def best_pairs(scores: Scores) -> Matches:
     kept = (row < n) & (column < m)
     if scores.has_dustbin:  # a pair that only ties with the dustbin stays unmatched
         kept &= cost[item, row, column] < cost[item, n, m]
-    item, row, column = item[kept], row[kept], column[kept]
-    pairs = Coupling.collected(item, row, column, _confidence(optimum, item, row, column), (items, n + 1, m + 1))
-    return Matches(pairs.indices(batch.shape).T, pairs.mass.to(batch.dtype))
+    return item[kept], row[kept], column[kept]
 
 
 def _with_big_m(scores: Scores) -> Scores:

@@ -39,8 +39,8 @@ class Scores(NamedTuple):
         The default is 1 / (φ'(mass) - φ'(1)), with a mass of at least 2. A lead of 1 in score then takes a pair from
         the density 1 of an even spread to the density `mass` of a full match.
         """
-        if self.settings.epsilon is not None:
-            return torch.full_like(self.mass, float(self.settings.epsilon))
+        if (given := self.settings.epsilon_of(self.batch.shape, self.mass.device)) is not None:
+            return given
         exponent = self.settings.phi.exponent
         return 1 / (exponent(self.mass.clamp_min(2)) - exponent(torch.ones_like(self.mass)))
 
