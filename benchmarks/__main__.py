@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from . import ablation, batches, convergence, gpu, large, matching, race, real, report, startup, training
+from . import ablation, batches, convergence, gpu, large, matching, race, real, report, round_trips, startup, training
 from .problems import IMAGE_STEMS, Options
 from .workloads import WORKLOADS
 
@@ -28,6 +28,7 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
     "gradients": training.gradients,
     "gpu": gpu.counts,
     "ablation": ablation.table,
+    "round-trips": round_trips.table,
 }
 NAMES = [*WORKLOADS, *SECTIONS]
 DEFAULT_NAMES = ["sparse", "sharp-kl", "blurred-kl", "loop", "large-batch", "small-batch", "gaussians", "large"]
@@ -35,7 +36,7 @@ LETTERS = dict(zip("ABCDEFGHI", [*DEFAULT_NAMES, "million"], strict=True))  # on
 PLOTTED = DEFAULT_NAMES[:3]
 PLOT_FILE = "time-against-error.png"
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
-OTHER_PAGES = {"gpu": "gpus.md", "ablation": "algorithm.md"}
+OTHER_PAGES = {"gpu": "gpus.md", "ablation": "algorithm.md", "round-trips": "algorithm.md"}
 
 
 def parse_arguments() -> argparse.Namespace:

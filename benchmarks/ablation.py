@@ -89,7 +89,7 @@ def table(options: Options) -> str:
         f"not converged in {MAX_ITER} steps. Work is passes plus CG iterations / {ITERATIONS_PER_PASS}. The factors "
         "are for the problems whose work changes, taken together."
     )
-    return report.table(caption, ["Without", "Problems changed", "Failures", "Work", "Time"], rows)
+    return report.table(caption, ["Without", "Problems changed", "Failures", "Work", "Time", "Work at worst"], rows)
 
 
 def _compared(base: dict[int, Count], counts: dict[int, Count]) -> list[str]:
@@ -101,7 +101,8 @@ def _compared(base: dict[int, Count], counts: dict[int, Count]) -> list[str]:
         for field in (1, 2)
     )
     failures = sum(not count.converged for count in counts.values())
-    return [str(len(changed)), str(failures), f"{work:.2f}×", f"{seconds:.2f}×"]
+    worst = max((counts[number].work / base[number].work for number in changed), default=1.0)
+    return [str(len(changed)), str(failures), f"{work:.2f}×", f"{seconds:.2f}×", f"{worst:.1f}×"]
 
 
 def _counts(options: Options, skipped: Container[int], switch: str | None) -> dict[int, Count]:

@@ -19,7 +19,7 @@ PRODUCTS_PER_PASS = 20
 # No case may take more than this many times the work of two smooth clouds of its size.
 MOST_WORK = 40
 # With at most RARE_POINTS points, these seeds draw rare problems: a far column has all the cost; tails on a line
-# outgrow float64; a soft row is far too full; soft rows cannot prove the accuracy; a soft column lies in wait, far away.
+# outgrow float64; a soft row is far too full; soft rows cannot prove the accuracy; a soft column lies far away.
 RARE_POINTS = 30_000
 RARE_SEEDS = 105, 385, 457, 565, 951
 

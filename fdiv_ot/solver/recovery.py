@@ -56,7 +56,7 @@ def _more_finely(task: Task, attempt: Attempt, items: Tensor) -> tuple[Task, Att
     end, converged = Guess.after(result), result.state.converged
     nearest = bound_at_zero(task.backend, end.epsilon)
     bound = nearest.fmax(result.residuals.lower_bound)
-    task = with_relative_tolerance(task, bound, items & (converged > 0))
+    task = with_relative_tolerance(task, bound, items)
     # A cost that is proven not to be zero has not converged unless it meets the relative tolerance.
     state = result.state._replace(converged=converged.masked_fill(items & (bound > 0), 0))
     attempt = task.judged(result._replace(state=state))

@@ -188,6 +188,12 @@ def test_a_heavy_tail_between_near_copies(backend, noise):
     assert_brackets(solve(x, y, divergence="reverse_chi2", backend=backend), exact_cost(half_squared(x, y)))
 
 
+def test_a_restart_is_held_to_the_relative_tolerance():
+    """This near copy under reverse_chi2 fails at first, and its cost from g = 0 is below the absolute tolerance."""
+    outcome, label = run(101235)
+    assert outcome == "passed", label
+
+
 def test_a_penalty_far_below_the_costs_is_reported(backend):
     x, y = 10 * torch.randn(2, 50, 3, dtype=torch.float64)
     with pytest.warns(UserWarning, match=r"Pass unbalanced=(\S+) to keep") as caught:

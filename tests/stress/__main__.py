@@ -4,10 +4,8 @@ The run fails if an answer is wrong, if a case is hard that is not listed in `kn
 """
 
 import argparse
-import faulthandler
 import multiprocessing
 import sys
-import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -17,14 +15,6 @@ import torch
 from tests.stress import cases, known, large
 
 MAX_WARNED = 1e-3
-HANG_SECONDS = 900
-
-
-def timed(run, seed):
-    torch.set_num_threads(1)  # the results are then the same on any number of cores
-    faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
-    start = time.perf_counter()
-    return run(seed), time.perf_counter() - start
 
 
 def main():
@@ -37,7 +27,7 @@ def main():
     run, listed = (large.run, known.LARGE) if arguments.large else (cases.run, known.HARD | known.BEYOND_FLOAT64)
     seeds = range(arguments.first, arguments.first + arguments.count)
     with ProcessPoolExecutor(torch.get_num_threads(), multiprocessing.get_context("spawn")) as pool:
-        for seed, ((outcome, label), seconds) in zip(seeds, pool.map(partial(timed, run), seeds), strict=True):
+        for seed, ((outcome, label), seconds) in zip(seeds, pool.map(partial(cases.timed, run), seeds), strict=True):
             is_expected = outcome == "warned" and not arguments.large and seed in known.BEYOND_FLOAT64
             counts["warned beyond float64" if is_expected else outcome] += 1
             if outcome != "passed" or seed in listed or arguments.verbose:

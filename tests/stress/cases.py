@@ -1,9 +1,11 @@
 """Draw the case of a seed, and judge it. A case that warns is run again with the remedy that the warning names."""
 
 import ast
+import faulthandler
 import math
 import random
 import re
+import time
 import warnings
 from typing import NamedTuple
 
@@ -20,6 +22,7 @@ SIZES = {(2, 30): 20, (30, 400): 64, (400, 2000): 13, (2000, MAX_POINTS): 3}
 DENSE_POINTS = 2100
 # The torch backend gets every fifth case of fewer pairs than this.
 TORCH_PAIRS = 10**4
+HANG_SECONDS = 900
 # With at most RARE_POINTS points, these seeds draw the rare problems that a plain descent does not solve.
 RARE_POINTS = 500
 RARE_SEEDS = (
@@ -64,6 +67,14 @@ def run(seed, max_points=MAX_POINTS):
     if warning and _called(case.call, **remedy_in(warning))[1]:
         return Verdict("wrong", f"{label}: the remedy fails: {warning}")
     return Verdict("warned", f"{label}: {warning}") if warning else Verdict("passed", label)
+
+
+def timed(run, seed):
+    """Run a case in a worker process, and return its verdict and its seconds. A case that hangs ends the process."""
+    torch.set_num_threads(1)  # the results are then the same on any number of cores
+    faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
+    start = time.perf_counter()
+    return run(seed), time.perf_counter() - start
 
 
 def remedy_in(warning):

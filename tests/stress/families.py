@@ -5,6 +5,7 @@ A family takes the solver's options, the two sizes, and a list to which it appen
 
 import math
 import random
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -152,6 +153,11 @@ def soft_marginals(options, n, m, label):
     def check(solution, warned):
         low, high, penalties = references.soft_bracket(costs, a, b, rho, solution.f, solution.g)
         value, lower, upper = solution.cost.item() + penalties, solution.lower_bound.item(), solution.upper_bound.item()
+        if value > (1 + ACCURACY) * low > 0 and not warned:  # sharper potentials give the bracket a higher low end
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                sharper = solve(**arguments, accuracy=ACCURACY / 10)
+            low = max(low, references.soft_bracket(costs, a, b, rho, sharper.f, sharper.g)[0])
         figures = f"lower {lower:.6g}, value {value:.6g}, upper {upper:.6g}, exact from {low:.6g} to {high:.6g}"
         rounding = 1e-15 * typical
         assert lower <= high * (1 + 1e-7) + rounding and low <= upper * (1 + 1e-7) + rounding, f"crossed: {figures}"

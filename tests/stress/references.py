@@ -26,7 +26,9 @@ def exact_cost(costs, a=None, b=None, big=math.inf):
     """Return the cost of exact transport, which is inf if no coupling exists. Costs from `big` up are big-M."""
     n, m = costs.shape
     ordinary = costs[costs < big]
-    limited = costs.clamp_max(ordinary.max() + SIMPLEX_RANGE * (ordinary.max() - ordinary.min() + 1e-300))
+    limited = costs.clamp_max(
+        ordinary.max() + SIMPLEX_RANGE * (ordinary.max() - ordinary.min()).maximum(ordinary.abs().max())
+    )
     if a is None and b is None and n == m:
         return float(costs[linear_sum_assignment(limited.numpy())].mean())
     a, b = (normalised(weights, count) for weights, count in ((a, n), (b, m)))
