@@ -60,7 +60,10 @@ MAX_DROPPED_OF_PLAN = 0.005
 DEBIAS_TOL = 0.05
 DEBIAS_MARGIN = 3.0
 # A refinement asks for no less than this, which is about what rounding leaves.
-MIN_DEBIAS_TOL = 1e-10
+MIN_DEBIAS_TOL = 1e-12
+# A difference that is still unresolved then gets a warning, unless the terms are right to this share of their size, as
+# they are between equal clouds in another order.
+DEBIAS_NOISE = 1e-8
 
 # ---- The upper bound, and rounding (frontend/upper_bound.py, assignment/leftover.py)
 

@@ -6,12 +6,14 @@ terms are then solved again, more tightly, until the difference stands out from 
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.autodiff import opaque
-from ..core.tuning import DEBIAS_MARGIN, DEBIAS_TOL, MIN_DEBIAS_TOL
+from ..core.errors import warn
+from ..core.tuning import DEBIAS_MARGIN, DEBIAS_NOISE, DEBIAS_TOL, MIN_DEBIAS_TOL
 from ..solver.optimum import Optimum
 from .batch import Batch
 from .chunks import Refinement, Solver
@@ -28,28 +30,41 @@ def debiased(batch: Batch, settings: Settings, value: str, solver: Solver) -> Te
         terms[name] = solver(alone, name, epsilon, None)
         batch = replace(batch, nan_mask=alone.nan_mask)
     tol = float(settings.tol)
-    while (tighter := opaque(lambda: _needed_tol([term.optimum for term in terms.values()], value))) < tol / 2:
-        tol = tighter
+    while (need := opaque(lambda: _need([term.optimum for term in terms.values()], value))).tol < tol / 2:
+        tol = need.tol
         for name, term in terms.items():
             terms[name] = solver(term.batch, name, epsilon, Refinement(term, tol))
+    if need.relative_error > DEBIAS_NOISE and tol <= 2 * MIN_DEBIAS_TOL:
+        warn(
+            f"The debiased loss did not converge: its terms are only right to about {need.relative_error:.1g} of their "
+            "size, which is too coarse for their difference. Remove far outliers, or pass debias=False."
+        )
     between, of_x, of_y = (getattr(term, value) for term in terms.values())
     return batch.nan_masked(between - of_x / 2 - of_y / 2)
 
 
-def _needed_tol(optima: list[Optimum], value: str) -> float:
-    """Return the tolerance at which to solve the three terms again, or inf if that is not needed or would not help."""
+class Need(NamedTuple):
+    """What the items need whose difference does not yet stand out from the errors. The defaults say there are none."""
+
+    tol: float = math.inf  # the tolerance at which to solve the three terms again
+    relative_error: float = 0.0  # the largest error in one of their terms, over the size of the self terms
+
+
+def _need(optima: list[Optimum], value: str) -> Need:
     problem = optima[0].problem
     if not all(optimum.all_converged for optimum in optima):
-        return math.inf
+        return Need()
     between, of_x, of_y = (each.residuals.cost if value == "cost" else each.residuals.dual for each in optima)
     bias = (of_x + of_y) / 2
     allowed = DEBIAS_TOL * (between - bias).abs()
-    errors = torch.stack([each.residuals.error for each in optima])
     value_errors = torch.stack([_value_error(each, bias) for each in optima])
+    unresolved = problem.agreed(value_errors > allowed)
+    if not unresolved.any() or problem.symmetric:  # between equal clouds the difference is 0
+        return Need()
     # The error in a value is taken to fall in proportion to the marginal error.
-    tols = errors * allowed / value_errors / DEBIAS_MARGIN
-    least = float(problem.agreed(tols.clamp_min(MIN_DEBIAS_TOL).where(value_errors > allowed, math.inf).amin()))
-    return math.inf if least < math.inf and problem.symmetric else least  # between equal clouds the difference is 0
+    tols = torch.stack([each.residuals.error for each in optima]) * allowed / value_errors / DEBIAS_MARGIN
+    tol, shares = float(problem.agreed(tols[unresolved].min())), (value_errors / bias.abs()).nan_to_num(0, 0)
+    return Need(max(tol, MIN_DEBIAS_TOL), float(shares[unresolved].max()))
 
 
 def _value_error(optimum: Optimum, bias: Tensor) -> Tensor:

@@ -188,10 +188,11 @@ def test_a_heavy_tail_between_near_copies(backend, noise):
     assert_brackets(solve(x, y, divergence="reverse_chi2", backend=backend), exact_cost(half_squared(x, y)))
 
 
-def test_a_restart_is_held_to_the_relative_tolerance():
-    """This near copy under reverse_chi2 fails at first, and its cost from g = 0 is below the absolute tolerance."""
-    outcome, label = run(101235)
-    assert outcome == "passed", label
+@pytest.mark.parametrize(("seed", "expected"), [(103267, "passed"), (103172, "warned")])
+def test_near_copies_beside_outliers_under_heavy_tails(seed, expected):
+    """One fails at first, and restarts below the absolute tolerance. The other is debiased, and beyond float64."""
+    outcome, label = run(seed)
+    assert outcome == expected, label
 
 
 def test_a_penalty_far_below_the_costs_is_reported(backend):

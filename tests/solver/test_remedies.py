@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from fdiv_ot import ConvergenceWarning, FDivMatching, solve, solve_cost
+from fdiv_ot import ConvergenceWarning, FDivMatching, fdiv_sinkhorn_loss, solve, solve_cost
 from fdiv_ot.core import tuning
 from tests.stress.cases import remedy_in
 from tests.support import clouds, every_backend
@@ -47,6 +47,14 @@ def test_the_logarithms_of_an_assignment():
     scores = 30 * torch.randn(20, 20)
     logs = follow(lambda **given: FDivMatching("kl", **given).log_assignment(scores), "max_iter", max_iter=1)
     assert logs.logsumexp(0).abs().max() < 1e-2
+
+
+def test_a_debiased_loss_that_stays_unresolved(monkeypatch):
+    """With refinements held to a loose tolerance, the difference between near copies drowns in the terms' errors."""
+    monkeypatch.setattr("fdiv_ot.frontend.debias.MIN_DEBIAS_TOL", 1e-4)
+    y = torch.randn(50, 2, dtype=torch.float64)
+    options = {"divergence": "kl", "epsilon": 0.5, "backend": "torch", "debias": True}
+    assert follow(lambda **given: fdiv_sinkhorn_loss(y + 1e-5, y, **given), "debiased loss", **options) > 0
 
 
 def test_a_derivative(monkeypatch):

@@ -80,7 +80,7 @@ def timed(run, seed):
 def remedy_in(warning):
     """Return the options that a warning says to pass, with their values."""
     advice = re.split("[Pp]ass ", str(warning))[-1]
-    found = re.findall(r"(\w+)=('\w+'|inf|[\d.]+(?:e[-+]\d+)?)", advice)
+    found = re.findall(r"(\w+)=('\w+'|inf|False|[\d.]+(?:e[-+]\d+)?)", advice)
     return {name: math.inf if value == "inf" else ast.literal_eval(value.rstrip(".")) for name, value in found}
 
 

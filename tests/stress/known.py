@@ -1,9 +1,12 @@
 """The seeds of the hard cases among those that `make stress` runs. None of them gives a wrong answer."""
 
 # These end with a ConvergenceWarning whose remedy works. They count towards the limit on warnings.
-HARD = set()
+HARD = {101335, 103034, 103172, 104037}
 # These do so under reverse_chi2, and are expected to. Its cost exceeds exact transport by about √(ε C), big-M costs
 # included, so `accuracy` needs an ε at which no float64 potential gives the right marginals. They are counted apart.
-BEYOND_FLOAT64 = set()
+BEYOND_FLOAT64 = {
+    *(100051, 100363, 102507, 103563),  # big-M costs
+    *(100179, 101451, 101731, 102131, 103331, 103875, 104003, 104347, 104395),  # far points
+}
 # These cases of the large suite warn, take more than MOST_WORK, or have no tighter solution to compare with.
 LARGE = set()
