@@ -66,7 +66,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "The certificate": {"certified": lambda task, result, *_: result},
     "Restarting from g = 0": {"NEAR_COPY_SHARE": math.nan},
     "Exact transforms in a restart": {"RECOVERY_TRANSFORM_TOL": 5e-7},
-    "Restarting from a large ε": {"_from_large_epsilon": lambda task, attempt: (task, attempt)},
+    "Restarting from a large ε": {"_from_large_epsilon": lambda task, attempt, _: (task, attempt)},
 }
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from fdiv_ot import solve, solve_cost
+from fdiv_ot import ConvergenceWarning, solve, solve_cost
 from fdiv_ot.assignment import host_cost
 from fdiv_ot.assignment.tuning import DENSE_POINTS
 from tests.support import clouds, half_squared, marginal_error, weights
@@ -110,10 +110,15 @@ def test_what_permutation_refuses(options, message):
         solution.permutation()
 
 
-def test_a_matrix_that_is_feasible_only_within_tol_is_refused():
+def test_a_matrix_that_is_feasible_only_within_tol_is_refused(monkeypatch):
+    """The solve refuses it. So do the methods, for a solve that has stopped before it could prove that."""
     cost = torch.rand(100, 100, dtype=torch.float64)
     cost[:50, 49:] = math.inf
-    solution = solve_cost(cost, backend="torch", tol=0.2, epsilon=1.0)
+    with pytest.raises(ValueError, match="infeasible"):
+        solve_cost(cost, tol=0.2, epsilon=1.0)
+    monkeypatch.setattr("fdiv_ot.frontend.prepared.infeasible", lambda *_: torch.tensor([False]))
+    with pytest.warns(ConvergenceWarning):
+        solution = solve_cost(cost, backend="torch", tol=0.2, epsilon=1.0, max_iter=5)
     for call in solution.permutation, solution.rounded:
         with pytest.raises(ValueError, match="forbidden pair"):
             call()
@@ -132,7 +137,7 @@ def test_rounding_adds_little_to_the_cost():
 def test_rounding_goes_round_forbidden_pairs(band):
     a, b, places = 1 + weights(2, 80), 1 + weights(2, 80), torch.arange(80)
     cost = torch.randint(3, (2, 80, 80)).double().where((places[:, None] - places).abs() <= band, math.inf)
-    solution = solve_cost(cost, a, b, backend="torch", tol=0.005)
+    solution = solve_cost(cost, a, b, backend="torch", tol=0.005, epsilon=0.01)
     rounded = solution.rounded()
     assert marginal_error(rounded, a, b) < 1e-13 < marginal_error(solution.plan, a, b)
     assert cost[tuple(rounded.indices())].isfinite().all()

@@ -105,7 +105,10 @@ def _operator_supports(inputs: Inputs, given: Mapping[str, Any]) -> bool:
         for tensor, own in zip(inputs, OWN_DIMENSIONS, strict=True)
     )
     plain = all(isinstance(given[name], (int, float) if kind is float else kind) for name, kind in PLAIN.items())
-    known = given["reduction"] in ("mean", "sum", "none") and not getattr(given["epsilon"], "requires_grad", False)
+    epsilon = given["epsilon"]
+    known = given["reduction"] in ("mean", "sum", "none") and not (
+        isinstance(epsilon, Tensor) and epsilon.requires_grad
+    )
     return well_formed and plain and known and given["group"] is None and not given.get("warm_start")
 
 

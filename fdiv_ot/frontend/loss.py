@@ -52,6 +52,7 @@ def _ragged(inputs: Sequence[Any], indices: Sequence[Any], settings: Settings, o
     warn_of_indices_as_weights(*inputs[:4])
     # A callable cost may rely on the batch's shape, and the ranks of a group exchange whole batches.
     is_rigid = callable(settings.cost) or settings.is_shared or torch._C._are_functorch_transforms_active()
+    is_rigid = is_rigid or settings.backend == "triton"  # as on a GPU
     return None if is_rigid else read_uneven(inputs)
 
 

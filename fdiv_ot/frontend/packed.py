@@ -20,6 +20,8 @@ from .reader import OR_IGNORE
 
 # A further bucket takes about as long as this many points of padding, so items share one up to that much.
 BUCKET_POINTS = 2000
+# A padded batch is copied into buckets only if that saves this share of its points, since the copy takes time too.
+MIN_SAVED_SHARE = 0.25
 
 
 class PackedSide(NamedTuple):
@@ -113,8 +115,9 @@ def read_uneven(inputs: Sequence[Any]) -> Ragged | None:
         return None
     items = math.prod(shape)
     groups, counts = _groups(sides, items), [_counts(side, items) for side in sides]
-    saved = items * (x.shape[-2] + y.shape[-2]) - sum(_padded_size(group, counts) for group in groups)
-    return Ragged(shape, sides, groups) if saved > BUCKET_POINTS else None
+    whole = items * (x.shape[-2] + y.shape[-2])
+    saved = whole - sum(_padded_size(group, counts) for group in groups)
+    return Ragged(shape, sides, groups) if saved > max(BUCKET_POINTS, MIN_SAVED_SHARE * whole) else None
 
 
 def _is_plain(value: Any) -> bool:

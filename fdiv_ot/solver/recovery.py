@@ -25,13 +25,14 @@ from .task import Attempt, Guess, Task
 
 def recovered(task: Task, attempt: Attempt) -> tuple[Task, Attempt]:
     """Return the best result that further descents give, and the task with the criteria that it was judged by."""
-    attempt = task.judged(certified(task, attempt.result, task.criteria))
+    feasible = ~infeasible(task.backend.problem, attempt.result.iterate.g)[:, None]
+    attempt = task.judged(certified(task, attempt.result, task.criteria, feasible))
     state = attempt.result.state
-    if not (items := (state.converged < 1) & (state.steps < task.criteria.max_steps)).any():
+    if not (items := feasible & (state.converged < 1) & (state.steps < task.criteria.max_steps)).any():
         return task, attempt
     problem = replace(task.backend.problem, max_transform_tol=tuning.RECOVERY_TRANSFORM_TOL)
     task, attempt = _more_finely(replace(task, backend=task.backend.on(problem)), attempt, items)
-    return (task, attempt) if attempt.all_converged else _from_large_epsilon(task, attempt)
+    return (task, attempt) if attempt.all_converged else _from_large_epsilon(task, attempt, items)
 
 
 def with_relative_tolerance(task: Task, bound: Tensor, items: Tensor) -> Task:
@@ -68,15 +69,14 @@ def _more_finely(task: Task, attempt: Attempt, items: Tensor) -> tuple[Task, Att
     return task, _retried("last iterate", task, attempt, items, Guess.after(attempt.result), task.criteria)
 
 
-def _from_large_epsilon(task: Task, attempt: Attempt) -> tuple[Task, Attempt]:
+def _from_large_epsilon(task: Task, attempt: Attempt, items: Tensor) -> tuple[Task, Attempt]:
     """Start again from an ε as large as the widest range of costs, and solve every stage of ε-scaling to the end.
 
     The usual first ε ignores big-M costs. If some mass must take one, g has further to go than steps at that ε can take
     it. The cost is then large too, so `accuracy` is met long before the default ε, which float64 may not resolve.
     """
     result, problem, criteria = attempt.result, task.backend.problem, task.criteria
-    items = (result.state.converged == 0) & (result.state.steps < criteria.max_steps)
-    items = items & ~infeasible(problem, result.iterate.g)[:, None]
+    items = items & (result.state.converged == 0) & (result.state.steps < criteria.max_steps)
     if criteria.accuracy == math.inf:  # the same ε would be reached again
         items = items & ~is_beyond_float64(result.residuals, criteria, result.iterate.epsilon)
     is_small = problem.cost.is_stored or problem.rows.size() * problem.cost.shape[2] <= tuning.MAX_RESTART_PAIRS

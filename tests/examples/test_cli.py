@@ -57,7 +57,11 @@ def start(config, folder, *options):
     ("config", "option", "cause"),
     [
         ("fit", "--model.targets=[lost.ply]", "'lost.ply' is neither a file"),
-        ("fit", "--model.loss.epsilon=small", "--model.loss.epsilon: Expected one of float, null. Got value: small"),
+        (
+            "fit",
+            "--model.loss.epsilon=small",
+            "--model.loss.epsilon: Expected one of float, torch.Tensor, null. Got value: small",
+        ),
         ("fit", "--ckpt_path=lost.ckpt", "lost.ckpt"),
         ("fit", f"--ckpt_path={__file__}", "is not a checkpoint"),
         ("gan_ring", "--model.widht=3", "--model.widht"),

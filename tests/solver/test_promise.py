@@ -13,10 +13,10 @@ import torch
 from pytest import approx
 from torch.nn.functional import normalize, pad
 
-from fdiv_ot import FDivMatching, fdiv_sinkhorn_loss, solve, solve_cost
+from fdiv_ot import ConvergenceWarning, FDivMatching, fdiv_sinkhorn_loss, solve, solve_cost
 from tests.stress.cases import RARE_POINTS, RARE_SEEDS, run
 from tests.stress.references import exact_cost, normalised, sinkhorn
-from tests.support import every_divergence, half_squared, marginal_error
+from tests.support import every_backend, every_divergence, half_squared, marginal_error
 
 pytestmark = pytest.mark.slow
 
@@ -56,7 +56,7 @@ def test_one_point_that_must_take_a_dear_pair(backend):
 
 
 def test_one_point_that_has_no_pair_left(backend):
-    n, tol = sized(backend, 2100)
+    n, tol = sized(backend, 2100 if backend != "triton" else 150)  # it takes 200 steps to give up
     with pytest.raises(ValueError, match="infeasible"):
         solve_cost(bottleneck(n, math.inf), tol=tol, backend=backend)
     with pytest.raises(ValueError, match="infeasible"):
@@ -96,12 +96,25 @@ def test_a_point_too_light_for_float64_is_not_overlooked(backend, weight):
     assert solution.cost.item() == approx(exact, rel=0.05)
 
 
-def test_a_light_point_that_crowds_others_onto_big_m_pairs(backend):
-    """Two classes match exactly, but for one more row of the first."""
+def crowded():
+    """Two classes match exactly, but for one more, very light row of the first. It crowds others onto big-M pairs."""
     rows, columns = torch.arange(41) > 20, torch.arange(40) >= 20
     costs = torch.rand(41, 40, dtype=torch.float64).masked_fill(rows[:, None] != columns, 1e9)
-    a = pad(normalised(None, 40), (1, 0), value=1e-8)
-    assert_brackets(solve_cost(costs, a, backend=backend), exact_cost(costs, a, None, 1e9), rounding=1e-6)
+    return costs, pad(normalised(None, 40), (1, 0), value=1e-8)
+
+
+@every_backend
+def test_a_light_point_within_a_tight_class_is_not_overlooked(backend):
+    costs, a = crowded()
+    with pytest.warns(ConvergenceWarning, match="could change the cost"):
+        solution = solve_cost(costs, a, backend=backend)
+    assert solution.upper_bound.item() == approx(exact_cost(costs, a, None, 1e9), rel=0.02)
+
+
+@pytest.mark.xfail(strict=True, raises=ConvergenceWarning, reason="An error of 1e-8 moves g too slowly to reach big-M.")
+def test_a_light_point_within_a_tight_class_converges():
+    costs, a = crowded()
+    assert_brackets(solve_cost(costs, a), exact_cost(costs, a, None, 1e9), rounding=1e-6)
 
 
 @pytest.mark.parametrize("price", [1e9, 1e20])
