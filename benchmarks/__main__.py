@@ -36,7 +36,7 @@ LETTERS = dict(zip("ABCDEFGHI", [*DEFAULT_NAMES, "million"], strict=True))  # on
 PLOTTED = DEFAULT_NAMES[:3]
 PLOT_FILE = "time-against-error.png"
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
-OTHER_PAGES = {"gpu": "gpus.md", "ablation": "algorithm.md", "round-trips": "algorithm.md"}
+OTHER_PAGES = {"gpu": "gpus.md", "round-trips": "algorithm.md"}
 
 
 def parse_arguments() -> argparse.Namespace:
