@@ -62,6 +62,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "Scaling the links' demand": {"MIN_SECANT_SCALE": 1.0},
     "Damping empty columns": {"EMPTY_COLUMN_DAMPING": 0.0},
     "Lowering ε before the marginals are right": {"GAP_DISCOUNT": math.inf},
+    "Loosening CG near the end": {"FORCING_AIM": 0.0},
     "Chebyshev lengths for averaging": {"LONG_RELAXATION": 0.5, "RELAXATION_SWING": 0.0},
     "The certificate": {"certified": lambda task, result, *_: result},
     "Restarting from g = 0": {"NEAR_COPY_SHARE": math.nan},

@@ -15,7 +15,9 @@ from .residuals import Residuals
 from .stopping import StopCriteria
 from .tuning import (
     EMPTY_COLUMN_DAMPING,
+    FORCING_AIM,
     LONG_RELAXATION,
+    MAX_FORCING,
     NEWTON_FORCING,
     RELAXATION_SWING,
     SECANT_FORCING,
@@ -49,4 +51,5 @@ def damping(
 
 def forcing(state: SolverState) -> Values:
     """Return the forcing term of the inexact Newton method: the share of its L1 residual that CG may leave."""
-    return where(state.step_type == SECANT, SECANT_FORCING, NEWTON_FORCING)
+    least = where(state.step_type == SECANT, SECANT_FORCING, NEWTON_FORCING)
+    return minimum(maximum(FORCING_AIM / state.last_ratio, least), MAX_FORCING)

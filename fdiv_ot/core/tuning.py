@@ -147,7 +147,10 @@ DIAGONAL_SHIFT = 1e-14
 
 # ---- Conjugate gradients (core/newton.py)
 
-# These are the forcing terms: the share of its residual that each type of step may leave.
+# The forcing term is FORCING_AIM over the residual ratio, since a step need not do better than meet the stopping test.
+# It is at most MAX_FORCING, and at least the value for the step type.
+FORCING_AIM = 0.5
+MAX_FORCING = 0.5
 NEWTON_FORCING = 0.1
 SECANT_FORCING = 0.2
 # A system that needs more iterations than this is left unsolved, which hands the descent over to secant steps.

@@ -1,4 +1,4 @@
-"""The seeds of the hard cases among those that `make stress` runs. None of them gives a wrong answer."""
+"""The seeds of the cases that are known to be hard. None of them gives a wrong answer."""
 
 # These end with a ConvergenceWarning whose remedy works. They count towards the limit on warnings.
 HARD = {101335, 103034, 103172, 104037}
