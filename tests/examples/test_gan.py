@@ -19,25 +19,14 @@ def train(folder, config, *options):
     return run(GAN, args=["fit", f"--config={CONFIGS / config}.yaml", *brief, *options]).model
 
 
-def before_and_after(folder, config):
-    model = train(folder, config, "--model.steps_per_epoch=100", "--trainer.max_epochs=1")
-    untrained = GAN(FDivSinkhornLoss(), model.population, model.latent)
-    return model.population.scores(untrained.sample(500, torch.Generator()).detach()), model.trainer.callback_metrics
-
-
-BY_CHANCE = pytest.mark.xfail(strict=True, reason="After 100 steps, the ring has 1 to 3 modes, depending on the seed.")
-
-
-@pytest.mark.parametrize("config", [pytest.param("gan_ring", marks=BY_CHANCE), "gan_digits"])
-def test_the_generator_finds_modes(tmp_path, config):
-    before, after = before_and_after(tmp_path, config)
-    assert after["modes"] >= before["modes"] + 3
-
-
 @pytest.mark.parametrize(("config", "share"), [("gan_ring", 0.2), ("gan_digits", 0.3)])
 def test_the_generator_learns(tmp_path, config, share):
-    before, after = before_and_after(tmp_path, config)
+    model = train(tmp_path, config, "--model.steps_per_epoch=100", "--trainer.max_epochs=1")
+    untrained = GAN(FDivSinkhornLoss(), model.population, model.latent)
+    before = model.population.scores(untrained.sample(500, torch.Generator()).detach())
+    after = model.trainer.callback_metrics
     assert after["exact_ot"] < share * before["exact_ot"]
+    assert after["modes"] >= before["modes"] + 3
     assert after["marginal_error"] <= 1e-3 and 0.5 < after["sparsity"] < 1
     with Image.open(tmp_path / "samples.png") as picture:
         assert picture.convert("L").getextrema()[0] < 128

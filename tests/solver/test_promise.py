@@ -207,11 +207,11 @@ def test_a_heavy_tail_between_near_copies(backend, noise):
     assert_brackets(solve(x, y, divergence="reverse_chi2", backend=backend), exact_cost(half_squared(x, y)))
 
 
-@pytest.mark.parametrize(("seed", "expected"), [(103267, "passed"), (103172, "warned")])
-def test_near_copies_beside_outliers_under_heavy_tails(seed, expected):
-    """One fails at first, and restarts below the absolute tolerance. The other is debiased, and beyond float64."""
+@pytest.mark.parametrize("seed", [103267, 103172])
+def test_near_copies_beside_outliers_under_heavy_tails(seed):
+    """One fails at first, and restarts below the absolute tolerance. The other is debiased, and needs a tiny `tol`."""
     outcome, label = run(seed)
-    assert outcome == expected, label
+    assert outcome == "passed", label
 
 
 def test_a_penalty_far_below_the_costs_is_reported(backend):

@@ -1,7 +1,7 @@
 """The seeds of the cases that are known to be hard. None of them gives a wrong answer."""
 
 # These end with a ConvergenceWarning whose remedy works. They count towards the limit on warnings.
-HARD = {101335, 103034, 103172, 104037}
+HARD = {101335, 103034, 104037}
 # These do so under reverse_chi2, and are expected to. Its cost exceeds exact transport by about √(ε C), big-M costs
 # included, so `accuracy` needs an ε at which no float64 potential gives the right marginals. They are counted apart.
 BEYOND_FLOAT64 = {
