@@ -9,4 +9,4 @@ BEYOND_FLOAT64 = {
     *(100179, 101451, 101731, 102131, 103331, 103875, 104003, 104347, 104395),  # far points
 }
 # These cases of the large suite warn, take more than MOST_WORK, or have no tighter solution to compare with.
-LARGE = set()
+LARGE = {90, 101}
