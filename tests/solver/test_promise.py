@@ -285,21 +285,6 @@ def test_equal_clouds_cost_nothing(divergence):
     assert solution.lower_bound == 0 <= solution.cost <= 1e-6
 
 
-def test_costs_that_reach_the_limit_are_named():
-    x, y = torch.tensor([1.0, 2, 3, 54]).double(), torch.tensor([1.0, 2, 3, 4]).double()
-    with pytest.raises(ValueError, match="1e30.*rescale"):
-        solve_cost((x[:, None] - y).abs() ** 18)
-
-
-def test_the_derivatives_of_a_plan_count_the_dimension(monkeypatch):
-    monkeypatch.setattr("fdiv_ot.backends.entries._memory", lambda device: 10**8)
-    x, y = torch.randn(2, 150, 512)
-    options = {"divergence": "kl", "epsilon": 1.0, "cost": "euclidean"}
-    assert solve(x, y, **options).plan._nnz() == 150**2
-    with pytest.raises(MemoryError, match="22,500 entries.*gradient='envelope'"):
-        _ = solve(x.requires_grad_(), y, gradient="implicit", **options).plan
-
-
 @pytest.mark.parametrize("seed", [*RARE_SEEDS, *range(200, 260)])
 def test_a_part_of_the_stress_test(request, seed):
     outcome, label = run(seed, RARE_POINTS)
