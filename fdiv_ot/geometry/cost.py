@@ -147,7 +147,7 @@ class Cost(ABC):
     def column_separation(self, best: Tensor) -> Tensor:
         """Return the `square` of `core.links.link_distance` between the columns `best` (B, k) and all columns.
 
-        The result broadcasts to (B, k, m).
+        The result is a new tensor that broadcasts to (B, k, m).
         """
         return self.tensors[0].new_ones(())
 

@@ -149,7 +149,7 @@ class Points(Cost):
     def column_separation(self, best: Tensor) -> Tensor:
         if not (self.low_dimensional and self.is_quadratic):
             return super().column_separation(best)
-        return 2 * Quadratic.pairwise(taken(self.y, best), self.y)
+        return Quadratic.pairwise(taken(self.y, best), self.y).mul_(2)
 
     @cached_property
     def centred(self) -> tuple[Tensor, Tensor]:
