@@ -1,4 +1,4 @@
-"""Time the first call in a new process, with and without compiled kernels on disk."""
+"""Time the steps of a training loop in a new process, with and without compiled kernels on disk."""
 
 import os
 import subprocess
@@ -8,38 +8,40 @@ import tempfile
 from . import report
 from .problems import Options
 
-FIRST_CALL = """
+STEPS = 200
+LOOP = f"""
 import sys, time
 import torch
 
-divergence, device = sys.argv[1:]
-x, y = torch.rand(2, 500, 2, generator=torch.Generator().manual_seed(0)).to(device)
-start = time.perf_counter()
-import fdiv_ot
-imported = time.perf_counter()
+divergence, backend, device = sys.argv[1:]
+generator = torch.Generator().manual_seed(0)
+x, y = (draw(4, 500, 3, generator=generator).to(device) for draw in (torch.rand, torch.randn))
 x.requires_grad_()
-fdiv_ot.FDivSinkhornLoss(divergence)(x, y).backward()
-x.grad.cpu()
-print(imported - start, time.perf_counter() - imported)
+start, seconds = time.perf_counter(), []
+import fdiv_ot
+for _ in range({STEPS}):
+    (gradient,) = torch.autograd.grad(fdiv_ot.FDivSinkhornLoss(divergence, backend=backend)(x, y), x)
+    x.data -= 50 * gradient
+    gradient.cpu()
+    seconds.append(-start + (start := time.perf_counter()))
+print(seconds[0], max(seconds[1:]), sum(seconds))
 """
 
 
 def first_call(options: Options) -> str:
-    rows = []
-    for divergence in ("chi2", "kl", "reverse_kl"):
-        with tempfile.TemporaryDirectory() as cache:
-            for state in ("empty", "warm"):
-                importing, calling = _seconds(divergence, options.device, cache)
-                total = importing + calling
-                times = map(report.duration, (importing, calling, total))
-                rows.append([divergence, state, *times])
-    caption = "Loss and gradient on 500 random points in a new process, not counting `import torch`."
-    return report.table(caption, ["Divergence", "Cache", "Import", "First call", "Total"], rows)
+    rows, waiting = [], "numba" if options.device == "cpu" else "auto"
+    for divergence in ("chi2", "kl"):
+        with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
+            cases = ("empty", "auto", other), ("empty", waiting, cache), ("warm", "auto", cache)
+            for state, backend, folder in cases:
+                seconds = _seconds(divergence, backend, options.device, folder)
+                rows.append([divergence, state, backend, *map(report.duration, seconds)])
+    caption = f"{STEPS} steps that fit 4 x 500 points in a new process. The first step includes `import fdiv_ot`."
+    return report.table(caption, ["Divergence", "Cache", "Backend", "First step", "Slowest later step", "Total"], rows)
 
 
-def _seconds(divergence: str, device: str, cache: str) -> tuple[float, float]:
+def _seconds(divergence: str, backend: str, device: str, cache: str) -> list[float]:
     output = subprocess.check_output(
-        [sys.executable, "-c", FIRST_CALL, divergence, device], env={**os.environ, "NUMBA_CACHE_DIR": cache}
+        [sys.executable, "-c", LOOP, divergence, backend, device], env={**os.environ, "NUMBA_CACHE_DIR": cache}
     )
-    importing, calling = map(float, output.split()[-2:])
-    return importing, calling
+    return [float(word) for word in output.split()[-3:]]

@@ -6,6 +6,7 @@ import torch
 
 from .api import solve, solve_cost
 from .backends import Backend
+from .backends.background import requested_kernels
 from .backends.entries import all_entries
 from .core.records import Iterate
 from .core.tuning import LOW_DIMENSION
@@ -38,7 +39,9 @@ def precompile(
     if dimension is not None and (not isinstance(dimension, int) or isinstance(dimension, bool) or dimension < 1):
         raise ValueError(f"dimension must be a positive integer, got {dimension!r}. Pass that of the points, or None.")
     settings, _ = read_options(options | {"divergence": divergence, "group": None})
-    chosen: dict[str, Any] = {"divergence": divergence, "backend": settings.backend, "epsilon": 1.0}
+    # Under "auto", torch would stand in for the missing kernels.
+    backend = "numba" if settings.background_kernels(torch.device(device), dimension) else settings.backend
+    chosen: dict[str, Any] = {"divergence": divergence, "backend": backend, "epsilon": 1.0}
     generator = torch.Generator().manual_seed(0)
 
     def draw(d: int) -> torch.Tensor:
@@ -61,15 +64,28 @@ def precompile(
             solution.rounded()
 
 
-def _call_every_operation(backend: Backend, iterate: Iterate) -> None:
-    """Call each of the backend's operations once, since kernels are built on first use. The results are discarded."""
+def build_requested() -> None:
+    """Build the kernels that `backends.background` has started this process for."""
+    divergence, tol, cost, dimension = requested_kernels()
+    _factor_a_graph()  # This comes first because the torch backend, which serves meanwhile, may need it too.
+    precompile(divergence, dimension=dimension, tol=tol, cost=cost or torch.cdist)
+
+
+def _factor_a_graph() -> None:
+    """Build the preconditioner of secant steps, by applying it to a graph of one edge."""
     from .backends.numba.newton.elimination import factored
 
+    ones = torch.ones(1, 2, dtype=torch.float64, device="cpu")
+    factored(ones.new_tensor([[[0, 1]]]), ones[:, :1], ones)(ones.clone())
+
+
+def _call_every_operation(backend: Backend, iterate: Iterate) -> None:
+    """Call each of the backend's operations once, since kernels are built on first use. The results are discarded."""
     f, g, everyone = iterate.f, iterate.g, torch.ones_like(iterate.epsilon[:, 0], dtype=torch.bool)
     backend.release()
     backend.schur_matvec(iterate, g, f, f, everyone)
     backend.links(f, g, iterate.epsilon, iterate.row_mass, iterate.column_mass)
-    factored(g.new_tensor([[[0, 1]]]), g[:1, :1], g.new_ones(1, 2))(g[:1, :2])
+    _factor_a_graph()
     backend.apply(iterate, f[..., None], transpose=True)
     backend.cost_gradients(iterate)
     all_entries(backend, iterate)

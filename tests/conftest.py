@@ -3,8 +3,10 @@ import os
 import pytest
 import torch
 
+from fdiv_ot.backends import background
 from fdiv_ot.divergences import BUILT_IN
 
+background.MAX_PAIRS = 0  # a test of the default backend waits for its kernels
 os.environ["POT_BACKEND_DISABLE_JAX"] = "1"  # POT would start JAX, after which no test may fork
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have the cores between them
     torch.set_num_threads(1)

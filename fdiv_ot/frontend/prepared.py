@@ -4,12 +4,16 @@ This is the one way from the user's inputs to the solver. An outer loop whose co
 `PreparedProblem` of `replace(batch, cost=...)`, which still repeats neither the checks nor the ordering.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from ..backends import backend_for
+from ..backends.background import without_waiting
 from ..core import progress
 from ..core.autodiff import opaque
 from ..core.errors import refuse, warn
@@ -39,7 +43,7 @@ class PreparedProblem:
 
     def __init__(self, batch: Batch, settings: Settings) -> None:
         self.batch, self.settings = batch, settings
-        self._prepared: driver.Prepared | None = None
+        self._prepared: dict[str, driver.Prepared] = {}  # by the name of the backend
 
     def solve(self, start: WarmStart | None = None, epsilon: Tensor | None = None) -> Transport:
         """Solve, and warn of the items that fall short. `epsilon` (B, 1) overrides the one in the settings."""
@@ -89,10 +93,10 @@ class PreparedProblem:
         gradients_now = not batch.cost.is_stored and settings.gradient == "envelope" and any(wanted)
         linear_solve_follows = settings.gradient == "implicit" and any(wanted)
 
-        def run(epsilon: Tensor | None, *tensors: Tensor) -> tuple[Optimum, WarmStart]:
-            if self._prepared is None:
-                self._prepared = driver.Prepared(backend_for(settings.backend, problem_of(batch, settings, *tensors)))
-            backend = self._prepared.backend
+        def run_on(name: str, epsilon: Tensor | None, *tensors: Tensor) -> tuple[Optimum, WarmStart]:
+            if name not in self._prepared:
+                self._prepared[name] = driver.Prepared(backend_for(name, problem_of(batch, settings, *tensors)))
+            backend = self._prepared[name].backend
             restart = Restart(start, backend.problem, (batch.x.order, batch.y.order))
             request = Request(
                 epsilon=epsilon,
@@ -102,12 +106,19 @@ class PreparedProblem:
                 gradients=gradients_now,
                 known_symmetric=batch.x is batch.y,
             )
-            optimum = find(self._prepared, request, restart)
+            optimum = find(self._prepared[name], request, restart)
             if gradients_now:
                 optimum.cost_gradients(2 if wanted[1] else 1)
             if not linear_solve_follows:
                 backend.release()
             return optimum, restart.following(optimum.iterate)
+
+        def run(*inputs: Any) -> tuple[Optimum, WarmStart]:
+            chosen, plain = (partial(run_on, name, *inputs) for name in (settings.backend, "torch"))
+            points = batch.cost.coordinates
+            if kernels := settings.background_kernels(batch.x.weights.device, points and points[0].shape[2]):
+                return without_waiting(kernels, math.prod(batch.cost.shape), chosen, plain)
+            return chosen()
 
         return Transport(batch, settings, *opaque(run, epsilon, batch.x.weights, batch.y.weights, *batch.cost.tensors))
 

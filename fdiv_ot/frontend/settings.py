@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..backends import BACKENDS, Backend, backend_kind
+from ..backends.background import Kernels
 from ..core.penalty import MarginalPenalty, penalty_of
 from ..core.ranks import ALONE, Ranks, ranks_of
 from ..divergences import Divergence, find_divergence
@@ -97,6 +98,13 @@ class Settings:
 
     def backend_on(self, device: torch.device) -> type[Backend]:
         return backend_kind(self.backend, device, self.phi)
+
+    def background_kernels(self, device: torch.device, dimension: int | None) -> Kernels | None:
+        """Return the CPU kernels for points of this dimension, or for a matrix, if torch may stand in for them."""
+        if self.backend != "auto" or self.is_shared or self.backend_on(device).name != "numba":
+            return None
+        cost = self.cost if dimension and isinstance(self.cost, str) else None
+        return Kernels(self.phi.name, float(self.tol), cost, dimension)
 
     @property
     def balanced(self) -> bool:

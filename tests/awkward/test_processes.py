@@ -22,7 +22,7 @@ import io, logging, torch, fdiv_ot
 logging.basicConfig(stream=(trace := io.StringIO()))
 logging.getLogger("fdiv_ot").setLevel("DEBUG")
 torch.manual_seed(0)
-solution = fdiv_ot.solve(torch.rand(30, 2), torch.rand(20, 2), epsilon=0.01)
+solution = fdiv_ot.solve(torch.rand(30, 2), torch.rand(20, 2), epsilon=0.01, backend="numba")
 print("backend=numba" in trace.getvalue(), solution.converged.item(), solution.cost.item())
 """
 

@@ -21,6 +21,7 @@ from numba.core import event
 from ...core import progress
 from ...divergences import Divergence
 from ...formulas import bind
+from ..background import MissingKernelError, refuses_to_compile
 from .runtime import elementary, lanes
 
 VOCABULARY = {name: getattr(lanes, name) for name in ("constant", "where", "maximum", "minimum", "sqrt")} | {
@@ -49,10 +50,13 @@ _helpers: dict[str, Any] = {}
 
 
 class _Listener(event.Listener):
-    """Tells the progress bar when Numba compiles one of our kernels. Loading from the cache does not count."""
+    """Announces or refuses the compilation of one of our kernels. Loading from the cache does not count."""
 
     def on_start(self, compile: Any) -> None:
         if _is_ours(compile):
+            # Without a folder for the cache, no other process could hand the kernel over.
+            if refuses_to_compile.get() and compile.data["dispatcher"].stats.cache_path:
+                raise MissingKernelError
             progress.compiling()
 
     def on_end(self, compile: Any) -> None:

@@ -1,12 +1,9 @@
 """Compile the descent's kernel and its tasks as they are first needed, with the help of a second process."""
 
-import os
 import pickle
-import subprocess
 import sys
 from contextlib import ExitStack, suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,6 +11,7 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
 from ....divergences import find_divergence
+from ...background import start_python
 from ..compiler import address, kernel, prepare
 from ..passes import actions, links
 from ..passes.layout import Variant
@@ -87,22 +85,19 @@ class _BackgroundBuild(event.Listener):
         self.stack, self.compiled, self.variant, self.job = stack, compiled, variant, job
 
     def on_start(self, compile: Any) -> None:
-        possible = self.compiled.stats.cache_path and Path(sys.executable or "").name.startswith("python")
-        if compile.data["dispatcher"] is not self.compiled or not possible or threads.cores() == 1:
+        if (
+            compile.data["dispatcher"] is not self.compiled
+            or not self.compiled.stats.cache_path
+            or threads.cores() == 1
+        ):
             return
         signature = task_signature(numba.typeof(self.job), numba.typeof(threads.new_counters()))
         request = pickle.dumps((self.variant.phi.name, self.variant[1:], signature))
-        command = [sys.executable, "-c", f"from {__name__} import build_in_background; build_in_background()"]
-        home = Path(__file__).parents[__name__.count(".")]  # the folder that holds the package
-        quiet = subprocess.DEVNULL
-        paths = {"PYTHONPATH": os.pathsep.join([str(home), *filter(None, sys.path)])}
-        with suppress(OSError):
-            self.process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, cwd=home, env=os.environ | paths
-            )
+        if process := start_python(f"from {__name__} import build_in_background; build_in_background()"):
+            self.process = process
             self.stack.push(self._finish)
-            assert self.process.stdin is not None
-            with self.process.stdin as pipe:
+            assert process.stdin is not None
+            with suppress(OSError), process.stdin as pipe:
                 pipe.write(request)
 
     def on_end(self, compile: Any) -> None:
