@@ -13,7 +13,18 @@ from torch import Tensor
 
 from ..core.control import SolverState
 from ..core.marginal import Marginal
-from ..core.records import Cotangent, DescentResult, Entries, Iterate, LinearSystem, Links, Sensitivity, VjpResult
+from ..core.records import (
+    Cotangent,
+    DescentResult,
+    Entries,
+    FusedRules,
+    FusedSolve,
+    Iterate,
+    LinearSystem,
+    Links,
+    Sensitivity,
+    VjpResult,
+)
 from ..core.stopping import StopCriteria
 from ..geometry import outliers
 from ..geometry.problem import Problem
@@ -104,6 +115,15 @@ class Backend(ABC):
         self, g: Tensor, state: SolverState, criteria: StopCriteria, sensitivity: Sensitivity | None, gradients: bool
     ) -> DescentResult | None:
         """Do `solver.descent` in compiled code, or return None. `gradients` says that `cost_gradients` follows."""
+        return None
+
+    def fused_solver(self, criteria: StopCriteria, rules: FusedRules) -> FusedSolve | None:
+        """Return a function that solves problems like this one from cold in one compiled call, or return None.
+
+        It takes the float64 arrays x (B, n, d), y (B, m, d), a (B, n), b (B, m) and ε (B,), unchecked and in any
+        order, and which of x and y need gradients. Each B may be 1, and an ε of 0 asks for the default. It returns None
+        unless all items have converged. `criteria` are those of a problem whose spread is 1.
+        """
         return None
 
     def fused_cg(

@@ -5,8 +5,10 @@ p_ij = φ*'(t_ij) at the *exponent* t_ij = (f_i + g_j - C_ij) / ε. Its derivati
 *profit* is g_j - C_ij, as in the auction algorithm.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from .control import SolverState
@@ -114,3 +116,29 @@ class VjpResult(NamedTuple):
     rows: Tensor
     columns: Tensor
     gradients: tuple[Tensor, ...]  # one for each of `Cost.tensors`, as far as they were asked for
+
+
+class FusedRules(NamedTuple):
+    """What a fused solve must know of the divergence and the cost, which is quadratic or a norm. Flags are 0 or 1."""
+
+    is_sparse: float  # whether the density reaches zero
+    has_pole: float
+    phi_at_zero: float  # as in `Problem`
+    is_quadratic: float
+    unit_cost: float  # `Metric.typical_cost` of a move of length 1
+    unit_variance: float  # `Metric.centred_variance` where both its arguments are 1
+    row_entries: float  # as `solver.epsilon` chooses it
+    limits_entries: float  # as `solver.criteria` chooses it
+
+
+class FusedResult(NamedTuple):
+    """The values (B,) of a fused solve, and the gradients (B, n, d) and (B, m, d), which are empty unless wanted."""
+
+    cost: np.ndarray
+    objective: np.ndarray
+    x_gradient: np.ndarray
+    y_gradient: np.ndarray
+
+
+# `Backend.fused_solver` describes this.
+FusedSolve = Callable[[tuple[np.ndarray, ...], tuple[bool, bool]], FusedResult | None]

@@ -210,6 +210,8 @@ MIN_TIES = 32
 LOW_DIMENSION = 6
 # Clouds up to this size are not worth sorting.
 UNSORTED_POINTS = 32
+# Beyond this many points on a side, the set-up is so small a part of a solve that fusing it gains nothing.
+MAX_FUSED_POINTS = 2**14
 
 # ---- The default ε and the first ε (solver/epsilon.py, geometry/point_scales.py)
 

@@ -16,6 +16,7 @@ from .chunks import ChunkedSolve, Solver, WarmStartCache, caching_solver, chunks
 from .clouds import Clouds, Marginals, read_clouds
 from .debias import debiased
 from .empty import nonempty_items, padded_if_empty, reduced_without_empty
+from .fused import fused_loss
 from .mistakes import refusing_fixed_matrix, warn_of_indices_as_weights
 from .packed import Ragged, read_packed, read_uneven
 from .settings import LossSettings, Settings, agree_on_options
@@ -85,7 +86,12 @@ def _of_batch(
         settings = replace(settings, cost=refusing_fixed_matrix(settings.cost))
     ignoring = options.empty == "ignore"
     x, y, *marginals = padded_if_empty(inputs) if ignoring else inputs
-    values = _loss_of(read_clouds(x, y, Marginals(*marginals), settings, ignoring), options, cache)
+
+    def general(x: Tensor, y: Tensor) -> Tensor:
+        return _loss_of(read_clouds(x, y, Marginals(*marginals), settings, ignoring), options, cache)
+
+    if (values := fused_loss((x, y, *marginals), settings, options, general)) is None:
+        values = general(x, y)
     return values, nonempty_items(values, (x, y, *marginals), settings.ranks) if ignoring else None
 
 

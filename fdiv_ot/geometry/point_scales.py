@@ -9,7 +9,8 @@ from torch import Tensor
 from ..core.devices import running_sum
 from ..core.marginal import Marginal
 from ..core.records import Sensitivity
-from ..core.tuning import LOW_DIMENSION, MIN_SPAN, NEAREST_SPAN, OUTLIER_DISTANCE, SAMPLED_COLUMNS
+from ..core.set_up import factor_in_many_dimensions, factor_on_a_line
+from ..core.tuning import LOW_DIMENSION, OUTLIER_DISTANCE, SAMPLED_COLUMNS
 from .metrics import Metric
 from .outliers import Winsorise, Winsorised, distances_from
 from .scales import Outliers, Scales, spread_of, tested_outliers
@@ -51,14 +52,14 @@ class PointScales(Scales):
         return Outliers(in_rows, mark_columns if self.y.outliers.any() else None)
 
     def adjusted_epsilon(self, epsilon: Tensor, concentration: Tensor) -> Tensor:
-        """The cheapest share of a row's pairs spans a smaller range of costs on a line, and a larger one above 3-D."""
         if self.y.points.shape[2] == 1 and self.metric.is_quadratic:
             farthest = torch.cat([self.rows.whole(self.x.distances), self.y.distances], 1).amax(1, True)
-            least = MIN_SPAN * self.metric.typical_cost(farthest.square(), 1) * concentration / self.spread
-            return epsilon * least.clamp_max(1).maximum(1 / concentration)
+            return epsilon * factor_on_a_line(
+                concentration, self.metric.typical_cost(farthest.square(), 1), self.spread
+            )
         if self.dimension is None:
             return epsilon
-        return epsilon * (NEAREST_SPAN * concentration ** (1 - 3 / self.dimension)).clamp_min(1)
+        return epsilon * factor_in_many_dimensions(concentration, self.dimension)
 
 
 def point_scales(

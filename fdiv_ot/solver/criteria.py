@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core import tuning
+from ..core.set_up import coarse_tol
 from ..core.stopping import StopCriteria
 from ..divergences import exponent_of
 from ..geometry.problem import Problem
@@ -59,19 +60,18 @@ def cancellation_error(scales: Scales) -> Tensor | float:
     return 2 * tuning.MAX_TRANSFORM_TOL * scales.negative_part
 
 
+def limits_entries(problem: Problem, criteria: StopCriteria) -> bool:
+    """Return whether coarse levels lower ε until their plans are thin. Only a quadratic cost has one optimal plan."""
+    return criteria.accuracy < math.inf and problem.divergence.tail == "zero" and problem.cost.is_quadratic
+
+
 def coarse_criteria(finer: StopCriteria, coarse: Problem) -> StopCriteria:
     """Return the criteria of a coarse level, given those of the next finer one."""
     phi, rows, columns = coarse.divergence, coarse.rows, coarse.columns
-    if phi.has_pole:
-        tol = tuning.COARSE_TOL_WITH_POLE
-    elif finer.is_coarse:
-        tol = max(tuning.COARSER_TOL_FACTOR * finer.tol, tuning.REFERENCE_TOL)
-    else:
-        tol = max(tuning.COARSE_TOL * min(tuning.COARSE_TOL_POINTS / coarse.cost.shape[2], 1), tuning.REFERENCE_TOL)
+    tol = coarse_tol(finer.tol, finer.is_coarse, phi.has_pole, coarse.cost.shape[2])
     size = torch.minimum(rows.effective_size, columns.effective_size)
     criteria = finer._replace(tol=tol, is_coarse=1.0, max_density=tuning.COARSE_PEAK_SHARE * size / coarse.unit_mass)
-    # With a cost that is not quadratic many plans can be optimal, and then no ε thins them out.
-    if criteria.accuracy == math.inf or phi.tail != "zero" or not coarse.cost.is_quadratic:
+    if not limits_entries(coarse, criteria):
         return criteria
     points = rows.total((coarse.a > 0).sum(1, True)) + (coarse.b > 0).sum(1, True)
     return criteria._replace(max_entries=tuning.COARSE_ENTRIES * points.double())

@@ -1,11 +1,11 @@
 """The two ends of ε-scaling: the large ε and the potential that it starts from, and the default ε that it aims at.
 
-A plan's *concentration* is the number of pairs for each one that it lies on, which is also its typical density.
+`core.set_up` has the formulas, and defines a plan's concentration.
 """
 
 import math
 from functools import partial
-from typing import Any
+from types import SimpleNamespace
 
 import torch
 from torch import Tensor
@@ -13,31 +13,37 @@ from torch import Tensor
 from ..backends import Backend
 from ..core import tuning
 from ..core.devices import median
-from ..divergences import exponent_of
+from ..core.set_up import first_concentration, sparse_concentration, spread_over_epsilon
+from ..divergences import Divergence, exponent_of
+from ..formulas import for_divergence
 from ..geometry.problem import Problem
 from ..geometry.scales import Scales
 
 
 def epsilon_for(problem: Problem, spread: Tensor, concentration: Tensor | float) -> Tensor:
-    """Return spread / (k (φ'(k) - φ'(1 / k))), the ε at which the plan has about the concentration k.
+    """Return the ε at which the plan has about this concentration."""
+    if isinstance(concentration, Tensor):
+        return spread / for_divergence(spread_over_epsilon, problem.divergence)(concentration)
+    return spread / _spread_over_epsilon(problem.divergence, concentration)
 
-    In the plane, the cheapest 1 / k of a row's pairs span costs of spread / k. Across that span, the density should
-    fall from k to next to nothing.
-    """
-    phi = problem.divergence
-    exponent: Any = phi.exponent if isinstance(concentration, Tensor) else partial(exponent_of, phi)
-    return spread / (concentration * (exponent(concentration) - exponent(concentration**-1)))
+
+def _spread_over_epsilon(phi: Divergence, concentration: float) -> float:
+    on_numbers = SimpleNamespace(exponent=partial(exponent_of, phi))
+    return for_divergence(spread_over_epsilon, on_numbers)(concentration)
+
+
+def row_entries(problem: Problem) -> float:
+    """Return the entries that the default ε aims to give each row of a sparse plan."""
+    has_ties = problem.cost.low_dimensional and not problem.cost.is_quadratic
+    return tuning.TIED_ROW_ENTRIES if has_ties else tuning.ROW_ENTRIES
 
 
 def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
     """Return the target for epsilon=None, (B, 1). `accuracy` may lower it further."""
     if problem.divergence.tail != "zero":
         return epsilon_for(problem, scales.spread, tuning.CONCENTRATION)
-    has_ties = problem.cost.low_dimensional and not problem.cost.is_quadratic
-    # The larger side's size alone would leave hardly any of its points split between two of a far smaller side.
-    size = (problem.rows.effective_size * problem.columns.effective_size).sqrt()
-    concentration = (size / (tuning.TIED_ROW_ENTRIES if has_ties else tuning.ROW_ENTRIES)).clamp_min(
-        tuning.CONCENTRATION
+    concentration = sparse_concentration(
+        problem.rows.effective_size, problem.columns.effective_size, row_entries(problem)
     )
     return scales.adjusted_epsilon(epsilon_for(problem, scales.spread, concentration), concentration)
 
@@ -46,7 +52,7 @@ def first_epsilon(problem: Problem, scales: Scales, target: Tensor) -> Tensor:
     """Return the ε (B, 1) at which a cold start begins, so large that `first_potential` is nearly optimal."""
     concentration: Tensor | float = tuning.FIRST_CONCENTRATION
     if scales.dimension is not None and problem.divergence.tail == "zero":
-        concentration = scales.dimension.clamp(tuning.FIRST_CONCENTRATION, tuning.MAX_FIRST_CONCENTRATION)
+        concentration = first_concentration(scales.dimension)
     return epsilon_for(problem, scales.full_spread, concentration).maximum(target)
 
 

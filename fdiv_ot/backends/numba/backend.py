@@ -11,15 +11,28 @@ from torch import Tensor, from_numpy
 
 from ...core import progress
 from ...core.control import SolverState
-from ...core.records import Cotangent, DescentResult, Entries, Iterate, LinearSystem, Links, Sensitivity, VjpResult
+from ...core.records import (
+    Cotangent,
+    DescentResult,
+    Entries,
+    FusedRules,
+    FusedSolve,
+    Iterate,
+    LinearSystem,
+    Links,
+    Sensitivity,
+    VjpResult,
+)
 from ...core.residuals import Residuals
 from ...core.stopping import TRANSFORM_ONLY, StopCriteria
 from ...geometry.cost import BLOCK_PAIRS
 from ...geometry.problem import Problem
 from ..interface import Backend
+from .fused.launch import FusedSolver
 from .newton.job import BEGIN, COLUMN_MASS, G_AT_START, MATVEC, MOVE_COST, SOLUTION, SOLVE_SYSTEM, G, Job
 from .newton.workspace import Workspace
 from .passes import actions, links
+from .passes.allocation import new_gradient_terms, new_links
 from .passes.layout import Layout
 from .runtime.arrays import aligned, contiguous, padded, zeros
 from .runtime.lanes import WIDTH
@@ -96,6 +109,9 @@ class NumbaBackend(Backend):
         residuals, state = Residuals(*_fields(job.residuals)), SolverState(*_fields(job.states))
         return DescentResult(self._unload(), residuals, state, from_numpy(job.work.copy()))
 
+    def fused_solver(self, criteria: StopCriteria, rules: FusedRules) -> FusedSolve | None:
+        return FusedSolver(self.layout, criteria, rules) if self.layout.single and self.layout.dimension else None
+
     def _load(self, g: Tensor, guess: Tensor | None) -> Job:
         """Return a fresh job that starts at g (B, m), with a `guess` (B, n) of z if there is one."""
         layout, job = self.layout, self.workspace.fresh_job()
@@ -157,7 +173,7 @@ class NumbaBackend(Backend):
 
     def links(self, f: Tensor, g: Tensor, epsilon: Tensor, demand: Tensor, partner_demand: Tensor) -> Links:
         layout = self.layout
-        arrays = layout.new_links(padded(demand), padded(partner_demand))
+        arrays = new_links(None, padded(demand), padded(partner_demand))
         inputs = layout.inputs_at(g, f, epsilon)
         layout.traverse(inputs, arrays, layout.all_items, action=links.find_links, LINKING=True)
         partners, *rest = (array[..., : layout.n] for array in (arrays.partners, arrays.weights, arrays.extra_slope))
@@ -205,7 +221,7 @@ class NumbaBackend(Backend):
             t_scale=contiguous(cotangent.t_scale[:, 0]),
             u=padded(cotangent.u),
             v=padded(cotangent.v),
-            gradient_terms=layout.new_gradient_terms(),
+            gradient_terms=new_gradient_terms(None, layout.sizes),
             x=nothing,
             y=nothing,
             x_gradient=nothing,

@@ -22,7 +22,7 @@ def spatial_order(points: Tensor, weights: Tensor, spatial: bool) -> Tensor | No
     coordinates, weighted = np.ascontiguousarray(points.numpy(force=True)), weights.numpy(force=True) > 0
     items, n, d = coordinates.shape
     originals, table = np.empty((items, n), np.int64), np.empty(2 << n.bit_length(), np.int32)
-    copies = kernel(_find_originals)(coordinates, coordinates.view(np.uint64), weighted, originals, table)
+    copies = kernel(_find_all_originals)(coordinates, coordinates.view(np.uint64), weighted, originals, table)
     sorting = spatial and (d <= LOW_DIMENSION or n > COARSEST_FEATURES)
     if not (sorting or copies):
         return None
@@ -53,26 +53,34 @@ def _inverse(order: np.ndarray) -> np.ndarray:
     return places
 
 
-def _find_originals(
+def _find_all_originals(
     points: np.ndarray, bits: np.ndarray, weighted: np.ndarray, originals: np.ndarray, table: np.ndarray
 ) -> int:
-    """Set originals[item, i] to the first weighted point that equals point i, and return the number of duplicates.
+    copies = 0
+    for item in range(len(points)):
+        copies += find_originals(points[item], bits[item], weighted[item], originals[item], table)
+    return copies
 
-    `bits` is `points` (B, n, d) viewed as integers, and `table` is scratch for a hash table with linear probing. A
-    point without weight is its own original.
+
+def find_originals(
+    points: np.ndarray, bits: np.ndarray, weighted: np.ndarray, originals: np.ndarray, table: np.ndarray
+) -> int:
+    """Set originals[i] to the first weighted point that equals point i, and return the number of duplicates.
+
+    `bits` is `points` (n, d) viewed as integers, and `table` is scratch for a hash table with linear probing. A point
+    without weight is its own original.
     """
     copies, last = 0, np.uint64(len(table) - 1)
-    for item in range(len(points)):
-        for slot in range(len(table)):
-            table[slot] = -1
-        for i in range(points.shape[1]):
-            originals[item, i] = i
-            if weighted[item, i]:
-                place = _hash(bits[item, i]) & last
-                while table[place] >= 0 and not _equal(points[item, i], points[item, table[place]]):
-                    place = (place + np.uint64(1)) & last
-                copies += table[place] >= 0
-                table[place] = originals[item, i] = table[place] if table[place] >= 0 else i
+    for slot in range(len(table)):
+        table[slot] = -1
+    for i in range(len(points)):
+        originals[i] = i
+        if weighted[i]:
+            place = _hash(bits[i]) & last
+            while table[place] >= 0 and not _equal(points[i], points[table[place]]):
+                place = (place + np.uint64(1)) & last
+            copies += table[place] >= 0
+            table[place] = originals[i] = table[place] if table[place] >= 0 else i
     return copies
 
 
@@ -129,17 +137,23 @@ def _split_runs(
         item, number = divmod(fetch_add(counters, NEXT, 1), run_count)
         if item >= len(orders):
             return
-        x, end, half = points[item], min((number + 1) * run, counts[item]), run // 2
-        while half >= shortest:
-            for start in range(number * run, end - half, 2 * half):
-                stop = min(start + 2 * half, end)
-                select(x, orders[item], x[_widest_axis(x, start, stop)], start, stop, start + half)
-            half //= 2
+        end = min((number + 1) * run, counts[item])
+        split_run(points[item], points.shape[1], orders[item], number * run, end, run, shortest)
 
 
-def _widest_axis(x: np.ndarray, start: int, stop: int) -> int:
+def split_run(x: np.ndarray, axes: int, order: np.ndarray, first: int, end: int, run: int, shortest: int) -> None:
+    """Do so for the one run from `first` to `end`. The rows of x that follow its `axes` move with the points."""
+    half = run // 2
+    while half >= shortest:
+        for start in range(first, end - half, 2 * half):
+            stop = min(start + 2 * half, end)
+            select(x, order, x[_widest_axis(x, axes, start, stop)], start, stop, start + half)
+        half //= 2
+
+
+def _widest_axis(x: np.ndarray, axes: int, start: int, stop: int) -> int:
     axis, widest = 0, -1.0
-    for k in range(len(x)):
+    for k in range(axes):
         low = high = x[k, start]
         for value in x[k, start:stop]:
             low, high = min(low, value), max(high, value)

@@ -113,3 +113,10 @@ BOUND_BLOCK_ROWS_PER_DIMENSION = 2
 BOUND_BLOCK_PAIRS = 2**23
 # A thread claims this many listed pairs at a time. More need fewer atomic updates, and fewer balance the load better.
 PAIRS_PER_CLAIM = 1024
+
+# ---- Fused solves
+
+# A descent that takes more passes than this is left to the general code, which can be interrupted and recovers.
+MAX_FUSED_PASSES = 1000
+# Each thread's arena is kept for the next call if it has at most this many bytes, since fresh pages are slow.
+MAX_KEPT_ARENA = 2**26

@@ -20,6 +20,7 @@ from ..runtime.pool import task_signature
 from . import descent, system, tasks
 from .job import (
     BEGIN,
+    DESCENT_TASK,
     LINK_TASK,
     MATVEC_TASK,
     NEWTON_STEP_TASK,
@@ -38,6 +39,7 @@ TASKS: dict[int, tuple[Any, bool, dict[str, Any]]] = {
     MATVEC_TASK: (tasks.matvec_part, False, {}),
     REDUCE_MATVEC_TASK: (tasks.reduce_matvec, False, {}),
     NEWTON_STEP_TASK: (system.find_step, False, {}),
+    DESCENT_TASK: (descent.descend, False, {}),
     RECOMPUTED_MATVEC_TASK: (tasks.recomputed_matvec_part, True, {"action": actions.schur_matvec}),
     LINK_TASK: (tasks.link_part, True, {"action": links.find_links, "LINKING": True}),
     SECANT_STEP_TASK: (system.find_step, False, {"SECANT_STEP": True}),

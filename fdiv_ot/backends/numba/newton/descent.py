@@ -26,13 +26,16 @@ from .job import (
     COLUMN_MASS,
     COLUMN_SCHUR,
     COLUMN_SLOPE,
+    DESCENT_TASK,
     G_AT_START,
     G_BEFORE_STEP,
+    IS_FIRST,
     IS_OUTLIER,
     MATVEC,
     MOVE_COST,
     NEIGHBOUR_COST,
     NEWTON_STEP_TASK,
+    PASS_LIMIT_UNIT,
     PASSES,
     PROXIMAL_WEIGHT,
     RECOMPUTED_MATVEC_TASK,
@@ -42,6 +45,7 @@ from .job import (
     SOLVE_SYSTEM,
     TEMPORARY,
     TRANSFORM_TASK,
+    WITH_GRADIENTS,
     G,
     Job,
 )
@@ -67,7 +71,8 @@ def run(
         elif active[item] and opcode == SOLVE_SYSTEM:
             call_task(job.tasks[NEWTON_STEP_TASK], job, thread, counters, item, limit)
         elif active[item]:
-            _descend(job, thread, counters, item, opcode == BEGIN, limit, gradients)
+            flags = IS_FIRST * (opcode == BEGIN) + WITH_GRADIENTS * gradients
+            call_task(job.tasks[DESCENT_TASK], job, thread, counters, item, flags + PASS_LIMIT_UNIT * limit)
         fetch_add(counters, FINISHED, 1)
     spins = 0
     while job.inputs.parts > 1 and atomic_load(counters, FINISHED) < len(active) and not atomic_load(counters, STOP):
@@ -76,11 +81,10 @@ def run(
         spins = back_off(counters, spins)
 
 
-@built_with(inline="always")
-def _descend(
-    job: Job, thread: int, counters: np.ndarray, item: int, is_first: bool, limit: int, gradients: bool
-) -> None:
-    """Step one item until its descent ends, reaches `limit` passes, or needs a task that has not been built."""
+@built_with(no_cpython_wrapper=True)
+def descend(job: Job, thread: int, counters: np.ndarray, item: int, flags: int) -> None:
+    """Step one item until its descent ends, reaches its limit on passes, or needs a task that has not been built."""
+    is_first, gradients, limit = flags & IS_FIRST > 0, flags & WITH_GRADIENTS > 0, flags // PASS_LIMIT_UNIT
     criteria = StopCriteria(*to_tuple(job.criteria[item], CRITERIA_SIZE))
     state = SolverState(*to_tuple(job.states[item], STATE_SIZE))
     wants_gradients = job.transform.wants_gradients
@@ -115,8 +119,8 @@ def _descend(
         if gradients and not (state.running or wants_gradients[item]):
             wants_gradients[item] = True
             residuals = _evaluate(job, thread, counters, item, length * epsilon, criteria.unit_mass)
-        _store_record(job.states[item], state)
-        _store_record(job.residuals[item], residuals)
+        store_record(job.states[item], state)
+        store_record(job.residuals[item], residuals)
 
 
 def _averaging_direction(job: Job, item: int, length: float) -> None:
@@ -222,6 +226,6 @@ def _finish_sums(running_sums: np.ndarray, count: int) -> None:
         store(running_sums, k, broadcast(0.0))
 
 
-def _store_record(array: np.ndarray, values: Any) -> None:
+def store_record(array: np.ndarray, values: Any) -> None:
     for k in range(len(values)):
         array[k] = values[k]

@@ -6,7 +6,7 @@ span any range.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 from ....core.links import GOLDEN
 from ....core.tuning import FACTOR_ENTRIES_PER_EDGE, MAX_SORT_DISTANCE, SORTED_DEGREES
 from ..compiler import built_with, kernel
+from ..runtime.arrays import allocate
 from ..tuning import REGION_BITS
 
 NONE = np.uint32(2**32 - 1)
@@ -38,18 +39,18 @@ class Factor(NamedTuple):
     scratch: np.ndarray  # (graphs, 3, N + 3 · SORTED_DEGREES)
 
 
-def empty_factor(graphs: int, nodes: int, edges: int) -> Factor:
+def empty_factor(arena: Any, graphs: int, nodes: int, edges: int) -> Factor:
     capacity = FACTOR_ENTRIES_PER_EDGE * edges
     return Factor(
-        ends=np.empty((graphs, edges, 2), np.uint32),
-        weights=np.empty((graphs, edges)),
-        shift=np.empty((graphs, nodes)),
-        positions=np.empty((graphs, nodes), np.uint32),
-        pivots=np.empty((graphs, nodes)),
-        counts=np.empty(graphs, np.int64),
-        entries=np.empty((graphs, capacity, 2), np.uint32),
-        multipliers=np.empty((graphs, capacity)),
-        scratch=np.empty((graphs, 3, nodes + 3 * SORTED_DEGREES), np.uint32),
+        ends=allocate(arena, (graphs, edges, 2), np.uint32),
+        weights=allocate(arena, (graphs, edges), np.float64),
+        shift=allocate(arena, (graphs, nodes), np.float64),
+        positions=allocate(arena, (graphs, nodes), np.uint32),
+        pivots=allocate(arena, (graphs, nodes), np.float64),
+        counts=allocate(arena, (graphs,), np.int64),
+        entries=allocate(arena, (graphs, capacity, 2), np.uint32),
+        multipliers=allocate(arena, (graphs, capacity), np.float64),
+        scratch=allocate(arena, (graphs, 3, nodes + 3 * SORTED_DEGREES), np.uint32),
     )
 
 
@@ -58,7 +59,7 @@ def factored(ends: Tensor, weights: Tensor, shift: Tensor) -> Callable[[Tensor],
 
     The edges have `ends` (B, E, 2) and `weights` (B, E), and `shift` (B, N) is added to the Laplacian's diagonal.
     """
-    factor = empty_factor(len(shift), shift.shape[1], weights.shape[1])
+    factor = empty_factor(None, len(shift), shift.shape[1], weights.shape[1])
     for array, tensor in (factor.ends, ends), (factor.weights, weights), (factor.shift, shift):
         array[:] = tensor.numpy(force=True)
     kernel(_factorise_all)(factor)

@@ -14,8 +14,11 @@ from .elimination import Factor
 BEGIN, RESUME, SOLVE_SYSTEM, MATVEC = range(4)
 
 # These index `Job.tasks`. The last three have the address 0 until an item needs them.
-TRANSFORM_TASK, REDUCE_COLUMNS_TASK, MATVEC_TASK, REDUCE_MATVEC_TASK, NEWTON_STEP_TASK = range(5)
-RECOMPUTED_MATVEC_TASK, LINK_TASK, SECANT_STEP_TASK = range(5, 8)
+TRANSFORM_TASK, REDUCE_COLUMNS_TASK, MATVEC_TASK, REDUCE_MATVEC_TASK, NEWTON_STEP_TASK, DESCENT_TASK = range(6)
+RECOMPUTED_MATVEC_TASK, LINK_TASK, SECANT_STEP_TASK = range(6, 9)
+
+# The descent's task takes a number in place of a part: these flags, plus its limit on passes times PASS_LIMIT_UNIT.
+IS_FIRST, WITH_GRADIENTS, PASS_LIMIT_UNIT = 1, 2, 4
 
 # These index `Job.columns`: the column fields of an `Iterate`, those of a `Sensitivity`, and two earlier values of g.
 COLUMN_FIELDS = 10

@@ -3,9 +3,6 @@
 import numpy as np
 
 from ....core.control import SECANT, SolverState
-from ....core.links import LINKS
-from ....core.residuals import Residuals
-from ....core.stopping import StopCriteria
 from ..passes import actions, links
 from ..passes.layout import Layout
 from ..runtime.arrays import Recycler, aligned, zeros
@@ -18,24 +15,11 @@ from ..tuning import (
     RECOMPUTED_SLOPES_WORK,
     RESUMED_RUN_DISCOUNT,
     SHORTLIST_CAPACITY,
-    SLOPE_COLUMNS,
-    SLOPE_COLUMNS_PER_GROUP,
-    SPARSE_SLOPE_FACTOR,
 )
+from .allocation import new_job, new_secant, new_transform, slope_capacity
 from .building import TASKS, descent_kernel, task_addresses
 from .elimination import empty_factor
-from .job import (
-    BEGIN,
-    CG_VECTORS,
-    COLUMN_FIELDS,
-    LINK_TASK,
-    RECOMPUTED_MATVEC_TASK,
-    RESUME,
-    G,
-    Job,
-    LinkSide,
-    SecantArrays,
-)
+from .job import BEGIN, COLUMN_FIELDS, LINK_TASK, RECOMPUTED_MATVEC_TASK, RESUME, G, Job, LinkSide, SecantArrays
 
 STEP_TYPE, RUNNING = (SolverState._fields.index(name) for name in ("step_type", "running"))
 # Until a secant step is taken, these empty arrays give a `Job` the types that its kernels are compiled for.
@@ -47,7 +31,7 @@ NO_LINKS = links.LinkArrays(
     weights=EMPTY_3D,
     extra_slope=EMPTY_3D,
 )
-NO_FACTOR = empty_factor(0, 0, 0)
+NO_FACTOR = empty_factor(None, 0, 0, 0)
 RECYCLER = Recycler()
 
 
@@ -70,7 +54,7 @@ class Workspace:
         self._used = True
         return self.job
 
-    def run(self, opcode: int, active: np.ndarray, passes: float, limit: int = 2**62, gradients: bool = False) -> None:
+    def run(self, opcode: int, active: np.ndarray, passes: float, limit: int = 2**60, gradients: bool = False) -> None:
         """Run `descent.run` on the `active` (B,) items. `passes` estimates its work, in passes over all pairs."""
         self.layout.run(self.kernel, passes, self.job, opcode, active, limit, gradients)
 
@@ -96,17 +80,9 @@ class Workspace:
     def _prepare_secant_steps(self) -> None:
         """Allocate the arrays of secant steps, and install their tasks."""
         layout, job, flipped = self.layout, self.job, self.layout.transposed()
-        f, g = job.transform.rows[actions.F], job.columns[G]
-        supply, demand = aligned(*f.shape), aligned(*g.shape)
-        rows = LinkSide(inputs=job.inputs._replace(z=f), scratch=job.scratch, links=layout.new_links(supply, demand))
-        columns = LinkSide(
-            inputs=flipped.inputs(aligned(*f.shape), g, job.inputs.epsilon),
-            scratch=flipped.new_scratch(),
-            links=flipped.new_links(demand, supply),
-        )
-        nodes = f.shape[1] + g.shape[1]
-        factor = empty_factor(layout.cores, nodes, LINKS * nodes)
-        self.job = job._replace(secant=SecantArrays(rows=rows, columns=columns, factor=factor))
+        inputs = flipped.inputs(aligned(*layout.a.shape), job.columns[G], job.inputs.epsilon)
+        secant = new_secant(None, job.inputs, job.scratch, job.transform.rows, inputs, flipped.sizes, layout.cores)
+        self.job = job._replace(secant=secant)
         self.install(range(LINK_TASK, len(TASKS)))
 
     def install(self, indices: range) -> None:
@@ -117,51 +93,13 @@ class Workspace:
 def _new_job(layout: Layout, stores_slopes: bool) -> Job:
     problem, items, groups = layout.problem, layout.items, layout.groups
     rows = aligned(actions.ROW_FIELDS, *layout.a.shape)
-    offset, scale, row_product = zeros(3, *layout.a.shape)
-    per_group = SLOPE_COLUMNS_PER_GROUP * (SPARSE_SLOPE_FACTOR if problem.divergence.tail == "zero" else 1)
-    capacity = stores_slopes * min(layout.width, per_group + SLOPE_COLUMNS // (items * groups))
-    slopes = actions.StoredSlopes(
-        spans=np.zeros((items, groups, 2), np.int64),
-        columns=np.empty((items, groups * capacity), np.uint32),
-        values=RECYCLER.take(items, groups * capacity * WIDTH, dtype=np.float32 if layout.single else np.float64),
-        complete=np.zeros(items, np.bool_),
-        capacity=capacity,
-    )
-    sums = layout.accumulator(actions.TRANSFORM_CHANNELS)
+    capacity = stores_slopes * slope_capacity(items * groups, layout.width, problem.divergence.tail == "zero")
+    slopes = RECYCLER.take(items, groups * capacity * WIDTH, dtype=np.float32 if layout.single else np.float64)
+    transform = new_transform(None, layout.sizes, rows, slopes, problem.phi_at_zero)
     inputs = layout.inputs(aligned(*layout.b.shape), rows[actions.Z], np.zeros(items))
     inputs = inputs._replace(shortlists=np.empty((items, groups * SHORTLIST_CAPACITY * layout.boxed), np.uint32))
-    scratch = layout.new_scratch()
-    no_side = LinkSide(inputs=inputs, scratch=scratch, links=NO_LINKS)
-    column_product = layout.accumulator(1)._replace(touched=sums.touched)  # it touches the transform's columns
-    return Job(
-        inputs=inputs,
-        scratch=scratch,
-        transform=actions.TransformOutputs(
-            rows=rows,
-            columns=sums,
-            phi_at_zero=problem.phi_at_zero,
-            slopes=slopes,
-            gradient_terms=layout.new_gradient_terms(),
-            wants_gradients=~layout.all_items,
-        ),
-        matvec=actions.MatvecOperands(
-            v=aligned(*layout.b.shape),
-            offset=offset,
-            scale=scale,
-            row_product=row_product,
-            column_product=column_product,
-        ),
-        secant=SecantArrays(rows=no_side, columns=no_side, factor=NO_FACTOR),
-        columns=zeros(COLUMN_FIELDS, *layout.b.shape),
-        vectors=aligned(CG_VECTORS, *layout.b.shape),
-        criteria=np.zeros((items, len(StopCriteria._fields))),
-        states=np.zeros((items, len(SolverState._fields))),
-        residuals=np.zeros((items, len(Residuals._fields))),
-        running_sums=zeros(items, 16 * WIDTH),
-        work=np.zeros((items, 2), np.int64),
-        solved=np.zeros(items, np.bool_),
-        slots=np.zeros((items, SLOT_SIZE), np.int64),
-        tasks=np.zeros(len(TASKS), np.int64),
-        inverse_rho=problem.columns.penalty.inverse_rho,
-        dropped_mass=problem.dropped_mass,
-    )
+    no_side = LinkSide(inputs=inputs, scratch=layout.new_scratch(), links=NO_LINKS)
+    passes = inputs, no_side.scratch, transform, SecantArrays(rows=no_side, columns=no_side, factor=NO_FACTOR)
+    columns = zeros(COLUMN_FIELDS, *layout.b.shape)
+    pool = np.zeros((items, SLOT_SIZE), np.int64), np.zeros(len(TASKS), np.int64)
+    return new_job(None, layout.sizes, passes, columns, pool, problem.columns.penalty.inverse_rho, problem.dropped_mass)

@@ -9,10 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....core.links import LINKS
 from ....core.records import Iterate
 from ....core.trace import trace
-from ....core.tuning import SECANT_LINKS
 from ....divergences import Divergence
 from ....geometry.cost import BLOCK_PAIRS
 from ....geometry.metrics import Quadratic
@@ -21,18 +19,10 @@ from ..compiler import kernel
 from ..runtime import threads
 from ..runtime.arrays import aligned, contiguous, fill_panels, padded, padded_size, panels, zeros
 from ..runtime.lanes import WIDTH
-from ..tuning import (
-    DENSE_PLAN_WORK,
-    ITEMS_PER_CORE,
-    MAX_STORED_COSTS,
-    MIN_FLOAT32_TOL,
-    MIN_ROWS_PER_PART,
-    PARTS_PER_CORE,
-)
-from . import actions, boxes
-from .links import LinkArrays
+from ..tuning import DENSE_PLAN_WORK, MAX_STORED_COSTS, MIN_FLOAT32_TOL
+from .allocation import Sizes, new_accumulator, new_scratch, part_count
 from .lists import NO_SPARSE_COSTS, PairList
-from .sums import BLOCK, Accumulator, reduce_all
+from .sums import Accumulator, reduce_all
 from .traversal import PassInputs, Scratch, traverse
 
 
@@ -68,11 +58,11 @@ class Layout:
         self.a, self.b, self.mass = padded(problem.a), padded(problem.b), contiguous(problem.columns.mass)[:, 0]
         self.block_groups = max(1, BLOCK_PAIRS // (self.items * self.width * WIDTH))  # in a block of costs
         self.all_items = np.ones(self.items, np.bool_)
-        is_split = cores > 1 and self.items < ITEMS_PER_CORE * cores
-        self.parts = max(1, min(PARTS_PER_CORE * cores, self.n // MIN_ROWS_PER_PART)) if is_split else 1
+        self.parts = part_count(self.n, self.items, cores)
         self.single = problem.tol >= MIN_FLOAT32_TOL
         # The dimension is 0 where costs are read from a matrix. One kernel serves all dimensions up to three.
         self.dimension = max(3, cost.tensors[0].shape[2]) if cost.has_box_bounds else 0
+        self.sizes = Sizes(self.items, self.groups, self.width, self.dimension, self.parts, cores)
         self.boxed = self.dimension > 0 and problem.min_exponent > -math.inf
         self.variant = Variant(
             phi=problem.divergence,
@@ -197,39 +187,10 @@ class Layout:
         self.__dict__.pop("row_panels", None)
 
     def new_scratch(self) -> Scratch:
-        cores, depth = self.cores, boxes.tree_depth(self.groups)
-        return Scratch(
-            lanes=aligned(cores, 3, (self.width + self.dimension) * WIDTH),
-            columns=np.empty((cores, 2, self.width + 4 * WIDTH), np.uint32),
-            tiles=np.empty((cores, depth, self.width // WIDTH), np.uint32),
-            boxes=np.empty((cores, depth + 8, WIDTH)),  # with a gap between threads
-        )
-
-    def new_gradient_terms(self) -> actions.GradientTerms:
-        channels = 4 * (self.dimension // 4 + 1)
-        return actions.GradientTerms(
-            rows=aligned(self.items, channels, self.a.shape[1]), columns=self.accumulator(channels)
-        )
-
-    def new_links(self, demand: np.ndarray, partner_demand: np.ndarray) -> LinkArrays:
-        items, n = self.a.shape
-        return LinkArrays(
-            demand=demand,
-            partner_demand=partner_demand,
-            partners=aligned(items, LINKS, n, dtype=np.uint32),
-            weights=aligned(items, LINKS, n),
-            extra_slope=aligned(items, SECANT_LINKS, n),
-        )
+        return new_scratch(None, self.sizes)
 
     def accumulator(self, channels: int) -> Accumulator:
-        blocks = -(-self.width // BLOCK)
-        touched, size = np.zeros((self.items, self.parts, blocks), np.uint8), blocks * BLOCK * channels
-        return Accumulator(
-            touched=touched,
-            partial=aligned(self.items, self.parts, size),
-            totals=aligned(self.items, size),
-            channels=channels,
-        )
+        return new_accumulator(None, self.sizes, channels)
 
     def reduced(self, sums: Accumulator) -> np.ndarray:
         """Reduce the parts' sums, and return the totals as (B, m, channels)."""

@@ -53,7 +53,16 @@ class Recycler:
 
 
 def zeros(*shape: int) -> np.ndarray:
-    array = aligned(*shape)
+    return allocate_zeros(None, shape, np.float64)
+
+
+def allocate(arena: None, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Do as `aligned`. In a kernel, the function of this name in the module `arena` takes its place."""
+    return aligned(*shape, dtype=dtype)
+
+
+def allocate_zeros(arena: None, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    array = aligned(*shape, dtype=dtype)
     array.fill(0)
     return array
 

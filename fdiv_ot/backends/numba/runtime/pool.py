@@ -21,8 +21,9 @@ from .atomics import SLEEP_FUNCTION, STOP, atomic_load, atomic_store, fetch_add
 from .lanes import INDEX, intrinsic
 from .references import Reference
 
-# A job slot holds the numbers of unclaimed and of unfinished parts, and the address of the task.
-UNCLAIMED, UNFINISHED, TASK = range(3)
+# A job slot holds the numbers of unclaimed and of unfinished parts, and the address of the task. If the leaders
+# have jobs of their own, it holds the job's address too.
+UNCLAIMED, UNFINISHED, TASK, JOB = range(4)
 SLOT_SIZE = 8  # in int64, so that a slot is as long as a cache line
 
 
@@ -32,8 +33,11 @@ def task_signature(job: types.Type, counters: types.Type) -> tuple[types.Type, .
 
 @intrinsic
 def call_task(_: Any, task: Any, job: Any, thread: Any, counters: Any, item: Any, part: Any) -> Any:
-    """Call the task at the address `task` on this thread, and pass on any exception that it raises."""
-    kinds = task_signature(job.target, counters)
+    """Call the task at the address `task` on this thread, and pass on any exception that it raises.
+
+    `job` is a reference, or the address that one points to.
+    """
+    kinds = job, types.int64, counters, types.int64, types.int64
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         convention = context.call_conv
@@ -44,6 +48,18 @@ def call_task(_: Any, task: Any, job: Any, thread: Any, counters: Any, item: Any
         return context.get_dummy_value()
 
     return types.none(types.int64, *kinds), emit
+
+
+@intrinsic
+def call_formula(_: Any, address: Any, value: Any) -> Any:
+    """Call the kernel at this address, which maps a float to a float and raises nothing."""
+    kind = types.float64
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        function = builder.inttoptr(values[0], context.call_conv.get_function_type(kind, (kind,)).as_pointer())
+        return context.call_conv.call_function(builder, function, kind, (kind,), values[1:])[1]
+
+    return kind(types.int64, kind), emit
 
 
 @intrinsic
@@ -88,6 +104,18 @@ def take_parts(job: Any, thread: int, counters: np.ndarray, item: int, slot: np.
         part = fetch_add(slot, UNCLAIMED, -1) - 1
         if part >= 0:
             call_task(atomic_load(slot, TASK), job, thread, counters, item, part)
+            fetch_add(slot, UNFINISHED, -1)
+            helped = True
+    return helped
+
+
+def take_parts_of_own_job(thread: int, counters: np.ndarray, slot: np.ndarray) -> bool:
+    """Do as `take_parts` for a leader whose job has one item. The job cannot change while a claimed part is open."""
+    helped = False
+    while atomic_load(slot, UNCLAIMED) > 0:
+        part = fetch_add(slot, UNCLAIMED, -1) - 1
+        if part >= 0:
+            call_task(atomic_load(slot, TASK), atomic_load(slot, JOB), thread, counters, 0, part)
             fetch_add(slot, UNFINISHED, -1)
             helped = True
     return helped

@@ -1,0 +1,6 @@
+"""A whole default solve between clouds in one kernel, from the user's points to the value and its gradients.
+
+On small problems the set-up takes far longer than the descent if it is made of tensor operations. Here each thread
+claims an item and sets it up with loops: `clouds` checks, orders and coarsens, `scales` measures, and `levels` runs the
+multiscale loop around the same compiled descent as ever. `launch` is the Python side.
+"""

@@ -1,0 +1,134 @@
+"""Read, order and coarsen one weighted cloud inside a kernel.
+
+A *cloud* is an array (d + 1, n). It has a row for each coordinate and a last row of positive weights, which sum to 1.
+Without reference counts, Numba lets a function return a new array only inside a tuple.
+"""
+
+import math
+
+import numpy as np
+
+from ....core.tuning import COARSENING, MAX_UNMERGED, UNSORTED_POINTS, WIDE_RUN
+from ..compiler import built_with
+from ..ordering import find_originals, split_run
+from ..runtime.arena import FREE, allocate, allocate_zeros
+from ..runtime.quickselect import select
+from ..tuning import SMALLEST_RUN
+
+shared = built_with(forceinline=False)
+
+
+@shared
+def read_cloud(arena: np.ndarray, points: np.ndarray, weights: np.ndarray, places: np.ndarray) -> tuple[np.ndarray]:
+    """Return the cloud of the distinct `points` (n, d) that have weight, in k-d order. It is empty if they are invalid.
+
+    `places` (n,) gets each point's place in the cloud, or -1 if it has no weight.
+    """
+    (n, d), mass, is_valid = points.shape, 0.0, True
+    weighted = allocate(arena, (n,), np.bool_)
+    for i in range(n):
+        weighted[i], mass, is_valid = weights[i] > 0, mass + weights[i], is_valid & (weights[i] >= 0)
+        for k in range(d):
+            is_valid &= math.isfinite(points[i, k])
+    if not (is_valid and 0 < mass < math.inf):
+        return (allocate(arena, (d + 1, 0), np.float64),)
+    table = allocate(arena, (4 << int(math.log2(n)),), np.int32)
+    count = -find_originals(points, points.view(np.uint64), weighted, places, table)
+    for i in range(n):
+        count += weighted[i]
+    cloud, count = allocate_zeros(arena, (d + 1, count), np.float64), 0
+    for i in range(n):
+        if weighted[i]:
+            is_new = places[i] == i
+            places[i], count = count if is_new else places[places[i]], count + is_new
+            cloud[d, places[i]] += weights[i] / mass
+            for k in range(d):
+                cloud[k, places[i]] = points[i, k]
+        else:
+            places[i] = -1
+    if n > UNSORTED_POINTS:
+        (order,), moved = _sort(arena, cloud), allocate(arena, (count,), np.int64)
+        for place in range(count):
+            moved[order[place]] = place
+        for i in range(n):
+            places[i] = moved[places[i]] if weighted[i] else -1
+    return (cloud,)
+
+
+@shared
+def _sort(arena: np.ndarray, cloud: np.ndarray) -> tuple[np.ndarray]:
+    """Put a cloud in k-d order, and return the earlier place of each point."""
+    order, run = allocate(arena, (cloud.shape[1],), np.int64), 1
+    for i in range(len(order)):
+        order[i] = i
+    while run < len(order):
+        run *= 2
+    split_run(cloud, len(cloud) - 1, order, 0, len(order), run, SMALLEST_RUN)
+    return (order,)
+
+
+@shared
+def smallest(arena: np.ndarray, values: np.ndarray, rank: int) -> float:
+    """Return the value that has `rank` others before it in sorted order."""
+    start, count = arena[FREE], len(values)
+    keys, order = allocate(arena, (1, count), np.float64), allocate(arena, (count,), np.int64)
+    for i in range(count):
+        keys[0, i] = values[i]
+    select(keys, order, keys[0], 0, count, rank)
+    least, arena[FREE] = math.inf, start
+    for i in range(rank, count):
+        least = min(least, keys[0, i])
+    return least
+
+
+@shared
+def coarsened(arena: np.ndarray, cloud: np.ndarray) -> tuple[np.ndarray]:
+    """Do as `geometry.coarsening`: merge each run of neighbours into its mean, except for a few wide ones."""
+    d, n = len(cloud) - 1, cloud.shape[1]
+    runs, weights = -(-n // COARSENING), cloud[d]
+    means, variances = allocate_zeros(arena, (d + 1, runs), np.float64), allocate_zeros(arena, (runs,), np.float64)
+    for i in range(n):
+        means[d, i // COARSENING] += weights[i]
+    for k in range(d):
+        for i in range(n):
+            means[k, i // COARSENING] += cloud[k, i] * weights[i]
+        for run in range(runs):
+            means[k, run] /= means[d, run]
+        for i in range(n):
+            run = i // COARSENING
+            variances[run] += weights[i] / means[d, run] * (cloud[k, i] - means[k, run]) ** 2
+    widest_merged = smallest(arena, variances, runs - 1 - int(MAX_UNMERGED * runs))
+    limit, count = max(widest_merged, WIDE_RUN**2 * smallest(arena, variances, (runs - 1) // 2)), runs
+    for i in range(n):
+        count += variances[i // COARSENING] > limit and i % COARSENING > 0
+    if count == runs:
+        return (means,)
+
+    # A wide run's first point takes the place of its mean, and its other points are appended.
+    coarse, count = allocate(arena, (d + 1, count), np.float64), runs
+    for i in range(n):
+        run, is_first = i // COARSENING, i % COARSENING == 0
+        is_wide = variances[run] > limit
+        if is_first or is_wide:
+            for k in range(d + 1):
+                coarse[k, run if is_first else count] = cloud[k, i] if is_wide else means[k, run]
+            count += not is_first
+    _sort(arena, coarse)
+    return (coarse,)
+
+
+@shared
+def weight_summary(cloud: np.ndarray) -> tuple[float, float, float]:
+    """Return the weights' `Marginal.effective_size`, their Euclidean norm, and the least of them."""
+    roots, squares, least = 0.0, 0.0, math.inf
+    for weight in cloud[len(cloud) - 1]:
+        roots, squares, least = roots + math.sqrt(weight), squares + weight * weight, min(least, weight)
+    return roots * roots, math.sqrt(squares), least
+
+
+def are_equal(one: np.ndarray, other: np.ndarray) -> bool:
+    is_equal = one.shape[1] == other.shape[1]
+    for k in range(len(one)):
+        for i in range(one.shape[1] * is_equal):
+            is_equal &= one[k, i] == other[k, i]
+    return is_equal
