@@ -9,7 +9,21 @@ from pathlib import Path
 
 import torch
 
-from . import ablation, batches, convergence, gpu, large, matching, race, real, report, round_trips, startup, training
+from . import (
+    ablation,
+    batches,
+    convergence,
+    gpu,
+    large,
+    loops,
+    matching,
+    race,
+    real,
+    report,
+    round_trips,
+    startup,
+    training,
+)
 from .problems import IMAGE_STEMS, Options
 from .workloads import WORKLOADS
 
@@ -18,6 +32,7 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
     "growth": real.growth,
     "threads": real.threads,
     "batches": batches.all_against_all,
+    "loops": loops.table,
     "matching": matching.against_superglue,
     "large": large.hundred_thousand,
     "million": large.million,
