@@ -233,7 +233,7 @@ class Solution:
             if batch.nan_mask is not None:  # items with non-finite input get no entries
                 item, row, column, mass = (part[batch.nan_mask[item] == 0] for part in (item, row, column, mass))
             row, column = batch.x.user_index(item, row), batch.y.user_index(item, column)
-            return Coupling.collected(item, row, column, mass, batch.cost.shape)
+            return Coupling.of_distinct(item, row, column, mass, batch.cost.shape)
 
     def _whole(self, method: str) -> Coupling:
         """Return the plan's entries for the named method, which needs all rows and so refuses a shared problem."""

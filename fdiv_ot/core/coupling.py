@@ -28,6 +28,13 @@ class Coupling(NamedTuple):
             keys // (n * m), keys // m % n, keys % m, mass.new_zeros(len(keys)).index_add(0, places, mass), size
         )
 
+    @staticmethod
+    def of_distinct(item: Tensor, row: Tensor, column: Tensor, mass: Tensor, size: tuple[int, int, int]) -> "Coupling":
+        """Build a coupling from distinct pairs in any order."""
+        order = torch.add(column, torch.add(row, item, alpha=size[1]), alpha=size[2]).argsort(stable=True)
+        item = item if size[0] == 1 else item.take(order)
+        return Coupling(item, row.take(order), column.take(order), mass.index_select(0, order), size)
+
     def lines(self) -> tuple[Tensor, Tensor]:
         """Return each entry's row and column as indices into flattened (B, n) and (B, m) tensors."""
         return self.item * self.size[1] + self.row, self.item * self.size[2] + self.column
@@ -35,9 +42,9 @@ class Coupling(NamedTuple):
     def indices(self, shape: tuple[int, ...]) -> Tensor:
         """Return the entries' COO indices, (len(shape) + 2, E), for the leading dimensions `shape`."""
         indices, item = [self.row, self.column], self.item
-        for size in reversed(shape):
+        for size in reversed(shape[1:]):
             indices, item = [item % size, *indices], item // size
-        return torch.stack(indices)
+        return torch.stack([item, *indices] if shape else indices)
 
     def to_sparse(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         """Return the plans as a sparse tensor (*shape, n, m), without the entries that are zero in `dtype`."""

@@ -363,3 +363,20 @@ FACTOR_ENTRIES_PER_EDGE = 6
 SORTED_DEGREES = 256
 # An edge moves at most this far when a node's edges are sorted. Nodes with many edges come late and have even weights.
 MAX_SORT_DISTANCE = 12
+
+# ---- Blurred kl by a stored kernel matrix
+
+# A batch may have this many pairs (512 MB in float32). Larger ones go to the general solver, which recomputes them.
+MAX_KERNEL_PAIRS = 2**27
+# A float32 inner product is taken to be off by this share of the product of its vectors' lengths, which is four
+# roundings. The error that this leaves in a pair's mass may use up the second share of `tol`.
+EXPONENT_ROUNDING = 2**-22
+ROUNDING_SHARE = 0.1
+# Exponents are raised to this, since subnormal numbers are slow. While the product of the scalings stays below the
+# limit, that adds a mass of at most 1e-7.
+LEAST_EXPONENT = -60.0
+MAX_SCALINGS = 1e19
+# After so many steps the scaling has cost about as much as a whole solve by Newton's method.
+MAX_SCALING_STEPS = 80
+# This momentum took the fewest steps on Gaussian features and on digits, where a step gains less than a factor of 2.
+SCALING_MOMENTUM = 0.65

@@ -1,8 +1,8 @@
-"""The short way to a loss: one compiled call from the user's tensors to the value and its gradients.
+"""The short ways to a loss, which go from the user's tensors to the value and its gradients with no `Solution` between.
 
-It takes the usual case, which is a balanced problem between clouds in few dimensions on the CPU. It declines anything
-else, invalid input included, and also any batch with an item that does not plainly converge. The general code then
-solves the batch, or says what is wrong with it.
+They take balanced problems between clouds on the CPU: those in few dimensions in one compiled call, and blurred `kl`
+between features by a stored kernel matrix. They decline anything else, invalid input included, and also any batch with
+an item that does not plainly converge. The general code then solves the batch, or says what is wrong with it.
 """
 
 import math
@@ -17,13 +17,21 @@ from ..backends.background import without_waiting
 from ..core.records import FusedResult
 from ..core.torch_func import refuse_forward_mode
 from ..core.trace import is_tracing
-from ..core.tuning import LOW_DIMENSION, MAX_FUSED_POINTS
+from ..core.tuning import LOW_DIMENSION, MAX_FUSED_POINTS, MAX_KERNEL_PAIRS, MAX_SCALING_STEPS
+from ..divergences import BUILT_IN
+from ..geometry.cost import Cost
 from ..geometry.points import NAMED_COSTS
+from ..solver.criteria import cost_tolerance
 from ..solver.fused import fused_solver
+from ..solver.kernel_matrix import solve_by_kernel_matrix
 from .settings import LossSettings, Settings
 
 # Given x and y, this computes each item's loss in the general code.
 General = Callable[[Tensor, Tensor], Tensor]
+# These are the arrays a (B, n), b (B, m) and ε (B,), in which each B may be 1. An ε of 0 stands for the default.
+Numbers = tuple[np.ndarray, np.ndarray, np.ndarray]
+# These costs take the points as they are. The others rescale them, which is done in float64.
+PLAIN_COSTS = "half_sqeuclidean", "euclidean", "cityblock"
 FLOATS = torch.float32, torch.float64
 
 
@@ -32,30 +40,73 @@ def fused_loss(inputs: Sequence[Any], settings: Settings, options: LossSettings,
     if not _has_usual_options(settings, options) or (shape := _plain_shape(inputs)) is None:
         return None
     x, y, a, b, x_mask, y_mask = inputs
-    epsilon = _epsilon(settings, shape)
+    if (route := _route(x, y, shape, settings)) is None:
+        return None
     points = [side if mask is None else side.where(mask[..., None], 0) for side, mask in ((x, x_mask), (y, y_mask))]
-    if settings.cost not in ("half_sqeuclidean", "euclidean", "cityblock"):  # The others rescale their points.
+    if settings.cost not in PLAIN_COSTS:
         points = [side.double() for side in points]
     cost = NAMED_COSTS[str(settings.cost)](
         *(side if side.dim() == 3 else side.reshape(-1, *side.shape[-2:]) for side in points)
     )
-    points = list(cost.tensors)
-    wanted = (torch.is_grad_enabled() and points[0].requires_grad, torch.is_grad_enabled() and points[1].requires_grad)
-    batch = *map(_array, points), _weights(a, x_mask, x.shape[-2]), _weights(b, y_mask, y.shape[-2]), epsilon
-    accuracy = settings.accuracy if settings.epsilon is None else math.inf
-    rules = settings.phi, cost.kernel_metric, points[0].shape[2], float(settings.tol), settings.max_iter, accuracy
-
-    def solve() -> FusedResult | None:
-        solver = fused_solver(settings.backend_on(x.device), *rules)
-        return solver and solver(batch, wanted)
-
-    kernels = settings.background_kernels(x.device, x.shape[-1])
-    pairs = math.prod(shape) * x.shape[-2] * y.shape[-2]
-    if (result := without_waiting(kernels, pairs, solve, lambda: None) if kernels else solve()) is None:
+    points, recording = list(cost.tensors), torch.is_grad_enabled()
+    wanted = recording and points[0].requires_grad, recording and points[1].requires_grad
+    numbers = _weights(a, x_mask, x.shape[-2]), _weights(b, y_mask, y.shape[-2]), _epsilon(settings, shape)
+    if (result := route(cost, numbers, wanted, settings)) is None:
         return None
     is_double = any(tensor is not None and tensor.dtype == torch.float64 for tensor in inputs)
     values = getattr(result, options.value).reshape(shape).astype(np.float64 if is_double else np.float32)
     return _Fused.apply(values, result, general, x, y, *points) if any(wanted) else torch.from_numpy(values)
+
+
+def _route(
+    x: Tensor, y: Tensor, shape: tuple[int, ...], settings: Settings
+) -> Callable[..., FusedResult | None] | None:
+    """Return the function that may solve a batch, given its cost, its a, b and ε, the wanted gradients and settings."""
+    n, m, d = x.shape[-2], *y.shape[-2:]
+    if d <= LOW_DIMENSION:
+        return _in_one_kernel if max(n, m) <= MAX_FUSED_POINTS else None
+    is_blurred_kl = settings.phi == BUILT_IN["kl"] and settings.epsilon is not None
+    is_float32 = x.dtype == y.dtype == torch.float32 and _has_true_float32()
+    fits = math.prod(shape) * n * m <= MAX_KERNEL_PAIRS and settings.max_iter >= MAX_SCALING_STEPS
+    return _by_kernel_matrix if is_blurred_kl and is_float32 and fits else None
+
+
+def _in_one_kernel(cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings) -> FusedResult | None:
+    x, y = cost.tensors
+    batch, accuracy = (_array(x), _array(y), *numbers), settings.accuracy if settings.epsilon is None else math.inf
+    rules = settings.phi, cost.kernel_metric, x.shape[2], float(settings.tol), settings.max_iter, accuracy
+
+    def solve() -> FusedResult | None:
+        solver = fused_solver(settings.backend_on(x.device), *rules) if cost.has_box_bounds else None
+        return solver(batch, wanted) if solver else None
+
+    kernels, pairs = settings.background_kernels(x.device, x.shape[2]), max(len(x), len(y)) * x.shape[1] * y.shape[1]
+    return without_waiting(kernels, pairs, solve, lambda: None) if kernels else solve()
+
+
+def _by_kernel_matrix(
+    cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings
+) -> FusedResult | None:
+    *weights, epsilon = numbers
+    if not (
+        cost.is_quadratic
+        and all(side.min() >= 0 and 0 < side.sum(1).min() <= side.sum() < math.inf for side in weights)
+    ):
+        return None
+    items, tol = max(map(len, cost.tensors)), float(settings.tol)
+    x, y = (side.detach().float().expand(items, -1, -1) for side in cost.tensors)
+    a, b = (
+        torch.from_numpy(side / side.sum(1, keepdims=True)).float()[:, None].expand(items, -1, -1) for side in weights
+    )
+    epsilon = torch.from_numpy(epsilon).float().view(-1, 1, 1)
+    with torch.autocast("cpu", enabled=False):
+        return solve_by_kernel_matrix(x, y, a, b, epsilon, (tol, cost_tolerance(tol, math.inf)), wanted)
+
+
+def _has_true_float32() -> bool:
+    """Return whether torch keeps all digits in a float32 matrix product on the CPU."""
+    setting = getattr(getattr(torch.backends.mkldnn, "matmul", None), "fp32_precision", None)  # since torch 2.9
+    return setting in ("none", "ieee") if setting else torch.get_float32_matmul_precision() == "highest"
 
 
 class _Fused(torch.autograd.Function):
@@ -106,9 +157,9 @@ def _plain_shape(inputs: Sequence[Any]) -> tuple[int, ...] | None:
             return None
         if mask is not None and (mask.dtype != torch.bool or mask.shape != points.shape[:-1]):
             return None
-        if not 0 < n <= MAX_FUSED_POINTS or (weights is not None and weights.shape not in ((*shape, n), (n,))):
+        if not n or (weights is not None and weights.shape not in ((*shape, n), (n,))):
             return None
-    return tuple(shape) if 0 < d <= LOW_DIMENSION and math.prod(shape) else None
+    return tuple(shape) if d and math.prod(shape) else None
 
 
 def _is_ordinary(value: Any) -> bool:

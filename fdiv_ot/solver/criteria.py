@@ -35,7 +35,7 @@ def stop_criteria(problem: Problem, request: Request, scales: Scales) -> StopCri
         # it, and only once the marginals are right.
         epsilon = first_epsilon(problem, scales, epsilon).where(scales.has_ties, epsilon)
         stage_tol = torch.full_like(epsilon, tuning.STAGE_TOL).masked_fill(scales.has_ties, 0)
-    cost_tol = min(tuning.COST_TOL, tuning.COST_TOL_SHARE * accuracy) * max(1, problem.tol / tuning.REFERENCE_TOL)
+    cost_tol = cost_tolerance(problem.tol, accuracy)
     density, exponent = tuning.HEAVY_TAIL
     atol = tuning.COST_ATOL_IN_HEAVY_TAILS if exponent_of(problem.divergence, density) < exponent else tuning.COST_ATOL
     masses = problem.rows.mass, problem.columns.mass
@@ -53,6 +53,11 @@ def stop_criteria(problem: Problem, request: Request, scales: Scales) -> StopCri
         stage_tol=stage_tol,
         error_floor=tuning.ERROR_FLOOR * problem.transform_tol,
     )
+
+
+def cost_tolerance(tol: float, accuracy: float) -> float:
+    """Return the share by which the errors in a balanced problem's marginals may change its cost."""
+    return min(tuning.COST_TOL, tuning.COST_TOL_SHARE * accuracy) * max(1, tol / tuning.REFERENCE_TOL)
 
 
 def cancellation_error(scales: Scales) -> Tensor | float:
