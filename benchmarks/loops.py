@@ -60,8 +60,10 @@ def _loss(title: str, x: Tensor, y: Tensor, name: str, baseline: Call, **setting
     return Contest(title, partial(_step, loss, x, y), name, baseline, lambda: plan_error(loss.solve(x, y).plan))
 
 
-def _step(loss: Callable[..., Tensor], x: Tensor, *others: Tensor, **keywords: Tensor) -> None:
-    loss(x.detach().requires_grad_(), *others, **keywords).backward()
+def _step(loss: Callable[..., Tensor], x: Tensor, *others: Tensor, **keywords: Tensor) -> Tensor:
+    value = loss(x.detach().requires_grad_(), *others, **keywords)
+    value.backward()
+    return value
 
 
 def _assignment_loss(x: Tensor, y: Tensor, power: int = 2) -> Tensor:

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from .api import solve, solve_cost
+from .api import fdiv_sinkhorn_loss, solve, solve_cost
 from .backends import Backend
 from .backends.background import requested_kernels
 from .backends.entries import all_entries
@@ -54,6 +54,8 @@ def precompile(
             solutions.append(solve_cost(draw(POINTS), tol=tol, **chosen))
         if not callable(settings.cost):
             dimensions = range(1, LOW_DIMENSION + 2) if dimension is None else (dimension,)
+            for d in dimensions:
+                fdiv_sinkhorn_loss(draw(d), draw(d), cost=settings.cost, tol=tol, **chosen)
             solutions += [solve(draw(d), draw(d), cost=settings.cost, tol=tol, **chosen) for d in dimensions]
         for solution in solutions:
             optimum = solution._transport.optimum

@@ -74,7 +74,7 @@ def _route(
 def _in_one_kernel(cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings) -> FusedResult | None:
     x, y = cost.tensors
     batch, accuracy = (_array(x), _array(y), *numbers), settings.accuracy if settings.epsilon is None else math.inf
-    rules = settings.phi, cost.kernel_metric, x.shape[2], float(settings.tol), settings.max_iter, accuracy
+    rules: Any = settings.phi, cost.kernel_metric, x.shape[2], float(settings.tol), settings.max_iter, accuracy
 
     def solve() -> FusedResult | None:
         solver = fused_solver(settings.backend_on(x.device), *rules) if cost.has_box_bounds else None
@@ -98,9 +98,9 @@ def _by_kernel_matrix(
     a, b = (
         torch.from_numpy(side / side.sum(1, keepdims=True)).float()[:, None].expand(items, -1, -1) for side in weights
     )
-    epsilon = torch.from_numpy(epsilon).float().view(-1, 1, 1)
+    epsilons = torch.from_numpy(epsilon).float().view(-1, 1, 1)
     with torch.autocast("cpu", enabled=False):
-        return solve_by_kernel_matrix(x, y, a, b, epsilon, (tol, cost_tolerance(tol, math.inf)), wanted)
+        return solve_by_kernel_matrix(x, y, a, b, epsilons, (tol, cost_tolerance(tol, math.inf)), wanted)
 
 
 def _has_true_float32() -> bool:
@@ -180,6 +180,6 @@ def _weights(weights: Tensor | None, mask: Tensor | None, count: int) -> np.ndar
 
 
 def _epsilon(settings: Settings, shape: tuple[int, ...]) -> np.ndarray:
-    if isinstance(settings.epsilon, Tensor):
-        return _array(settings.epsilon_of(shape, torch.device("cpu")))[:, 0].copy()
+    if isinstance(settings.epsilon, Tensor) and (each := settings.epsilon_of(shape, torch.device("cpu"))) is not None:
+        return _array(each[:, 0])
     return np.array([settings.epsilon or 0.0], np.float64)

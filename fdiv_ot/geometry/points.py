@@ -51,6 +51,16 @@ class Points(Cost):
         return Points(tensors[0], tensors[1], self.metric)
 
     def block(self, rows: slice) -> Tensor:
+        _, n, m = self.shape
+        is_small = n * m <= (n + m) * self.x.shape[2] and not (self.x.requires_grad or self.y.requires_grad)
+        return self._all_costs[:, rows] if is_small else self._block(rows)
+
+    @cached_property
+    def _all_costs(self) -> Tensor:
+        """The whole matrix, which is kept only where it takes less memory than the points."""
+        return self._block(slice(None))
+
+    def _block(self, rows: slice) -> Tensor:
         if self.low_dimensional or not self.metric.sums_squares:
             return self.metric.pairwise(self.x[:, rows], self.y)
         (x, y), (of_x, of_y) = self.centred, self.half_squares
@@ -89,12 +99,13 @@ class Points(Cost):
         return self.is_quadratic and count * self.x.shape[2] > DENSE_LISTING * math.prod(self.shape)
 
     def add_vjp(self, rows: slice, cotangent: Tensor, gradients: tuple[Tensor, ...]) -> None:
-        to_x, to_y = gradients
         if self.is_quadratic:
             x, y = self.centred
-            to_x[:, rows] += torch.baddbmm(cotangent.sum(2)[..., None] * x[:, rows], cotangent, y, alpha=-1)
-            to_y += torch.baddbmm(cotangent.sum(1)[..., None] * y, cotangent.mT, x[:, rows], alpha=-1)
+            gradients[0][:, rows] += torch.baddbmm(cotangent.sum(2)[..., None] * x[:, rows], cotangent, y, alpha=-1)
+            for to_y in gradients[1:]:  # It may be left out.
+                to_y += torch.baddbmm(cotangent.sum(1)[..., None] * y, cotangent.mT, x[:, rows], alpha=-1)
             return
+        to_x, to_y = gradients
         costs = self.block(rows)
         for k in range(self.x.shape[2]):
             terms = cotangent * self.metric.gradient(self.x[:, rows, k, None] - self.y[:, None, :, k], costs)

@@ -77,7 +77,12 @@ def between_points(options, x, y, a, b, cost):
         else:
             exact = references.exact_cost(references.cost_matrix(x, y, cost), a, b)
         costs = references.cost_matrix(x[:100], y[:100], cost)
-        check_against_exact(solution, warned, exact, float(costs.median() or costs.mean()))
+        check_against_exact(solution, warned, exact, size := float(costs.median() or costs.mean()))
+        if x.shape[1] <= 3 and options["backend"] == "numba" and not warned:  # The loss takes the fused solve.
+            loss = fdiv_sinkhorn_loss(moving, y, a, b, cost=cost, **options)
+            allowed = ACCURACY * exact if exact > 1e-15 * size else ZERO * size
+            assert abs(loss.item() - exact) <= allowed, f"loss {loss.item():.6g}, exact {exact:.6g}"
+            assert torch.autograd.grad(loss, moving)[0].isfinite().all()
 
     moving = x.clone().requires_grad_()
     return Case(partial(solve, moving, y, a, b, cost=cost, **options), check)

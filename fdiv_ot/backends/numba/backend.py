@@ -36,7 +36,7 @@ from .passes.allocation import new_gradient_terms, new_links
 from .passes.layout import Layout
 from .runtime.arrays import aligned, contiguous, padded, zeros
 from .runtime.lanes import WIDTH
-from .tuning import CG_PASSES, MAX_MATVEC_PASSES
+from .tuning import CG_PASSES, DENSE_GRADIENT_SHARE, MAX_MATVEC_PASSES, MAX_STORED_COSTS
 
 
 class NumbaBackend(Backend):
@@ -227,7 +227,8 @@ class NumbaBackend(Backend):
             x_gradient=nothing,
             y_gradient=layout.accumulator(0),
         )
-        if gradients and cost.is_stored:
+        by_product = bool(gradients) and not cost.is_stored and self._has_dense_plan(iterate)
+        if gradients and (cost.is_stored or by_product):
             operands = operands._replace(x_gradient=np.zeros(cost.shape))
         elif gradients and not layout.dimension:
             x, y = map(padded, cost.tensors)
@@ -238,11 +239,21 @@ class NumbaBackend(Backend):
         result = self._vjp_result(operands.gradient_terms.rows, layout.reduced(operands.gradient_terms.columns))
         if not len(operands.x_gradient):
             return result
+        if by_product:
+            of_points = tuple(tensor.new_zeros(tensor.shape) for tensor in cost.tensors[:gradients])
+            cost.add_vjp(slice(None), from_numpy(operands.x_gradient), of_points)
+            return result._replace(gradients=of_points)
         sides = [operands.x_gradient]
         if operands.y_gradient.channels:
             sides.append(layout.reduced(operands.y_gradient))
         gradient = (side[..., : like.shape[2]] for side, like in zip(sides, cost.tensors, strict=False))
         return result._replace(gradients=tuple(map(from_numpy, gradient)))
+
+    def _has_dense_plan(self, iterate: Iterate) -> bool:
+        """Return whether the plan is known to have so many pairs that matrix products give its gradients sooner."""
+        cost, pairs = self.problem.cost, math.prod(self.problem.cost.shape)
+        is_known = cost.is_quadratic and not self.layout.dimension and self._latest is iterate
+        return is_known and pairs <= MAX_STORED_COSTS and self.row_entries().sum() > DENSE_GRADIENT_SHARE * pairs
 
     def _vjp_result(self, rows: np.ndarray, columns: np.ndarray) -> VjpResult:
         """Convert the totals of `GradientTerms` to tensors. `rows` is (B, channels, n), `columns` (B, m, channels)."""

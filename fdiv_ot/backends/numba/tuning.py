@@ -54,6 +54,8 @@ MIN_RECYCLED_SIZE = 8_000_000
 MIN_FLOAT32_TOL = 1e-6
 # Points in many dimensions keep their cost matrix during a solve, up to this many pairs (256 MB).
 MAX_STORED_COSTS = 2**25
+# From this share of all pairs on, a plan's gradients take less time by matrix products than pair by pair.
+DENSE_GRADIENT_SHARE = 0.4
 # Slopes are stored for up to SLOPE_COLUMNS columns over all groups of rows (450 MB), plus SLOPE_COLUMNS_PER_GROUP for
 # each group. Capacity that is never written takes no memory. Beyond it, every matvec computes the slopes again.
 SLOPE_COLUMNS = 12_500_000

@@ -47,7 +47,8 @@ class TorchBackend(Backend):
         self, g: Tensor, epsilon: Tensor, previous: Iterate | None = None, active: Tensor | None = None
     ) -> Iterate:
         problem, phi = self.problem, self.problem.divergence
-        row_fields, column_sums, slopes, pair_count = [], g.new_zeros(3, *g.shape), [], 0
+        row_fields, column_sums, pair_count = [], g.new_zeros(3, *g.shape), 0
+        slopes: list[tuple[Pairs, Tensor]] = []
         for block in self._blocks(g, epsilon):
             pairs, z, t, p, w = self._roots(block, epsilon, None if previous is None else previous.z[:, block.rows])
             a, b, kept = problem.a[:, block.rows], pairs.of_columns(problem.b), t > problem.min_exponent

@@ -104,15 +104,17 @@ def coarsened(arena: np.ndarray, cloud: np.ndarray) -> tuple[np.ndarray]:
     if count == runs:
         return (means,)
 
-    # A wide run's first point takes the place of its mean, and its other points are appended.
-    coarse, count = allocate(arena, (d + 1, count), np.float64), runs
-    for i in range(n):
-        run, is_first = i // COARSENING, i % COARSENING == 0
-        is_wide = variances[run] > limit
-        if is_first or is_wide:
-            for k in range(d + 1):
-                coarse[k, run if is_first else count] = cloud[k, i] if is_wide else means[k, run]
-            count += not is_first
+    # A wide run's first point takes the place of its mean. Its other points are appended, the widest run's first.
+    coarse = allocate(arena, (d + 1, count), np.float64)
+    for run in range(runs):
+        first, place, is_wide = COARSENING * run, runs - 1, variances[run] > limit
+        for other in range(runs * is_wide):
+            comes_first = variances[other] > variances[run] or (variances[other] == variances[run] and other < run)
+            place += comes_first * (min(COARSENING, n - COARSENING * other) - 1)
+        for k in range(d + 1):
+            coarse[k, run] = cloud[k, first] if is_wide else means[k, run]
+            for i in range(1, min(COARSENING, n - first) * is_wide):
+                coarse[k, place + i] = cloud[k, first + i]
     _sort(arena, coarse)
     return (coarse,)
 

@@ -52,7 +52,8 @@ def new_secant(
     `rows` are those of the job's transform. `flipped` and `sizes` describe the transposed problem, whose z is g.
     """
     supply, demand = allocate(arena, inputs.a.shape, np.float64), allocate(arena, inputs.b.shape, np.float64)
-    at_f = PassInputs(*(inputs[:Z_PLACE] + (rows[F],) + inputs[AFTER_Z:]))  # noqa: RUF005, as Numba cannot unpack these
+    fields: Any = inputs[:Z_PLACE] + (rows[F],) + inputs[AFTER_Z:]  # noqa: RUF005, since Numba has no `_replace`
+    at_f = PassInputs(*fields)
     nodes = supply.shape[1] + demand.shape[1]
     return SecantArrays(
         rows=LinkSide(inputs=at_f, scratch=scratch, links=new_links(arena, supply, demand)),

@@ -88,6 +88,9 @@ def _pause(_: Any) -> Any:
 
 def run_task(job: Any, thread: int, counters: np.ndarray, item: int, slot: np.ndarray, task: int, parts: int) -> None:
     """Post a task in an item's job slot, work on it, and return when all its parts are finished."""
+    if parts == 1:  # On a small problem, the atomic operations would take as long as the task.
+        call_task(task, job, thread, counters, item, 0)
+        return
     atomic_store(slot, TASK, task)
     atomic_store(slot, UNFINISHED, parts)
     atomic_store(slot, UNCLAIMED, parts)
