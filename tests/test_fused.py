@@ -134,6 +134,16 @@ def test_second_derivatives_come_from_the_general_code(taken):
     assert_close(*results)
 
 
+def test_the_inputs_may_change_before_the_backward_pass(taken):
+    x, y, b = drawn(20, 2).requires_grad_(), drawn(25, 2), torch.rand(25).double()
+    (expected,) = torch.autograd.grad(fdiv_sinkhorn_loss(x, y, None, b), x)
+    loss = fdiv_sinkhorn_loss(x, y, None, b)
+    y.zero_(), b.zero_()
+    for create_graph in (False, True):
+        assert_close(torch.autograd.grad(loss, x, retain_graph=True, create_graph=create_graph)[0], expected)
+    assert taken == [True, True]
+
+
 def test_what_is_declined_ends_as_it_does_in_the_general_code(taken):
     x, y = drawn(2, 50, 2), drawn(2, 50, 2)
     with pytest.warns(ConvergenceWarning):

@@ -26,13 +26,15 @@ from ..solver.fused import fused_solver
 from ..solver.kernel_matrix import solve_by_kernel_matrix
 from .settings import LossSettings, Settings
 
-# Given x and y, this computes each item's loss in the general code.
-General = Callable[[Tensor, Tensor], Tensor]
+# Given the inputs, this computes each item's loss in the general code.
+General = Callable[..., Tensor]
 # These are the arrays a (B, n), b (B, m) and ε (B,), in which each B may be 1. An ε of 0 stands for the default.
 Numbers = tuple[np.ndarray, np.ndarray, np.ndarray]
 # These costs take the points as they are. The others rescale them, which is done in float64.
 PLAIN_COSTS = "half_sqeuclidean", "euclidean", "cityblock"
 FLOATS = torch.float32, torch.float64
+
+_saved_tensor_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)  # since torch 2.8
 
 
 def fused_loss(inputs: Sequence[Any], settings: Settings, options: LossSettings, general: General) -> Tensor | None:
@@ -55,7 +57,10 @@ def fused_loss(inputs: Sequence[Any], settings: Settings, options: LossSettings,
         return None
     is_double = any(tensor is not None and tensor.dtype == torch.float64 for tensor in inputs)
     values = getattr(result, options.value).reshape(shape).astype(np.float64 if is_double else np.float32)
-    return _Fused.apply(values, result, general, x, y, *points) if any(wanted) else torch.from_numpy(values)
+    if not any(wanted):
+        return torch.from_numpy(values)
+    copies = (None if tensor is None else tensor.clone() for tensor in inputs)  # The user may change the originals.
+    return _Fused.apply(values, result, general, *points, *copies)
 
 
 def _route(
@@ -110,26 +115,29 @@ def _has_true_float32() -> bool:
 
 
 class _Fused(torch.autograd.Function):
-    """Joins a `FusedResult` to autograd, through the `points` that the kernel was given.
+    """Joins a `FusedResult` to autograd. Its tensors are the two clouds that were solved, and then the six inputs.
 
-    For derivatives of higher order, the general code solves the problem again and differentiates it in x and y.
+    First derivatives go to those clouds. For higher ones, the general code solves the inputs again.
     """
 
     @staticmethod
     def forward(ctx: Any, values: np.ndarray, result: FusedResult, general: General, *tensors: Tensor) -> Tensor:
-        ctx.result, ctx.general = result, general
-        ctx.save_for_backward(*tensors[:2])
+        ctx.general = general
+        ctx.save_for_backward(*map(torch.from_numpy, result[2:]), *tensors[2:])
         return torch.from_numpy(values)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        gradients: list[Tensor | None] = [None] * len(saved)
         if torch.is_grad_enabled():
-            sides = [side.view_as(side) for side in ctx.saved_tensors]  # x and y may be one tensor.
-            wanted = [side for side in sides if side.requires_grad]
-            found = iter(torch.autograd.grad(ctx.general(*sides), wanted, cotangent, create_graph=True))
-            return None, None, None, *(next(found) if side.requires_grad else None for side in sides), None, None
-        scale = cotangent.reshape(-1, 1, 1)
-        return *[None] * 5, *(scale * torch.from_numpy(side) if len(side) else None for side in ctx.result[2:])
+            value, places = ctx.general(*saved[2:]), [k for k in (2, 3) if saved[k].requires_grad]
+            found = torch.autograd.grad(value, [saved[k] for k in places], cotangent, create_graph=True)
+            for place, gradient in zip(places, found, strict=True):
+                gradients[place] = gradient
+        else:
+            gradients[:2] = (cotangent.reshape(-1, 1, 1) * side if len(side) else None for side in saved[:2])
+        return None, None, None, *gradients
 
     jvp = staticmethod(refuse_forward_mode)
 
@@ -138,7 +146,8 @@ def _has_usual_options(settings: Settings, options: LossSettings) -> bool:
     is_envelope = settings.gradient == "envelope" or options.value == "objective"
     is_plain = settings.method == "auto" and not (options.debias or options.warm_start or settings.progress)
     is_local = settings.backend in ("auto", "numba") and not (settings.is_shared or callable(settings.cost))
-    is_watched = is_tracing() or torch._C._are_functorch_transforms_active()
+    # Activation checkpointing needs a repeated call to save the same tensors, even if kernels have arrived meanwhile.
+    is_watched = is_tracing() or torch._C._are_functorch_transforms_active() or _saved_tensor_hooks(False) is not None
     return is_envelope and is_plain and is_local and settings.balanced and not is_watched
 
 

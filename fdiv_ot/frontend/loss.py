@@ -13,7 +13,7 @@ from ..core.errors import numbered_as
 from .arrays import as_tensors
 from .batch import Batch
 from .chunks import ChunkedSolve, Solver, WarmStartCache, caching_solver, chunks_of
-from .clouds import Clouds, Marginals, read_clouds
+from .clouds import Marginals, read_clouds
 from .debias import debiased
 from .empty import nonempty_items, padded_if_empty, reduced_without_empty
 from .fused import fused_loss
@@ -85,19 +85,16 @@ def _of_batch(
     if options.debias and callable(settings.cost):
         settings = replace(settings, cost=refusing_fixed_matrix(settings.cost))
     ignoring = options.empty == "ignore"
-    x, y, *marginals = padded_if_empty(inputs) if ignoring else inputs
-
-    def general(x: Tensor, y: Tensor) -> Tensor:
-        return _loss_of(read_clouds(x, y, Marginals(*marginals), settings, ignoring), options, cache)
-
-    if (values := fused_loss((x, y, *marginals), settings, options, general)) is None:
-        values = general(x, y)
-    return values, nonempty_items(values, (x, y, *marginals), settings.ranks) if ignoring else None
+    inputs = padded_if_empty(inputs) if ignoring else inputs
+    general = partial(_general_loss, settings, options, cache)
+    if (values := fused_loss(inputs, settings, options, general)) is None:
+        values = general(*inputs)
+    return values, nonempty_items(values, inputs, settings.ranks) if ignoring else None
 
 
-def _loss_of(clouds: Clouds, options: LossSettings, cache: WarmStartCache | None) -> Tensor:
+def _general_loss(settings: Settings, options: LossSettings, cache: WarmStartCache | None, *inputs: Any) -> Tensor:
     """Return each item's loss before the reduction, (...). A large batch is solved in chunks."""
-    settings = clouds.settings
+    clouds = read_clouds(inputs[0], inputs[1], Marginals(*inputs[2:]), settings, options.empty == "ignore")
     if options.value == "objective":  # its gradient needs no linear solve in either mode
         settings = replace(settings, gradient="envelope")
     if len(chunks_of(clouds)) == 1:
