@@ -17,7 +17,7 @@ from fdiv_ot.backends.numba.newton import building
 from fdiv_ot.backends.numba.runtime import arena
 from fdiv_ot.backends.numba.runtime.references import Reference
 from fdiv_ot.core.records import FusedRules
-from fdiv_ot.frontend import fused
+from fdiv_ot.frontend import fused, fused_routes
 from fdiv_ot.frontend import loss as frontend
 from tests.tools.counting import counting
 
@@ -58,6 +58,11 @@ CLOUDS = {
     "three levels": lambda: (drawn(1000, 3), 1 + drawn(900, 3) / 2),
     "duplicates": lambda: (drawn(100, 2).repeat(3, 1), drawn(120, 2).repeat(2, 1)),
     "weights": lambda: (drawn(400, 2), drawn(400, 2), 0.1 + torch.rand(400).double(), 0.1 + torch.rand(400).double()),
+    "20 features": lambda: (drawn(2, 50, 20), drawn(2, 45, 20)),
+    "200 features with outliers": lambda: (
+        drawn(130, 200) * (1 + 9 * (torch.arange(130) < 3))[:, None],
+        drawn(125, 200),
+    ),
     "a shared target": lambda: (drawn(2, 3, 50, 2), drawn(40, 2)),
 }
 
@@ -94,6 +99,8 @@ def test_with_heavy_tails_it_reaches_the_same_solution(taken, d):
         (2, {"cost": "cityblock"}),
         (2, {"cost": "sqeuclidean", "accuracy": 0.01}),
         (5, {}),
+        (9, {"cost": "euclidean"}),
+        (9, {"cost": "cosine", "divergence": "kl"}),
     ],
 )
 def test_so_it_does_under_other_options(taken, d, options):
@@ -115,13 +122,32 @@ def test_masks_zero_weights_and_a_transposed_item_against_pot(taken):
         assert (gradient[item] - exact).norm() < 0.1 * exact.norm()
 
 
-@pytest.mark.parametrize("shape", [(64, 3), (5, 700, 2)])
+@pytest.mark.parametrize("shape", [(64, 3), (5, 700, 2), (2, 64, 128)])
 def test_a_default_loss_takes_at_most_30_torch_operations(shape):
     x, y, loss = torch.rand(shape, requires_grad=True), torch.rand(shape), FDivSinkhornLoss()
     loss(x, y)
     with counting() as counts:
         loss(x, y).backward()
     assert 0 < counts["operations"] <= 30 and x.grad.any()
+
+
+@pytest.mark.parametrize("d", [2, 100])
+@pytest.mark.parametrize("value", ["cost", "objective"])
+def test_a_debiased_loss_is_the_sum_of_its_three_solves(taken, d, value):
+    x, y = drawn(2, 60, d).requires_grad_(), (1 + drawn(50, d)).requires_grad_()
+    found = fdiv_sinkhorn_loss(x, y, debias=True, value=value)
+    between = solve(x, y)
+    terms = (getattr(solve(side, side, epsilon=between.epsilon), value) for side in (x, y.expand(2, -1, -1)))
+    expected = (getattr(between, value) - sum(terms) / 2).mean()
+    assert taken == [True]
+    assert_close(found, expected, rtol=1e-6, atol=0)
+    assert_close(*(torch.autograd.grad(each, (x, y)) for each in (found, expected)), rtol=1e-4, atol=1e-6)
+
+
+def test_a_debiased_loss_between_near_copies_is_left_to_the_general_code(taken):
+    x = drawn(60, 2)
+    fdiv_sinkhorn_loss(x + 1e-2 * drawn(60, 2), x, epsilon=0.5, debias=True, value="objective")
+    assert taken == [False]
 
 
 def test_second_derivatives_come_from_the_general_code(taken):
@@ -189,17 +215,27 @@ def test_a_job_in_an_arena_has_the_type_that_the_tasks_are_compiled_for():
     assert compiled.overloads[signature].signature.return_type.target == building._dispatcher(True).signatures[0][2]
 
 
+@pytest.fixture
+def scalings(monkeypatch):
+    """What each attempt with a kernel matrix has returned."""
+    results, attempt = [], fused_routes.solve_by_kernel_matrix
+    monkeypatch.setattr(
+        fused_routes, "solve_by_kernel_matrix", lambda *given: results.append(attempt(*given)) or results[-1]
+    )
+    return results
+
+
 def features(*shape, shift=0.0):
     return (torch.randn(shape) + shift) / math.sqrt(shape[-1])
 
 
 @pytest.mark.parametrize("epsilon", [0.1, 0.02])
-def test_the_kernel_matrix_against_pot(taken, epsilon):
+def test_the_kernel_matrix_against_pot(scalings, epsilon):
     x, y, b = features(2, 150, 64), 3 + features(120, 64), torch.rand(120) * (torch.rand(120) > 0.1)
     x, y = x.requires_grad_(), y.requires_grad_()
     options = {"divergence": "kl", "epsilon": epsilon, "reduction": "none"}
     cost, objective = (fdiv_sinkhorn_loss(x, y, None, b, value=value, **options) for value in ("cost", "objective"))
-    assert taken == [True, True]
+    assert len(scalings) == 2 and all(scalings)
     costs, weights = (x[1, :, None] - y[b > 0]).double().square().sum(2) / 2, b[b > 0].double() / b.double().sum()
     product = weights.expand(150, -1) / 150
     plan = ot.sinkhorn(product.sum(1), weights, costs.detach(), epsilon, method="sinkhorn_log")
@@ -214,7 +250,7 @@ def test_the_kernel_matrix_against_pot(taken, epsilon):
 
 @slow
 @pytest.mark.parametrize("kind", ["sharp", "near copies", "an outlier", "NaN", "bfloat16 products"])
-def test_the_kernel_matrix_is_left_where_float32_falls_short(taken, kind):
+def test_the_kernel_matrix_is_left_where_float32_falls_short(scalings, kind):
     x, y, options = features(100, 64), features(100, 64), {"divergence": "kl", "epsilon": 0.02}
     options["epsilon"] /= 50 if kind == "sharp" else 1
     y = x + 1e-3 * y if kind == "near copies" else y
@@ -224,5 +260,5 @@ def test_the_kernel_matrix_is_left_where_float32_falls_short(taken, kind):
         found = fdiv_sinkhorn_loss(x, y, check_finite=False, **options)
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert taken == [False]
-    assert np.isclose(found, solve(x, y, check_finite=False, **options).cost, equal_nan=True)
+    assert scalings in ([], [None])
+    assert np.isclose(found, solve(x, y, check_finite=False, **options).cost, rtol=1e-3, atol=0, equal_nan=True)

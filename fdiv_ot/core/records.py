@@ -127,17 +127,21 @@ class FusedRules(NamedTuple):
     is_quadratic: float
     unit_cost: float  # `Metric.typical_cost` of a move of length 1
     unit_variance: float  # `Metric.centred_variance` where both its arguments are 1
+    least_cost: float  # the cost over ε below which a truncated tail may matter, as `solver.light_plans` has it
     row_entries: float  # as `solver.epsilon` chooses it
     limits_entries: float  # as `solver.criteria` chooses it
 
 
 class FusedResult(NamedTuple):
-    """The values (B,) of a fused solve, and the gradients (B, n, d) and (B, m, d), which are empty unless wanted."""
+    """What a fused solve returns. The gradients (B, n, d) and (B, m, d) are empty unless wanted, and the rest (B,)."""
 
-    cost: np.ndarray
-    objective: np.ndarray
     x_gradient: np.ndarray
     y_gradient: np.ndarray
+    cost: np.ndarray
+    objective: np.ndarray
+    epsilon: np.ndarray
+    error: np.ndarray  # as in `Residuals`
+    change: np.ndarray  # the sum over all points of |deficit · centred potential|, with which the error moves a value
 
 
 # `Backend.fused_solver` describes this.

@@ -52,6 +52,8 @@ RECOVERY_TRANSFORM_TOL = 1e-14
 # A truncated tail may drop this share of the mass that is transported. Where soft marginals leave so little of it that
 # more could be lost, the problem is solved again to a lower `tol`.
 MAX_DROPPED_OF_PLAN = 0.005
+# The same share holds for the cost, as far as this `tol` achieves it. The tail then costs under 1e-10 of ε.
+MIN_TAIL_TOL = 1e-10
 
 # ---- Debiased losses (frontend/debias.py)
 
@@ -212,6 +214,10 @@ LOW_DIMENSION = 6
 UNSORTED_POINTS = 32
 # Beyond this many points on a side, the set-up is so small a part of a solve that fusing it gains nothing.
 MAX_FUSED_POINTS = 2**14
+# In many dimensions a fused solve takes costs from differences, where a matrix product is quicker. So it takes items
+# of up to this many pairs times (dimensions + SCREENING_PAIR_WORK). A dense plan's gradients count so many times more.
+MAX_FUSED_WORK = 2**27
+DENSE_FUSED_DISCOUNT = 8
 
 # ---- The default ε and the first ε (solver/epsilon.py, geometry/point_scales.py)
 

@@ -1,7 +1,7 @@
 """The short ways to a loss, which go from the user's tensors to the value and its gradients with no `Solution` between.
 
-They take balanced problems between clouds on the CPU: those in few dimensions in one compiled call, and blurred `kl`
-between features by a stored kernel matrix. They decline anything else, invalid input included, and also any batch with
+They take balanced problems between clouds on the CPU: in one compiled call, or for blurred `kl` between features
+by a stored kernel matrix. They decline anything else, invalid input included, and also any batch with
 an item that does not plainly converge. The general code then solves the batch, or says what is wrong with it.
 """
 
@@ -13,23 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends.background import without_waiting
 from ..core.records import FusedResult
 from ..core.torch_func import refuse_forward_mode
 from ..core.trace import is_tracing
-from ..core.tuning import LOW_DIMENSION, MAX_FUSED_POINTS, MAX_KERNEL_PAIRS, MAX_SCALING_STEPS
-from ..divergences import BUILT_IN
-from ..geometry.cost import Cost
 from ..geometry.points import NAMED_COSTS
-from ..solver.criteria import cost_tolerance
-from ..solver.fused import fused_solver
-from ..solver.kernel_matrix import solve_by_kernel_matrix
+from .fused_routes import as_array, debiased, solved
 from .settings import LossSettings, Settings
 
 # Given the inputs, this computes each item's loss in the general code.
 General = Callable[..., Tensor]
-# These are the arrays a (B, n), b (B, m) and ε (B,), in which each B may be 1. An ε of 0 stands for the default.
-Numbers = tuple[np.ndarray, np.ndarray, np.ndarray]
 # These costs take the points as they are. The others rescale them, which is done in float64.
 PLAIN_COSTS = "half_sqeuclidean", "euclidean", "cityblock"
 FLOATS = torch.float32, torch.float64
@@ -42,18 +34,18 @@ def fused_loss(inputs: Sequence[Any], settings: Settings, options: LossSettings,
     if not _has_usual_options(settings, options) or (shape := _plain_shape(inputs)) is None:
         return None
     x, y, a, b, x_mask, y_mask = inputs
-    if (route := _route(x, y, shape, settings)) is None:
-        return None
     points = [side if mask is None else side.where(mask[..., None], 0) for side, mask in ((x, x_mask), (y, y_mask))]
     if settings.cost not in PLAIN_COSTS:
         points = [side.double() for side in points]
-    cost = NAMED_COSTS[str(settings.cost)](
-        *(side if side.dim() == 3 else side.reshape(-1, *side.shape[-2:]) for side in points)
-    )
+    cost = NAMED_COSTS[str(settings.cost)](*(side.reshape(-1, *side.shape[-2:]) for side in points))
     points, recording = list(cost.tensors), torch.is_grad_enabled()
     wanted = recording and points[0].requires_grad, recording and points[1].requires_grad
     numbers = _weights(a, x_mask, x.shape[-2]), _weights(b, y_mask, y.shape[-2]), _epsilon(settings, shape)
-    if (result := route(cost, numbers, wanted, settings)) is None:
+    is_single = x.dtype == y.dtype == torch.float32
+    result = solved(cost, numbers, wanted, settings, is_single)
+    if result is not None and options.debias:
+        result = debiased(result, cost, numbers, options.value, settings, is_single)
+    if result is None:
         return None
     is_double = any(tensor is not None and tensor.dtype == torch.float64 for tensor in inputs)
     values = getattr(result, options.value).reshape(shape).astype(np.float64 if is_double else np.float32)
@@ -61,57 +53,6 @@ def fused_loss(inputs: Sequence[Any], settings: Settings, options: LossSettings,
         return torch.from_numpy(values)
     copies = (None if tensor is None else tensor.clone() for tensor in inputs)  # The user may change the originals.
     return _Fused.apply(values, result, general, *points, *copies)
-
-
-def _route(
-    x: Tensor, y: Tensor, shape: tuple[int, ...], settings: Settings
-) -> Callable[..., FusedResult | None] | None:
-    """Return the function that may solve a batch, given its cost, its a, b and ε, the wanted gradients and settings."""
-    n, m, d = x.shape[-2], *y.shape[-2:]
-    if d <= LOW_DIMENSION:
-        return _in_one_kernel if max(n, m) <= MAX_FUSED_POINTS else None
-    is_blurred_kl = settings.phi == BUILT_IN["kl"] and settings.epsilon is not None
-    is_float32 = x.dtype == y.dtype == torch.float32 and _has_true_float32()
-    fits = math.prod(shape) * n * m <= MAX_KERNEL_PAIRS and settings.max_iter >= MAX_SCALING_STEPS
-    return _by_kernel_matrix if is_blurred_kl and is_float32 and fits else None
-
-
-def _in_one_kernel(cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings) -> FusedResult | None:
-    x, y = cost.tensors
-    batch, accuracy = (_array(x), _array(y), *numbers), settings.accuracy if settings.epsilon is None else math.inf
-    rules: Any = settings.phi, cost.kernel_metric, x.shape[2], float(settings.tol), settings.max_iter, accuracy
-
-    def solve() -> FusedResult | None:
-        solver = fused_solver(settings.backend_on(x.device), *rules) if cost.has_box_bounds else None
-        return solver(batch, wanted) if solver else None
-
-    kernels, pairs = settings.background_kernels(x.device, x.shape[2]), max(len(x), len(y)) * x.shape[1] * y.shape[1]
-    return without_waiting(kernels, pairs, solve, lambda: None) if kernels else solve()
-
-
-def _by_kernel_matrix(
-    cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings
-) -> FusedResult | None:
-    *weights, epsilon = numbers
-    if not (
-        cost.is_quadratic
-        and all(side.min() >= 0 and 0 < side.sum(1).min() <= side.sum() < math.inf for side in weights)
-    ):
-        return None
-    items, tol = max(map(len, cost.tensors)), float(settings.tol)
-    x, y = (side.detach().float().expand(items, -1, -1) for side in cost.tensors)
-    a, b = (
-        torch.from_numpy(side / side.sum(1, keepdims=True)).float()[:, None].expand(items, -1, -1) for side in weights
-    )
-    epsilons = torch.from_numpy(epsilon).float().view(-1, 1, 1)
-    with torch.autocast("cpu", enabled=False):
-        return solve_by_kernel_matrix(x, y, a, b, epsilons, (tol, cost_tolerance(tol, math.inf)), wanted)
-
-
-def _has_true_float32() -> bool:
-    """Return whether torch keeps all digits in a float32 matrix product on the CPU."""
-    setting = getattr(getattr(torch.backends.mkldnn, "matmul", None), "fp32_precision", None)  # since torch 2.9
-    return setting in ("none", "ieee") if setting else torch.get_float32_matmul_precision() == "highest"
 
 
 class _Fused(torch.autograd.Function):
@@ -123,7 +64,7 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: np.ndarray, result: FusedResult, general: General, *tensors: Tensor) -> Tensor:
         ctx.general = general
-        ctx.save_for_backward(*map(torch.from_numpy, result[2:]), *tensors[2:])
+        ctx.save_for_backward(*map(torch.from_numpy, result[:2]), *tensors[2:])
         return torch.from_numpy(values)
 
     @staticmethod
@@ -144,7 +85,7 @@ class _Fused(torch.autograd.Function):
 
 def _has_usual_options(settings: Settings, options: LossSettings) -> bool:
     is_envelope = settings.gradient == "envelope" or options.value == "objective"
-    is_plain = settings.method == "auto" and not (options.debias or options.warm_start or settings.progress)
+    is_plain = settings.method == "auto" and not (options.warm_start or settings.progress)
     is_local = settings.backend in ("auto", "numba") and not (settings.is_shared or callable(settings.cost))
     # Activation checkpointing needs a repeated call to save the same tensors, even if kernels have arrived meanwhile.
     is_watched = is_tracing() or torch._C._are_functorch_transforms_active() or _saved_tensor_hooks(False) is not None
@@ -176,13 +117,8 @@ def _is_ordinary(value: Any) -> bool:
     return is_tensor and value.is_cpu and value.layout == torch.strided and not value.is_nested
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    """Return a writable float64 copy, so that the kernel sees one type of array."""
-    return np.array(tensor.numpy(force=True), np.float64, order="C")
-
-
 def _weights(weights: Tensor | None, mask: Tensor | None, count: int) -> np.ndarray:
-    values = np.ones(count) if weights is None else _array(weights)
+    values = np.ones(count) if weights is None else as_array(weights)
     if mask is not None:
         values = np.where(mask.numpy(), values, 0.0)
     return np.ascontiguousarray(values.reshape(-1, count))
@@ -190,5 +126,5 @@ def _weights(weights: Tensor | None, mask: Tensor | None, count: int) -> np.ndar
 
 def _epsilon(settings: Settings, shape: tuple[int, ...]) -> np.ndarray:
     if isinstance(settings.epsilon, Tensor) and (each := settings.epsilon_of(shape, torch.device("cpu"))) is not None:
-        return _array(each[:, 0])
+        return as_array(each[:, 0])
     return np.array([settings.epsilon or 0.0], np.float64)

@@ -22,7 +22,7 @@ from ..solver import driver
 from ..solver.criteria import Request
 from ..solver.diagnosis import infeasible
 from ..solver.epsilon import common_offset
-from ..solver.light_plans import tol_for_light_plans, transported_shares, vanished_mass
+from ..solver.light_plans import tol_for_cheap_plans, tol_for_light_plans, transported_shares, vanished_mass
 from ..solver.optimum import Optimum
 from ..solver.task import Guess
 from ..solver.warm import Restart, WarmStart
@@ -61,9 +61,13 @@ class PreparedProblem:
         if epsilon is None:
             epsilon = self.settings.epsilon_of(self.batch.shape, self.batch.x.weights.device)
         result = self._solve_once(start, epsilon)
+        # At the default ε the cost stands for exact transport, which has no tail. A debiased loss judges its own terms.
+        keeps_tail = self.settings.epsilon is not None and self.batch.x is not self.batch.y
+        if keeps_tail and (tol := opaque(lambda: tol_for_cheap_plans(result.optimum))) < self.settings.tol:
+            result = refined(result, tol, epsilon)
         if (shares := opaque(lambda: transported_shares(result.optimum))) is None:
             return result
-        if (tol := opaque(lambda: tol_for_light_plans(result.optimum, shares))) < self.settings.tol:
+        if (tol := opaque(lambda: tol_for_light_plans(result.optimum, shares))) < result.settings.tol:
             result = refined(result, tol, epsilon)
         if message := opaque(lambda: vanished_mass(result.optimum, shares)):
             warn(message, UserWarning)

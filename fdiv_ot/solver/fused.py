@@ -6,19 +6,21 @@ import torch
 
 from ..backends import Backend
 from ..core.records import FusedRules, FusedSolve
+from ..core.tuning import MAX_DROPPED_OF_PLAN
 from ..divergences import Divergence
 from ..geometry.metrics import Metric
 from ..geometry.points import Points
 from ..geometry.problem import Problem
 from .criteria import Request, limits_entries, stop_criteria
 from .epsilon import row_entries
+from .light_plans import tail_cost
 
 
 @lru_cache(maxsize=64)
 def fused_solver(
     kind: type[Backend], phi: Divergence, metric: type[Metric], d: int, tol: float, max_iter: int, accuracy: float
 ) -> FusedSolve | None:
-    """Return `Backend.fused_solver` for balanced problems between points in d dimensions, if there is one.
+    """Return `Backend.fused_solver` for balanced problems in d dimensions, under a quadratic cost or a norm.
 
     The rules are read off a sample problem, so that they are those of every other solve.
     """
@@ -35,6 +37,7 @@ def fused_solver(
         is_quadratic=metric.is_quadratic,
         unit_cost=float(metric.typical_cost(one, d)),
         unit_variance=float(metric.centred_variance(one, one, d)),
+        least_cost=tail_cost(problem) / MAX_DROPPED_OF_PLAN,
         row_entries=row_entries(problem),
         limits_entries=limits_entries(problem, criteria),
     )

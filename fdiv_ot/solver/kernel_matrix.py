@@ -65,7 +65,9 @@ def solve_by_kernel_matrix(
     if wanted[0]:
         gradients[0] = pulls.neg_().addcmul_(a.mT, x)
     objective = _total(a * f) + _total(b * g)
-    return FusedResult(*(each.numpy() for each in (cost.flatten(), objective.flatten(), *gradients)))
+    change = _total(((masses - b) * (g - _total(b * g))).abs())
+    values = (each.expand_as(cost).double().flatten() for each in (cost, objective, epsilon, error + rounding, change))
+    return FusedResult(*(each.numpy() for each in (*gradients, *values)))
 
 
 def _centred(points: Tensor, mean: Tensor, weights: Tensor) -> Tensor:

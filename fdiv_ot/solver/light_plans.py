@@ -1,10 +1,14 @@
-"""Plans that carry very little mass, as soft marginals leave them where the costs are far above ρ."""
+"""Plans of which a truncated tail is no negligible part, since they carry very little mass or very little cost.
+
+Soft marginals leave little mass where the costs are far above ρ. Between near copies, the tail may have all the cost.
+"""
 
 import math
 
 from torch import Tensor
 
-from ..core.tuning import DROPPED_SHARE, MAX_DROPPED_OF_PLAN, MIN_PLAN_MASS
+from ..core.tuning import DROPPED_SHARE, MAX_DROPPED_OF_PLAN, MIN_PLAN_MASS, MIN_TAIL_TOL
+from ..geometry.problem import Problem
 from .optimum import Optimum
 
 
@@ -21,6 +25,28 @@ def tol_for_light_plans(optimum: Optimum, shares: Tensor) -> float:
     least = float(shares.where(shares >= MIN_PLAN_MASS, math.inf).min())
     too_much = optimum.problem.dropped_mass > MAX_DROPPED_OF_PLAN * least
     return MAX_DROPPED_OF_PLAN * least / DROPPED_SHARE if too_much else math.inf
+
+
+def tail_cost(problem: Problem) -> float:
+    """Return about the most that the dropped pairs can cost, over ε and the unit mass.
+
+    The heaviest of them cost ε |min_exponent| more than a pair of density 1. Twice that allows for denser pairs.
+    """
+    return -2 * problem.min_exponent * problem.dropped_mass if problem.dropped_mass else 0.0
+
+
+def tol_for_cheap_plans(optimum: Optimum) -> float:
+    """Return the `tol` at which a truncated tail drops a negligible part of every cost, or inf if it already does."""
+    problem, residuals = optimum.problem, optimum.residuals
+    if not problem.dropped_mass:
+        return math.inf
+    pairs = problem.rows.total((problem.a > 0).sum(1, True)) * (problem.b > 0).sum(1, True)
+    shares = (
+        MAX_DROPPED_OF_PLAN * residuals.cost.abs() / (tail_cost(problem) * optimum.iterate.epsilon * problem.unit_mass)
+    )
+    least = float(problem.agreed(shares.where(residuals.entries < pairs, 1).min()))
+    # The cut-off's exponent grows as it falls, by less than a factor of 2 for which this allows.
+    return max(least * problem.dropped_mass / DROPPED_SHARE / 2, MIN_TAIL_TOL) if least < 1 else math.inf
 
 
 def vanished_mass(optimum: Optimum, shares: Tensor) -> str:

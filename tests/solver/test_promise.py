@@ -295,3 +295,14 @@ def test_a_part_of_the_stress_test(request, seed):
         reason = "Under reverse_chi2, a cost this near zero needs a lower ε than float64 resolves, so it warns."
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     assert outcome == "passed", label
+
+
+@every_backend
+@pytest.mark.parametrize("exponent", [12.0, 20.0])
+def test_a_cost_that_lies_wholly_in_the_tail_of_kl(backend, exponent):
+    """Between two copies of two points, the share 1 / (1 + e^exponent) of the mass crosses over."""
+    x, cost = torch.tensor([[0.0], [2.0]], dtype=torch.float64), 2.0
+    options = {"divergence": "kl", "epsilon": cost / exponent, "backend": backend}
+    expected = pytest.approx(cost / (1 + math.exp(exponent)), rel=0.01)
+    assert solve(x, x, **options).cost.item() == expected
+    assert fdiv_sinkhorn_loss(x, x, **options).item() == expected

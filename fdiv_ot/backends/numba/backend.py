@@ -110,7 +110,7 @@ class NumbaBackend(Backend):
         return DescentResult(self._unload(), residuals, state, from_numpy(job.work.copy()))
 
     def fused_solver(self, criteria: StopCriteria, rules: FusedRules) -> FusedSolve | None:
-        return FusedSolver(self.layout, criteria, rules) if self.layout.single and self.layout.dimension else None
+        return FusedSolver(self.layout, criteria, rules) if self.layout.single else None
 
     def _load(self, g: Tensor, guess: Tensor | None) -> Job:
         """Return a fresh job that starts at g (B, m), with a `guess` (B, n) of z if there is one."""

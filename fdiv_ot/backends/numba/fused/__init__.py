@@ -2,5 +2,5 @@
 
 On small problems the set-up takes far longer than the descent if it is made of tensor operations. Here each thread
 claims an item and sets it up with loops: `clouds` checks, orders and coarsens, `scales` measures, and `levels` runs the
-multiscale loop around the same compiled descent as ever. `launch` is the Python side.
+multiscale loop around the descent of `newton`. `items` holds the kernel itself, and `launch` its Python side.
 """

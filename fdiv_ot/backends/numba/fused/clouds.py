@@ -5,33 +5,41 @@ Without reference counts, Numba lets a function return a new array only inside a
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ....core.tuning import COARSENING, MAX_UNMERGED, UNSORTED_POINTS, WIDE_RUN
+from ....core.tuning import COARSENING, LOW_DIMENSION, MAX_UNMERGED, UNSORTED_POINTS, WIDE_RUN
 from ..compiler import built_with
 from ..ordering import find_originals, split_run
 from ..runtime.arena import FREE, allocate, allocate_zeros
+from ..runtime.lanes import WIDTH
 from ..runtime.quickselect import select
 from ..tuning import SMALLEST_RUN
 
 shared = built_with(forceinline=False)
 
 
-@shared
-def read_cloud(arena: np.ndarray, points: np.ndarray, weights: np.ndarray, places: np.ndarray) -> tuple[np.ndarray]:
-    """Return the cloud of the distinct `points` (n, d) that have weight, in k-d order. It is empty if they are invalid.
+class Source(NamedTuple):
+    """One side of an item as the user gave it, with its cloud."""
 
-    `places` (n,) gets each point's place in the cloud, or -1 if it has no weight.
-    """
+    points: np.ndarray  # (n, d)
+    weights: np.ndarray  # (n,)
+    places: np.ndarray  # (n,): each point's place in the cloud, or -1 if it has no weight
+    cloud: np.ndarray  # of the distinct points that have weight; it is empty if the side is invalid
+
+
+@shared
+def read_source(arena: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Source:
+    """Check a side, merge its duplicates, and put them in k-d order if that pays."""
     (n, d), mass, is_valid = points.shape, 0.0, True
-    weighted = allocate(arena, (n,), np.bool_)
+    weighted, places = allocate(arena, (n,), np.bool_), allocate(arena, (n,), np.int64)
     for i in range(n):
         weighted[i], mass, is_valid = weights[i] > 0, mass + weights[i], is_valid & (weights[i] >= 0)
         for k in range(d):
-            is_valid &= math.isfinite(points[i, k])
+            is_valid &= abs(points[i, k]) < math.inf
     if not (is_valid and 0 < mass < math.inf):
-        return (allocate(arena, (d + 1, 0), np.float64),)
+        return Source(points, weights, places, allocate(arena, (d + 1, 0), np.float64))
     table = allocate(arena, (4 << int(math.log2(n)),), np.int32)
     count = -find_originals(points, points.view(np.uint64), weighted, places, table)
     for i in range(n):
@@ -42,17 +50,19 @@ def read_cloud(arena: np.ndarray, points: np.ndarray, weights: np.ndarray, place
             is_new = places[i] == i
             places[i], count = count if is_new else places[places[i]], count + is_new
             cloud[d, places[i]] += weights[i] / mass
-            for k in range(d):
-                cloud[k, places[i]] = points[i, k]
         else:
             places[i] = -1
-    if n > UNSORTED_POINTS:
+    for first in range(0, d, WIDTH):  # A few rows at a time stay in the cache.
+        for i in range(n):
+            for k in range(first, min(first + WIDTH, d) * weighted[i]):
+                cloud[k, places[i]] = points[i, k]
+    if n > UNSORTED_POINTS and d <= LOW_DIMENSION:
         (order,), moved = _sort(arena, cloud), allocate(arena, (count,), np.int64)
         for place in range(count):
             moved[order[place]] = place
         for i in range(n):
             places[i] = moved[places[i]] if weighted[i] else -1
-    return (cloud,)
+    return Source(points, weights, places, cloud)
 
 
 @shared
@@ -126,6 +136,15 @@ def weight_summary(cloud: np.ndarray) -> tuple[float, float, float]:
     for weight in cloud[len(cloud) - 1]:
         roots, squares, least = roots + math.sqrt(weight), squares + weight * weight, min(least, weight)
     return roots * roots, math.sqrt(squares), least
+
+
+@built_with(fastmath={"reassoc", "contract"})
+def dot(one: np.ndarray, other: np.ndarray) -> float:
+    """Return the inner product over the length of the first array."""
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total
 
 
 def are_equal(one: np.ndarray, other: np.ndarray) -> bool:

@@ -11,18 +11,21 @@ from ....core.tuning import (
     CONCENTRATION,
     FIRST_CONCENTRATION,
     LIGHT_WEIGHT,
+    LOW_DIMENSION,
     MIN_EPSILON,
     OUTLIER_DISTANCE,
+    SAMPLED_COLUMNS,
     SIZE_WEIGHT,
     WINSOR_LEEWAY,
     WINSOR_LIMIT,
     WINSOR_ROUNDS,
 )
 from ....geometry.scales import LIGHT_OUTLIER
+from ..compiler import built_with
 from ..newton.job import IS_OUTLIER, MOVE_COST, NEIGHBOUR_COST
 from ..runtime.arena import allocate, allocate_zeros
 from ..runtime.pool import call_formula
-from .clouds import shared, weight_summary
+from .clouds import dot, shared, weight_summary
 
 
 class Winsorised(NamedTuple):
@@ -37,46 +40,45 @@ class Winsorised(NamedTuple):
 @shared
 def winsorised(arena: np.ndarray, given: np.ndarray) -> Winsorised:
     """Move the points that lie beyond WINSOR_LIMIT times the mean distance from the centre in to there."""
-    d, n = len(given) - 1, given.shape[1]
-    cloud, centre = allocate(arena, (d + 1, n), np.float64), allocate(arena, (d,), np.float64)
-    shares, distances = allocate(arena, (n,), np.float64), allocate(arena, (n,), np.float64)
-    total = radius = farthest = 0.0
+    (d, n), cloud = (len(given) - 1, given.shape[1]), given
+    centre, shares, total = allocate(arena, (d,), np.float64), allocate(arena, (n,), np.float64), 0.0
     for i in range(n):
         shares[i] = math.sqrt(given[d, i])
         total += shares[i]
-        for k in range(d + 1):
-            cloud[k, i] = given[k, i]
+    radius = farthest = 0.0
     for _ in range(WINSOR_ROUNDS):
         for k in range(d):
-            centre[k] = _dot(shares, cloud[k]) / total
-        beyond = radius = 0.0
+            centre[k] = dot(shares, cloud[k]) / total
+        (distances,), farthest = squares_from(arena, cloud, centre), 0.0
         for i in range(n):
-            distances[i] = math.sqrt(square_from(cloud, i, centre))
-            radius, beyond = radius + shares[i] * distances[i] / total, max(beyond, distances[i])
-        if not beyond > WINSOR_LEEWAY * WINSOR_LIMIT * radius:
+            distances[i] = math.sqrt(distances[i])
+            farthest = max(farthest, distances[i])
+        radius = dot(shares, distances) / total
+        if not farthest > WINSOR_LEEWAY * WINSOR_LIMIT * radius:
             break
-        for i in range(n):
-            if distances[i] > WINSOR_LIMIT * radius:
-                for k in range(d):
-                    cloud[k, i] = centre[k] + (cloud[k, i] - centre[k]) * (WINSOR_LIMIT * radius / distances[i])
-    for i in range(n):
-        farthest = max(farthest, square_from(given, i, centre))
-    return Winsorised(cloud, centre, radius, math.sqrt(farthest))
+        moved = allocate(arena, (d + 1, n), np.float64) if cloud is given else cloud
+        for k in range(d + 1):
+            for i in range(n):
+                shrinkage = WINSOR_LIMIT * radius / distances[i]
+                moved[k, i] = (
+                    centre[k] + (cloud[k, i] - centre[k]) * shrinkage if shrinkage < 1 and k < d else cloud[k, i]
+                )
+        cloud = moved
+    if cloud is not given:
+        for square in squares_from(arena, given, centre)[0]:
+            farthest = max(farthest, math.sqrt(square))
+    return Winsorised(cloud, centre, radius, farthest)
 
 
-def _dot(one: np.ndarray, other: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(one)):
-        total += one[i] * other[i]
-    return total
-
-
-def square_from(cloud: np.ndarray, i: int, point: np.ndarray) -> float:
-    """Return the squared distance of a cloud's ith point from another point."""
-    total = 0.0
+@shared
+def squares_from(arena: np.ndarray, cloud: np.ndarray, point: np.ndarray) -> tuple[np.ndarray]:
+    """Return the squared distances of a cloud's points from another point."""
+    squares = allocate_zeros(arena, (cloud.shape[1],), np.float64)
     for k in range(len(point)):
-        total += (cloud[k, i] - point[k]) ** 2
-    return total
+        row, coordinate = cloud[k], point[k]
+        for i in range(len(squares)):
+            squares[i] += (row[i] - coordinate) * (row[i] - coordinate)
+    return (squares,)
 
 
 def typical_cost(rules: FusedRules, square: float) -> float:
@@ -85,28 +87,64 @@ def typical_cost(rules: FusedRules, square: float) -> float:
 
 
 @shared
-def moments(arena: np.ndarray, cloud: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return a cloud's mean (d,), its covariance (d · d,), and the trace of that."""
-    d, trace = len(cloud) - 1, 0.0
-    mean, covariance = allocate(arena, (d,), np.float64), allocate_zeros(arena, (d * d,), np.float64)
-    for k in range(d):
-        mean[k] = _dot(cloud[d], cloud[k])
-        for other in range(k + 1):
-            total = 0.0
-            for i in range(cloud.shape[1]):
-                total += cloud[d, i] * (cloud[k, i] - mean[k]) * (cloud[other, i] - mean[other])
-            covariance[k * d + other] = covariance[other * d + k] = total
-        trace += covariance[k * d + k]
-    return mean, covariance, trace
+def mean_and_variance(arena: np.ndarray, cloud: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return a cloud's mean, its points' squared distances from that, and the mean of those."""
+    mean, weights = allocate(arena, (len(cloud) - 1,), np.float64), cloud[len(cloud) - 1]
+    for k in range(len(mean)):
+        mean[k] = dot(weights, cloud[k])
+    (squares,) = squares_from(arena, cloud, mean)
+    return mean, squares, dot(weights, squares)
+
+
+@built_with(fastmath={"reassoc", "contract"}, forceinline=False)
+def _covariance(cloud: np.ndarray, mean: np.ndarray, k: int, other: int) -> float:
+    weights, one, two, total = cloud[len(mean)], cloud[k], cloud[other], 0.0
+    for i in range(len(weights)):
+        total += weights[i] * (one[i] - mean[k]) * (two[i] - mean[other])
+    return total
+
+
+def _sampled_variance(arena: np.ndarray, x: np.ndarray, y: np.ndarray, of_x: Any, of_y: Any) -> float:
+    """Estimate tr(Cov x · Cov y) from x's variance along the directions of SAMPLED_COLUMNS columns.
+
+    `of_x` and `of_y` come from `mean_and_variance`.
+    """
+    x_mean, (y_mean, squares, trace), d = of_x[0], of_y, len(x) - 1
+    along, j, passed, total = allocate(arena, (x.shape[1],), np.float64), 0, y[d, 0] * squares[0], 0.0
+    for sample in range(SAMPLED_COLUMNS):
+        while passed < (sample + 0.5) / SAMPLED_COLUMNS * trace and j + 1 < len(squares):
+            j += 1
+            passed += y[d, j] * squares[j]
+        for i in range(len(along)):
+            along[i] = 0.0
+        for k in range(d):
+            row, centre, step = x[k], x_mean[k], y[k, j] - y_mean[k]
+            for i in range(len(along)):
+                along[i] += (row[i] - centre) * step
+        for i in range(len(along)):
+            total += x[d, i] * along[i] * along[i] / (squares[j] + 1e-300)
+    return total / SAMPLED_COLUMNS * trace
+
+
+def spreads_of(
+    arena: np.ndarray, rules: FusedRules, x: np.ndarray, y: np.ndarray, inner_x: Winsorised, inner_y: Winsorised
+) -> tuple[float, float, float]:
+    """Return the `spread`, the `full_spread` and the `dimension` of `Scales`."""
+    spread, dimension = _spread_and_dimension(arena, rules, inner_x.cloud, inner_y.cloud)
+    has_moved = inner_x.cloud is not x or inner_y.cloud is not y
+    return spread, max(spread, _spread_and_dimension(arena, rules, x, y)[0]) if has_moved else spread, dimension
 
 
 @shared
-def spread_and_dimension(arena: np.ndarray, rules: FusedRules, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-    """Return `Scales.spread` and `Scales.dimension` between two clouds."""
-    (x_mean, of_x, x_trace), (y_mean, of_y, y_trace) = moments(arena, x), moments(arena, y)
-    variance, square, d = _dot(of_x, of_y), x_trace + y_trace, len(x_mean)
+def _spread_and_dimension(arena: np.ndarray, rules: FusedRules, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    of_x, of_y = mean_and_variance(arena, x), mean_and_variance(arena, y)
+    (x_mean, _, x_trace), (y_mean, _, y_trace) = of_x, of_y
+    square, d = x_trace + y_trace, len(x_mean)
+    variance = _sampled_variance(arena, x, y, of_x, of_y) if d > 2 * SAMPLED_COLUMNS else 0.0
     for k in range(d):
         square += (x_mean[k] - y_mean[k]) ** 2
+        for other in range((k + 1) * (d <= 2 * SAMPLED_COLUMNS)):
+            variance += (1 + (other < k)) * _covariance(x, x_mean, k, other) * _covariance(y, y_mean, k, other)
     dimension = x_trace * y_trace / variance
     if not rules.is_quadratic:
         variance = variance / square if square > 0 else 0.0
@@ -133,20 +171,24 @@ def epsilons(
     return max(full_spread / call_formula(formula, first), target), target
 
 
-def mark_outliers(fields: np.ndarray, cloud: np.ndarray, y: Winsorised) -> None:
-    """Set `Sensitivity.is_outlier` in a job's `columns`, for a level of the cloud y."""
-    light = LIGHT_WEIGHT / weight_summary(cloud)[0]
-    for j in range(cloud.shape[1]):
-        if math.sqrt(square_from(cloud, j, y.centre)) > OUTLIER_DISTANCE * y.radius:
-            fields[IS_OUTLIER, 0, j] = 1.0 if cloud[len(cloud) - 1, j] > light else LIGHT_OUTLIER
-
-
-def set_move_costs(fields: np.ndarray, rules: FusedRules, cloud: np.ndarray, y: Winsorised, spread: float) -> None:
-    """Set the costs of a `Sensitivity` in a job's `columns`, in which the outliers are marked."""
-    m = cloud.shape[1]
+def set_sensitivity(
+    arena: np.ndarray,
+    fields: np.ndarray,
+    rules: FusedRules,
+    cloud: np.ndarray,
+    y: Winsorised,
+    spread: float,
+    is_finest: bool,
+) -> None:
+    """Set the `Sensitivity` in a job's `columns`, for a level of the cloud y. A coarse one only marks its outliers."""
+    (squares,), light = squares_from(arena, cloud, y.centre), LIGHT_WEIGHT / weight_summary(cloud)[0]
+    d, m = len(y.centre), len(squares)
     for j in range(m):
-        doubling, square = 1.0 + (fields[IS_OUTLIER, 0, j] > 0), 0.0
-        for k in range(len(y.centre)):
-            square += (y.cloud[k, j] - y.cloud[k, j + 1 if j + 1 < m else 0]) ** 2
-        fields[MOVE_COST, 0, j] = spread + doubling * typical_cost(rules, square_from(cloud, j, y.centre))
-        fields[NEIGHBOUR_COST, 0, j] = typical_cost(rules, square)
+        is_outlier = math.sqrt(squares[j]) > OUTLIER_DISTANCE * y.radius
+        fields[IS_OUTLIER, 0, j] = is_outlier * (1.0 if cloud[d, j] > light else LIGHT_OUTLIER)
+        if is_finest:
+            to_next, move_cost = 0.0, spread + (1 + is_outlier) * typical_cost(rules, squares[j])
+            for k in range(d * (d <= LOW_DIMENSION)):
+                to_next += (y.cloud[k, j] - y.cloud[k, j + 1 if j + 1 < m else 0]) ** 2
+            fields[MOVE_COST, 0, j] = move_cost
+            fields[NEIGHBOUR_COST, 0, j] = typical_cost(rules, to_next) if d <= LOW_DIMENSION else move_cost

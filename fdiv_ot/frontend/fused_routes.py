@@ -1,0 +1,112 @@
+"""Choose between the two fused routes for a batch, and run it, for a plain or a debiased loss."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends.background import without_waiting
+from ..core.records import FusedResult
+from ..core.tuning import (
+    DEBIAS_TOL,
+    DENSE_FUSED_DISCOUNT,
+    MAX_FUSED_POINTS,
+    MAX_FUSED_WORK,
+    MAX_KERNEL_PAIRS,
+    MAX_SCALING_STEPS,
+    SCREENING_PAIR_WORK,
+)
+from ..divergences import BUILT_IN
+from ..geometry.cost import Cost
+from ..solver.criteria import cost_tolerance
+from ..solver.fused import fused_solver
+from ..solver.kernel_matrix import solve_by_kernel_matrix
+from .settings import Settings
+
+# These are the arrays a (B, n), b (B, m) and ε (B,), in which each B may be 1. An ε of 0 stands for the default.
+Numbers = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def solved(
+    cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings, is_single: bool
+) -> FusedResult | None:
+    """Solve a batch of points with the `wanted` gradients, or decline. `is_single` says that they were float32."""
+    (x, y), metric = cost.tensors, cost.kernel_metric
+    (n, d), m, items = x.shape[1:], y.shape[1], max(len(x), len(y))
+    if metric is None or not (metric.is_norm or metric.is_quadratic):
+        return None
+    if cost.low_dimensional:
+        return _in_one_kernel(cost, numbers, wanted, settings) if max(n, m) <= MAX_FUSED_POINTS else None
+    is_blurred_kl = settings.phi == BUILT_IN["kl"] and numbers[2][0] > 0 and settings.max_iter >= MAX_SCALING_STEPS
+    suits_matrix = is_blurred_kl and is_single and items * n * m <= MAX_KERNEL_PAIRS and _has_true_float32()
+    if suits_matrix and (result := _by_kernel_matrix(cost, numbers, wanted, settings)):
+        return result
+    work = n * m * (d + SCREENING_PAIR_WORK) * (1 if settings.phi.tail == "zero" else DENSE_FUSED_DISCOUNT)
+    return _in_one_kernel(cost, numbers, wanted, settings) if work <= MAX_FUSED_WORK else None
+
+
+def debiased(
+    between: FusedResult, cost: Cost, numbers: Numbers, value: str, settings: Settings, is_single: bool
+) -> FusedResult | None:
+    """Subtract half of each side's transport to itself. Decline where `debias.debiased` would solve the terms again."""
+    terms, gradients = [between], []
+    for points, weights, gradient in zip(cost.tensors, numbers[:2], between[:2], strict=True):
+        own, wanted = cost.with_tensors(*[points.expand(len(between.cost), -1, -1)] * 2), len(gradient) > 0
+        if (term := solved(own, (weights, weights, between.epsilon), (wanted, wanted), settings, is_single)) is None:
+            return None
+        terms.append(term)
+        gradients.append(gradient - (term.x_gradient + term.y_gradient) / 2)
+    of_both, of_x, of_y = (getattr(term, value) for term in terms)
+    bias = (of_x + of_y) / 2
+    if not all((term.error * abs(bias) + term.change <= DEBIAS_TOL * abs(of_both - bias)).all() for term in terms):
+        return None
+    return between._replace(x_gradient=gradients[0], y_gradient=gradients[1], **{value: of_both - bias})
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """Return a writable float64 copy, so that the kernel sees one type of array."""
+    return np.array(tensor.numpy(force=True), np.float64, order="C")
+
+
+def _in_one_kernel(cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings) -> FusedResult | None:
+    x, y = cost.tensors
+    batch, accuracy = (
+        (rows := as_array(x), rows if y is x else as_array(y), *numbers),
+        math.inf if numbers[2][0] else settings.accuracy,
+    )
+    rules: Any = settings.phi, cost.kernel_metric, x.shape[2], float(settings.tol), settings.max_iter, accuracy
+
+    def solve() -> FusedResult | None:
+        solver = fused_solver(settings.backend_on(x.device), *rules)
+        return solver(batch, wanted) if solver else None
+
+    # Whatever its size, a problem takes the general way sooner than it waits for this kernel.
+    kernels = settings.background_kernels(x.device, x.shape[2])
+    return without_waiting(kernels, 1, solve, lambda: None) if kernels else solve()
+
+
+def _by_kernel_matrix(
+    cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings
+) -> FusedResult | None:
+    *weights, epsilon = numbers
+    if not (
+        cost.is_quadratic
+        and all(side.min() >= 0 and 0 < side.sum(1).min() <= side.sum() < math.inf for side in weights)
+    ):
+        return None
+    items, tol = max(map(len, cost.tensors)), float(settings.tol)
+    x, y = (side.detach().float().expand(items, -1, -1) for side in cost.tensors)
+    a, b = (
+        torch.from_numpy(side / side.sum(1, keepdims=True)).float()[:, None].expand(items, -1, -1) for side in weights
+    )
+    epsilons = torch.from_numpy(epsilon).float().view(-1, 1, 1)
+    with torch.autocast("cpu", enabled=False):
+        return solve_by_kernel_matrix(x, y, a, b, epsilons, (tol, cost_tolerance(tol, math.inf)), wanted)
+
+
+def _has_true_float32() -> bool:
+    """Return whether torch keeps all digits in a float32 matrix product on the CPU."""
+    setting = getattr(getattr(torch.backends.mkldnn, "matmul", None), "fp32_precision", None)  # since torch 2.9
+    return setting in ("none", "ieee") if setting else torch.get_float32_matmul_precision() == "highest"
