@@ -4,7 +4,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from fdiv_ot import FDivSinkhornLoss, solve, solve_cost
-from fdiv_ot.backends.numba.newton import workspace
+from fdiv_ot.backends.numba.newton import allocation
 from fdiv_ot.backends.numba.passes import layout
 from fdiv_ot.geometry.points import NAMED_COSTS
 from tests.support import clouds, every_backend, half_squared, marginal_error
@@ -45,8 +45,8 @@ def test_named_costs_and_their_gradients(cost, d, backend):
 
 
 def test_high_dimensions_in_blocks_and_without_stored_slopes(monkeypatch):
-    monkeypatch.setattr(workspace, "SLOPE_COLUMNS", 0)
-    monkeypatch.setattr(workspace, "SLOPE_COLUMNS_PER_GROUP", 2)
+    monkeypatch.setattr(allocation, "SLOPE_COLUMNS", 0)
+    monkeypatch.setattr(allocation, "SLOPE_COLUMNS_PER_GROUP", 2)
     check_against_the_matrix("half_sqeuclidean", 11, "numba")
     monkeypatch.setattr(layout, "MAX_STORED_COSTS", 0)
     monkeypatch.setattr(layout, "BLOCK_PAIRS", 4000)

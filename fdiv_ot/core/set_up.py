@@ -51,7 +51,7 @@ def factor_on_a_line(concentration: Values, widest_cost: Values, spread: Values)
 
 def factor_in_many_dimensions(concentration: Values, dimension: Values) -> Values:
     """Return the factor on ε above three dimensions, where a row's cheapest pairs span a larger range of costs."""
-    return maximum(NEAREST_SPAN * concentration ** (1 - 3 / dimension), 1.0)
+    return maximum(NEAREST_SPAN * concentration ** ((dimension - 3) / dimension), 1.0)
 
 
 def coarse_tol(finer_tol: float, finer_is_coarse: float, has_pole: bool, columns: int) -> float:

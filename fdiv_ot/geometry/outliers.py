@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.marginal import Marginal
-from ..core.tuning import OUTLIER_DISTANCE, WINSOR_LEEWAY, WINSOR_LIMIT, WINSOR_ROUNDS
+from ..core.tuning import LOW_DIMENSION, OUTLIER_DISTANCE, WINSOR_LEEWAY, WINSOR_LIMIT, WINSOR_ROUNDS
 
 
 class Winsorised(NamedTuple):
@@ -51,6 +51,8 @@ def winsorise_sizes(sizes: Tensor, side: Marginal) -> Tensor:
 
 def distances_from(points: Tensor, others: Tensor) -> Tensor:
     """Return the distances (B, n) of the points from one other point (B, 1, d), or from one each."""
+    if points.is_cpu and points.shape[2] > LOW_DIMENSION and others.shape[1] == 1:  # This needs no copy of the points.
+        return torch.cdist(points, others, compute_mode="donot_use_mm_for_euclid_dist")[..., 0]
     return torch.linalg.vector_norm(points - others, dim=2)
 
 

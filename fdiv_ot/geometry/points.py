@@ -172,7 +172,9 @@ class Points(Cost):
     @cached_property
     def half_squares(self) -> tuple[Tensor, ...]:
         """Half the squared length of each `centred` point, (B, n) and (B, m)."""
-        return tuple(0.5 * torch.linalg.vecdot(side, side) for side in self.centred)
+        if self.x.requires_grad or self.y.requires_grad:  # A norm needs no copy, but has no second derivative at 0.
+            return tuple(0.5 * torch.linalg.vecdot(side, side) for side in self.centred)
+        return tuple(torch.linalg.vector_norm(side, dim=2).square_().mul_(0.5) for side in self.centred)
 
 
 def _repeats(points: Tensor) -> Tensor:

@@ -38,14 +38,14 @@ def stop_criteria(problem: Problem, request: Request, scales: Scales) -> StopCri
     cost_tol = cost_tolerance(problem.tol, accuracy)
     density, exponent = tuning.HEAVY_TAIL
     atol = tuning.COST_ATOL_IN_HEAVY_TAILS if exponent_of(problem.divergence, density) < exponent else tuning.COST_ATOL
-    masses = problem.rows.mass, problem.columns.mass
+    cost_atol, masses = atol * scales.spread * problem.unit_mass, (problem.rows.mass, problem.columns.mass)
     return StopCriteria(
         epsilon=epsilon.maximum(tuning.MIN_EPSILON * scales.spread),
         tol=problem.tol,
         cost_tol=cost_tol if problem.balanced else cost_tol / 2,  # mass that is created counts in one column, not two
         max_steps=request.max_iter,
         spread=scales.spread,
-        cost_atol=atol * scales.spread * problem.unit_mass + cancellation_error(scales),
+        cost_atol=cost_atol + cancellation_error(scales) if isinstance(scales.negative_part, Tensor) else cost_atol,
         full_spread=scales.full_spread,
         unit_mass=problem.unit_mass,
         mass_ratio=1.0 if problem.balanced else torch.maximum(*masses) / torch.minimum(*masses),

@@ -97,7 +97,7 @@ def test_ctrl_c_stops_a_long_solve():
     process = python("""
 import torch, fdiv_ot
 x, y = torch.rand(2, 100_000, 2)
-fdiv_ot.solve(x[:300], y[:300], divergence="kl")
+fdiv_ot.solve(x[:300], y[:300], divergence="kl", backend="numba")
 print("solving", flush=True)
 try:
     fdiv_ot.solve(x, y, divergence="kl", epsilon=0.05)

@@ -9,7 +9,7 @@ from fdiv_ot.core import control, stopping
 
 def names():
     """Return the cache names of the descent and of a task that takes no decisions. Nothing is compiled."""
-    return [kernel.__wrapped__(function).py_func.__qualname__ for function in (descent.run, tasks.reduce_columns)]
+    return [kernel.__wrapped__(function).py_func.__qualname__ for function in (descent.descend, tasks.reduce_columns)]
 
 
 @pytest.mark.parametrize(

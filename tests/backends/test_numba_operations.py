@@ -8,7 +8,7 @@ import torch
 
 from fdiv_ot.backends.numba import backend as numba_backend
 from fdiv_ot.backends.numba.backend import NumbaBackend
-from fdiv_ot.backends.numba.newton import workspace
+from fdiv_ot.backends.numba.newton import allocation
 from fdiv_ot.backends.numba.passes import layout
 from fdiv_ot.backends.torch.backend import TorchBackend
 from fdiv_ot.core.control import SolverState
@@ -77,8 +77,8 @@ def test_boxes_miss_nothing_and_entries_come_in_blocks(monkeypatch, threads):
 def test_costs_and_slopes_that_are_too_many_to_store(monkeypatch):
     monkeypatch.setattr(layout, "MAX_STORED_COSTS", 0)
     monkeypatch.setattr(layout, "BLOCK_PAIRS", 1000)
-    monkeypatch.setattr(workspace, "SLOPE_COLUMNS", 0)
-    monkeypatch.setattr(workspace, "SLOPE_COLUMNS_PER_GROUP", 1)
+    monkeypatch.setattr(allocation, "SLOPE_COLUMNS", 0)
+    monkeypatch.setattr(allocation, "SLOPE_COLUMNS_PER_GROUP", 1)
     problem = problem_of("chi2", shape=(2, 37, 35, 20))
     compare_operations(NumbaBackend, problem, epsilon_of(problem, 0.05, 0.004))
 
