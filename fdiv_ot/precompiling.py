@@ -40,7 +40,7 @@ def precompile(
         raise ValueError(f"dimension must be a positive integer, got {dimension!r}. Pass that of the points, or None.")
     settings, _ = read_options(options | {"divergence": divergence, "group": None})
     # Under "auto", torch would stand in for the missing kernels.
-    backend = "numba" if settings.background_kernels(torch.device(device), dimension) else settings.backend
+    backend = "numba" if settings.backend_on(torch.device(device)).name == "numba" else settings.backend
     chosen: dict[str, Any] = {"divergence": divergence, "backend": backend, "epsilon": 1.0}
     generator = torch.Generator().manual_seed(0)
 

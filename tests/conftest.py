@@ -25,6 +25,12 @@ def threads():
     torch.set_num_threads(before)
 
 
+@pytest.fixture
+def general_way(monkeypatch):
+    """Keep losses from the fused solve, which has no chunks."""
+    monkeypatch.setattr("fdiv_ot.frontend.loss.fused_loss", lambda *_: None)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Mark as slow the cases that name Numba, and those that name a further divergence and do not run in torch.

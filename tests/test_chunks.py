@@ -17,7 +17,7 @@ TIGHT = {"epsilon": 0.01, "tol": 1e-9}
 
 
 @pytest.fixture
-def small_pieces(monkeypatch):
+def small_pieces(monkeypatch, general_way):
     """A function that turns them on."""
     return lambda: monkeypatch.setattr(chunks, "CHUNK_POINTS", 400)
 

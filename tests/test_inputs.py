@@ -63,7 +63,9 @@ def test_what_cannot_be_converted():
 
 
 @pytest.mark.parametrize("chunk_points", [chunks.CHUNK_POINTS, 40])
-def test_an_epsilon_for_each_item(monkeypatch, chunk_points):
+def test_an_epsilon_for_each_item(monkeypatch, request, chunk_points):
+    if chunk_points < chunks.CHUNK_POINTS:
+        request.getfixturevalue("general_way")
     monkeypatch.setattr(chunks, "CHUNK_POINTS", chunk_points)
     (x, y), epsilon = clouds(12, 10, batch=(2, 3)), torch.tensor([0.001, 0.01, 0.1], dtype=torch.float64)
     solution = solve(x, y, epsilon=epsilon)

@@ -41,10 +41,10 @@ def fused_loss(inputs: Sequence[Any], settings: Settings, options: LossSettings,
     points, recording = list(cost.tensors), torch.is_grad_enabled()
     wanted = recording and points[0].requires_grad, recording and points[1].requires_grad
     numbers = _weights(a, x_mask, x.shape[-2]), _weights(b, y_mask, y.shape[-2]), _epsilon(settings, shape)
-    is_single = x.dtype == y.dtype == torch.float32
-    result = solved(cost, numbers, wanted, settings, is_single)
+    # A debiased loss may be a small difference of its terms, which float32 would lose.
+    result = solved(cost, numbers, wanted, settings, x.dtype == y.dtype == torch.float32 and not options.debias)
     if result is not None and options.debias:
-        result = debiased(result, cost, numbers, options.value, settings, is_single)
+        result = debiased(result, cost, numbers, options.value, settings)
     if result is None:
         return None
     is_double = any(tensor is not None and tensor.dtype == torch.float64 for tensor in inputs)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..backends.background import without_waiting
 from ..core.records import FusedResult
 from ..core.tuning import (
+    DEBIAS_NOISE,
     DEBIAS_TOL,
     DENSE_FUSED_DISCOUNT,
     MAX_FUSED_POINTS,
@@ -18,49 +19,53 @@ from ..core.tuning import (
     MAX_SCALING_STEPS,
     SCREENING_PAIR_WORK,
 )
-from ..divergences import BUILT_IN
+from ..divergences import BUILT_IN, is_built_in
 from ..geometry.cost import Cost
 from ..solver.criteria import cost_tolerance
 from ..solver.fused import fused_solver
 from ..solver.kernel_matrix import solve_by_kernel_matrix
 from .settings import Settings
 
+# A cloud that all items share gets a gradient for each. Past this many numbers (128 MB), chunks keep the memory lower.
+MAX_BROADCAST_NUMBERS = 2**24
+
 # These are the arrays a (B, n), b (B, m) and ε (B,), in which each B may be 1. An ε of 0 stands for the default.
 Numbers = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def solved(
-    cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings, is_single: bool
+    cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings, in_float32: bool = False
 ) -> FusedResult | None:
-    """Solve a batch of points with the `wanted` gradients, or decline. `is_single` says that they were float32."""
+    """Solve a batch of points with the `wanted` gradients, or decline. `in_float32` allows a kernel matrix."""
     (x, y), metric = cost.tensors, cost.kernel_metric
     (n, d), m, items = x.shape[1:], y.shape[1], max(len(x), len(y))
-    if metric is None or not (metric.is_norm or metric.is_quadratic):
+    if not is_built_in(settings.phi) or metric is None or not (metric.is_norm or metric.is_quadratic):
+        return None
+    if len(x) != len(y) and items * (n + m) * d > MAX_BROADCAST_NUMBERS:
         return None
     if cost.low_dimensional:
         return _in_one_kernel(cost, numbers, wanted, settings) if max(n, m) <= MAX_FUSED_POINTS else None
     is_blurred_kl = settings.phi == BUILT_IN["kl"] and numbers[2][0] > 0 and settings.max_iter >= MAX_SCALING_STEPS
-    suits_matrix = is_blurred_kl and is_single and items * n * m <= MAX_KERNEL_PAIRS and _has_true_float32()
+    suits_matrix = is_blurred_kl and in_float32 and items * n * m <= MAX_KERNEL_PAIRS and _has_true_float32()
     if suits_matrix and (result := _by_kernel_matrix(cost, numbers, wanted, settings)):
         return result
     work = n * m * (d + SCREENING_PAIR_WORK) * (1 if settings.phi.tail == "zero" else DENSE_FUSED_DISCOUNT)
     return _in_one_kernel(cost, numbers, wanted, settings) if work <= MAX_FUSED_WORK else None
 
 
-def debiased(
-    between: FusedResult, cost: Cost, numbers: Numbers, value: str, settings: Settings, is_single: bool
-) -> FusedResult | None:
+def debiased(between: FusedResult, cost: Cost, numbers: Numbers, value: str, settings: Settings) -> FusedResult | None:
     """Subtract half of each side's transport to itself. Decline where `debias.debiased` would solve the terms again."""
     terms, gradients = [between], []
     for points, weights, gradient in zip(cost.tensors, numbers[:2], between[:2], strict=True):
         own, wanted = cost.with_tensors(*[points.expand(len(between.cost), -1, -1)] * 2), len(gradient) > 0
-        if (term := solved(own, (weights, weights, between.epsilon), (wanted, wanted), settings, is_single)) is None:
+        if (term := solved(own, (weights, weights, between.epsilon), (wanted, wanted), settings)) is None:
             return None
         terms.append(term)
         gradients.append(gradient - (term.x_gradient + term.y_gradient) / 2)
     of_both, of_x, of_y = (getattr(term, value) for term in terms)
     bias = (of_x + of_y) / 2
-    if not all((term.error * abs(bias) + term.change <= DEBIAS_TOL * abs(of_both - bias)).all() for term in terms):
+    errors = ((term.error + DEBIAS_NOISE) * abs(bias) + term.change for term in terms)
+    if not all((error <= DEBIAS_TOL * abs(of_both - bias)).all() for error in errors):
         return None
     return between._replace(x_gradient=gradients[0], y_gradient=gradients[1], **{value: of_both - bias})
 
@@ -72,10 +77,8 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 def _in_one_kernel(cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings) -> FusedResult | None:
     x, y = cost.tensors
-    batch, accuracy = (
-        (rows := as_array(x), rows if y is x else as_array(y), *numbers),
-        math.inf if numbers[2][0] else settings.accuracy,
-    )
+    rows, accuracy = as_array(x), math.inf if numbers[2][0] else settings.accuracy
+    batch = rows, rows if y is x else as_array(y), *numbers
     rules: Any = settings.phi, cost.kernel_metric, x.shape[2], float(settings.tol), settings.max_iter, accuracy
 
     def solve() -> FusedResult | None:
@@ -83,7 +86,7 @@ def _in_one_kernel(cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], sett
         return solver(batch, wanted) if solver else None
 
     # Whatever its size, a problem takes the general way sooner than it waits for this kernel.
-    kernels = settings.background_kernels(x.device, x.shape[2])
+    kernels = settings.background_kernels(cost)
     return without_waiting(kernels, 1, solve, lambda: None) if kernels else solve()
 
 
@@ -91,10 +94,8 @@ def _by_kernel_matrix(
     cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings
 ) -> FusedResult | None:
     *weights, epsilon = numbers
-    if not (
-        cost.is_quadratic
-        and all(side.min() >= 0 and 0 < side.sum(1).min() <= side.sum() < math.inf for side in weights)
-    ):
+    are_valid = all(side.min() >= 0 and 0 < side.sum(1).min() <= side.sum() < math.inf for side in weights)
+    if not (cost.is_quadratic and are_valid):
         return None
     items, tol = max(map(len, cost.tensors)), float(settings.tol)
     x, y = (side.detach().float().expand(items, -1, -1) for side in cost.tensors)

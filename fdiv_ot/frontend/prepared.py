@@ -119,8 +119,7 @@ class PreparedProblem:
 
         def run(*inputs: Any) -> tuple[Optimum, WarmStart]:
             chosen, plain = (partial(run_on, name, *inputs) for name in (settings.backend, "torch"))
-            points = batch.cost.coordinates
-            if kernels := settings.background_kernels(batch.x.weights.device, points and points[0].shape[2]):
+            if kernels := settings.background_kernels(batch.cost):
                 return without_waiting(kernels, math.prod(batch.cost.shape), chosen, plain)
             return chosen()
 

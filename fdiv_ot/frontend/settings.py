@@ -19,6 +19,7 @@ from ..backends.background import Kernels
 from ..core.penalty import MarginalPenalty, penalty_of
 from ..core.ranks import ALONE, Ranks, ranks_of
 from ..divergences import Divergence, find_divergence
+from ..geometry.cost import Cost
 from .option_checks import check_choice, check_cost, check_count, check_epsilon, check_flag, check_positive, read_rho
 
 CostOption = str | Callable[[Tensor, Tensor], Tensor]
@@ -99,12 +100,14 @@ class Settings:
     def backend_on(self, device: torch.device) -> type[Backend]:
         return backend_kind(self.backend, device, self.phi)
 
-    def background_kernels(self, device: torch.device, dimension: int | None) -> Kernels | None:
-        """Return the CPU kernels for points of this dimension, or for a matrix, if torch may stand in for them."""
-        if self.backend != "auto" or self.is_shared or self.backend_on(device).name != "numba":
+    def background_kernels(self, cost: Cost) -> Kernels | None:
+        """Return the CPU kernels that a cost needs, if torch may stand in while they are built."""
+        if self.backend != "auto" or self.is_shared or self.backend_on(cost.tensors[0].device).name != "numba":
             return None
-        cost = self.cost if dimension and isinstance(self.cost, str) else None
-        return Kernels(self.phi.name, float(self.tol), cost, dimension)
+        if cost.coordinates is None:
+            return Kernels(self.phi.name, float(self.tol), None, None)
+        name = "half_sqeuclidean" if cost.is_quadratic else str(self.cost)  # The cosine cost has added two axes.
+        return Kernels(self.phi.name, float(self.tol), name, cost.coordinates[0].shape[2])
 
     @property
     def balanced(self) -> bool:

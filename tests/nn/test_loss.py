@@ -61,7 +61,7 @@ def test_the_module_is_copied_saved_and_moved(divergence):
     (x, y), loss = clouds(9, 8), FDivSinkhornLoss(divergence, warm_start=True, debias=True)
     expected, file = loss(x, y), io.BytesIO()
     torch.save(loss.state_dict(), file)
-    fresh = FDivSinkhornLoss(divergence, debias=True)
+    fresh = FDivSinkhornLoss(divergence, warm_start=True, debias=True)
     fresh.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     for other in (copy.deepcopy(loss), pickle.loads(pickle.dumps(loss)), fresh.to("cpu", torch.half)):
         assert other(x, y) == expected

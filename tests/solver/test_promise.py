@@ -172,7 +172,7 @@ def test_a_debiased_loss_between_near_copies(backend, noise):
     assert loss.item() == approx(expected.item(), rel=0.1) and (ours - theirs).norm() <= 0.1 * theirs.norm()
 
 
-def test_a_debiased_batch_in_chunks(monkeypatch):
+def test_a_debiased_batch_in_chunks(monkeypatch, general_way):
     """Between a cloud and its shift by t, the loss is |t|² / 2."""
     monkeypatch.setattr("fdiv_ot.frontend.chunks.CHUNK_POINTS", 150)
     y, shift = torch.randn(3, 50, 2, dtype=torch.float64), torch.tensor([1e-3, 1, 1e-2]).double()[:, None, None]
@@ -241,10 +241,7 @@ def test_soft_marginals_under_kl(backend, kind, epsilon, rho):
 
 
 @pytest.mark.parametrize("distance", [4.0, 4.5])
-def test_a_plan_that_is_lighter_than_the_truncated_tail(request, backend, distance):
-    if backend == "triton" and distance == 4.5:
-        reason = "With 3e-6 of the mass, Triton's cost is 2.4% low, which is within 5% but not within this bound."
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_a_plan_that_is_lighter_than_the_truncated_tail(backend, distance):
     x, y = 0.1 * torch.rand(2, 30, 1, dtype=torch.float64)
     a, costs = normalised(None, 30), half_squared(x, y + distance)
     plan, _ = sinkhorn(costs, a, a, 0.3, (0.25, 0.25))
