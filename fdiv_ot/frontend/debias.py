@@ -29,7 +29,8 @@ def debiased(batch: Batch, settings: Settings, value: str, solver: Solver) -> Te
         alone = against_itself(batch, side, settings)
         terms[name] = solver(alone, name, epsilon, None)
         batch = replace(batch, nan_mask=alone.nan_mask)
-    tol = float(settings.tol)
+    if (tol := float(terms["xy"].settings.tol)) < settings.tol:  # All terms must keep as much of a truncated tail.
+        terms |= {name: solver(terms[name].batch, name, epsilon, Refinement(terms[name], tol)) for name in ("xx", "yy")}
     while (need := opaque(lambda: _need([term.optimum for term in terms.values()], value))).tol < tol / 2:
         tol = need.tol
         for name, term in terms.items():

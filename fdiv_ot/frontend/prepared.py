@@ -61,7 +61,7 @@ class PreparedProblem:
         if epsilon is None:
             epsilon = self.settings.epsilon_of(self.batch.shape, self.batch.x.weights.device)
         result = self._solve_once(start, epsilon)
-        # At the default ε the cost stands for exact transport, which has no tail. A debiased loss judges its own terms.
+        # At the default ε the cost stands for exact transport, which has no tail. A self term follows its loss's first.
         keeps_tail = self.settings.epsilon is not None and self.batch.x is not self.batch.y
         if keeps_tail and (tol := opaque(lambda: tol_for_cheap_plans(result.optimum))) < self.settings.tol:
             result = refined(result, tol, epsilon)

@@ -303,3 +303,5 @@ def test_a_cost_that_lies_wholly_in_the_tail_of_kl(backend, exponent):
     expected = pytest.approx(cost / (1 + math.exp(exponent)), rel=0.01)
     assert solve(x, x, **options).cost.item() == expected
     assert fdiv_sinkhorn_loss(x, x, **options).item() == expected
+    shifted = fdiv_sinkhorn_loss(x, x + 1e-3, debias=True, **options)  # A shift leaves the plan, so the tails cancel.
+    assert shifted.item() == pytest.approx(1e-3**2 / 2, rel=0.05)
