@@ -76,10 +76,10 @@ def _remedy(optimum: Optimum, item: int, feasible: bool) -> str:
         return f"{advice} epsilon={farthest:.2g}."
     if problem.tol < error < REFERENCE_TOL:
         return f"Pass tol={min(REMEDY_FACTOR * error, REFERENCE_TOL):.1g}."
-    if feasible:
-        return "Pass accuracy=inf to accept a larger epsilon, and read the gap from lower_bound and upper_bound."
     if MODERATE_ACCURACY <= optimum.criteria.accuracy < math.inf and (phi.has_pole or phi.tail == "power"):
         return "This divergence needs a very low epsilon to come near exact transport. Pass divergence='chi2'."
+    if feasible:
+        return "Pass accuracy=inf to accept a larger epsilon, and read the gap from lower_bound and upper_bound."
     # The error that rounding leaves is inversely proportional to ε.
     factor = REMEDY_FACTOR * max(1.0, float(optimum.residuals.rounding_error[item]) / problem.tol)
     usual = float(default_epsilon(problem, optimum.scales)[item])
