@@ -3,6 +3,8 @@
 from .api import fdiv_sinkhorn_loss, solve, solve_cost
 from .core.errors import ConvergenceWarning
 from .divergences import Divergence, Tsallis
+from .gromov import GromovSolution, solve_gromov, solve_gromov_cost
+from .nn.gromov import FDivGromovLoss
 from .nn.loss import FDivSinkhornLoss
 from .nn.matching import FDivMatching
 from .paper import c_transform, sinkhorn_iterates
@@ -13,8 +15,10 @@ from .stored import paths as _paths
 __all__ = [
     "ConvergenceWarning",
     "Divergence",
+    "FDivGromovLoss",
     "FDivMatching",
     "FDivSinkhornLoss",
+    "GromovSolution",
     "Solution",
     "Tsallis",
     "c_transform",
@@ -23,6 +27,8 @@ __all__ = [
     "sinkhorn_iterates",
     "solve",
     "solve_cost",
+    "solve_gromov",
+    "solve_gromov_cost",
 ]
 
 _paths.keep_importable()

@@ -23,7 +23,7 @@ LAYERS = [
     ["stored"],
     ["solution"],
     ["problems"],
-    ["api", "paper"],
+    ["api", "gromov", "paper"],
     ["nn", "precompiling"],
 ]
 HEIGHT = {folder: height for height, layer in enumerate(LAYERS) for folder in layer}
