@@ -40,6 +40,7 @@ def solve(
     group: Any = None,
     accuracy: float = ACCURACY,
     progress: bool = False,
+    mass: float | None = None,
 ) -> Solution:
     """Solve OT(a, b) = min over couplings π of <C, π> + ε Σ_ij a_i b_j φ(π_ij / (a_i b_j)).
 
@@ -47,7 +48,7 @@ def solve(
         x, y: Points (..., n, d) and (..., m, d). Leading dimensions broadcast. Any tensor may also be given as a
             NumPy array or a nested list.
         a, b: Weights (..., n) and (..., m), zeros allowed, uniform by default. Each side is normalised to
-            unit mass unless one is unbalanced.
+            unit mass, unless `unbalanced` or `mass` is set.
         x_mask, y_mask: True for real points. Padding may hold anything and gets zero gradient.
         init: An earlier solution with as many items, to start from where that helps.
         divergence: "chi2", "kl", "reverse_kl", "reverse_chi2", "hellinger", "js", "jeffreys",
@@ -70,6 +71,7 @@ def solve(
         accuracy: With epsilon=None, ε is lowered until the cost provably exceeds exact transport by at most
             this share. `math.inf` keeps the first ε, which comes from the spread of the costs.
         progress: Show a bar with the level, ε and the error.
+        mass: Partial transport: move just this much, with no point giving or taking more than its weight.
     """
     settings, _ = agree_on_options(locals(), x)
     clouds = read_clouds(x, y, Marginals(a, b, x_mask, y_mask), settings)
@@ -98,6 +100,7 @@ def solve_cost(
     group: Any = None,
     accuracy: float = ACCURACY,
     progress: bool = False,
+    mass: float | None = None,
 ) -> Solution:
     """Do as `solve` does, for a cost matrix C (..., n, m). A cost of +inf, or of 1e30 and more, forbids a pair.
 
@@ -128,6 +131,7 @@ def fdiv_sinkhorn_loss(
     group: Any = None,
     accuracy: float = ACCURACY,
     progress: bool = False,
+    mass: float | None = None,
     value: str = "cost",
     debias: bool = False,
     reduction: str = "mean",
@@ -165,6 +169,7 @@ def fdiv_sinkhorn_loss(
         "group": group,
         "accuracy": accuracy,
         "progress": progress,
+        "mass": mass,
         "value": value,
         "debias": debias,
         "reduction": reduction,

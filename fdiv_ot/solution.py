@@ -41,7 +41,7 @@ class Solution:
         cost: <C, π>. With gradient="envelope" its gradient is that of `objective`.
         objective: OT(a, b), taken from the dual, whose error is of second order in the marginals'.
         f, g: float64 potentials with π_ij = a_i b_j φ*'((f_i + g_j - C_ij) / ε), and <a, f> = <b, g> if
-            balanced. They are defined at zero weights too, and are 0 on padding.
+            balanced. With `mass`, f is at most 0, and the largest g is the price of the last unit of mass. They are defined at zero weights too, and are 0 on padding.
         epsilon: The ε that was used, in float64.
         marginal_error: The L1 error of both marginals together; if unbalanced, their distance from the
             marginals that are optimal for f and g, relative to the exact side's mass or a mean of both.
@@ -168,7 +168,9 @@ class Solution:
         batch, optimum = self._transport.batch, self._transport.optimum
         self._refuse_group("permutation")
         if not optimum.problem.balanced:
-            raise ValueError("permutation() assigns every point, but unbalanced is set. Unset it, or use matches().")
+            raise ValueError(
+                f"permutation() assigns every point, but {self._relaxed} is set. Unset it, or use matches()."
+            )
         return batch.unflattened(optimal_permutation(batch, optimum))
 
     def rounded(self) -> Tensor:
@@ -180,7 +182,7 @@ class Solution:
 
         batch, optimum = self._transport.batch, self._transport.optimum
         if not optimum.problem.balanced:
-            raise ValueError("rounded() needs marginals to round to, but unbalanced is set. Use .plan.")
+            raise ValueError(f"rounded() needs marginals to round to, but {self._relaxed} is set. Use .plan.")
         return with_exact_marginals(self._whole("rounded"), batch, optimum).to_sparse(batch.shape, batch.dtype)
 
     def to_torch_sparse(self) -> Any:
@@ -245,6 +247,11 @@ class Solution:
             raise NotImplementedError(
                 f"{method}() needs the whole plan, but with group a rank has only its rows. Leave group out."
             )
+
+    @property
+    def _relaxed(self) -> str:
+        """The name of the option that makes a problem other than balanced."""
+        return "unbalanced" if self._transport.settings.mass is None else "mass"
 
     @property
     def _weights(self) -> list[Tensor]:

@@ -71,7 +71,7 @@ def test_the_gradient_by_finite_differences(solver):
 
     def objective(step):
         moved = solver(x.detach() + step * direction, y, init=solution, **options)
-        return moved.cost + 2e-3 * (110 * moved.plan.to_dense() - 1).square().mean()
+        return (moved.cost + 2e-3 * (110 * moved.plan.to_dense() - 1).square().mean()).item()
 
     (gradient,) = torch.autograd.grad(solution.cost, x)
     assert (gradient * direction).sum().item() == pytest.approx((objective(1e-4) - objective(-1e-4)) / 2e-4, rel=1e-3)

@@ -86,6 +86,6 @@ class RowShares(Smooth):
         penalty = problem.rows.penalty
         pivot = problem.a * (iterate.row_slope / iterate.epsilon + penalty.log_rate(penalty.target(iterate.f)))
         for _ in range(order):
-            df = df + model.residuals(df, dg)[0] / pivot.where(pivot > 0, 1)
+            df = df + model.residuals(df, dg)[0] / pivot.where(pivot > 0, 1) * (iterate.f < problem.ceiling)
         plan = model.plan(df, dg)
         return (plan / picked(scatter(plan, model.row, df), model.row),)

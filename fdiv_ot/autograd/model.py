@@ -15,6 +15,7 @@ from ..core.devices import picked
 from ..core.indexing import scatter
 from ..core.records import Entries, Iterate
 from ..geometry.problem import Problem
+from ..geometry.slack import deficits_of
 from ..solver.optimum import Optimum
 
 
@@ -66,10 +67,18 @@ class Model:
     def residuals(self, df: Tensor, dg: Tensor) -> tuple[Tensor, Tensor]:
         """Return the change in each row's (B, n) and each column's (B, m) target mass less its marginal."""
         plan, rows, columns = self.plan(df, dg), self.problem.rows, self.problem.columns
+        targets = self.b * columns.penalty.target(self.iterate.g + dg) - self._spare
         return (
             change(self.a * rows.penalty.target(self.iterate.f + df) - scatter(plan, self.row, df)),
-            change(self.b * columns.penalty.target(self.iterate.g + dg) - scatter(plan, self.column, dg)),
+            change(targets - scatter(plan, self.column, dg)),
         )
+
+    @cached_property
+    def _spare(self) -> Tensor | float:
+        """The weight that a partial plan leaves unused, in equal parts on its capped columns, (B, m)."""
+        if (capped := deficits_of(self.problem, self.iterate).capped) is None:
+            return 0.0
+        return capped * (self.b.sum(1, True) - self.problem.unit_mass) / capped.sum(1, True).clamp_min(1)
 
     def shifts(self, optimum: Optimum, order: int) -> tuple[Tensor, Tensor]:
         """Return the changes df and dg that keep the potentials optimal, with the right derivatives up to `order`.
@@ -95,5 +104,5 @@ class Model:
         conjugates = self.per_item(self.weights * (phi.conjugate(t, phi.density(t)) + problem.phi_at_zero))
         conjugates = conjugates - problem.phi_at_zero * self.a.sum(1) * self.b.sum(1)
         rows = (self.a * problem.rows.penalty.dual(self.iterate.f + df)).sum(1)
-        columns = (self.b * problem.columns.penalty.dual(self.iterate.g + dg)).sum(1)
+        columns = ((self.b - self._spare) * problem.columns.penalty.dual(self.iterate.g + dg)).sum(1)
         return rows + columns - self.iterate.epsilon[:, 0] * conjugates

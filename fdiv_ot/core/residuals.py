@@ -36,6 +36,7 @@ class Residuals(NamedTuple):
     rounding_error: Values  # how far `error` moves when g and the costs move by one unit in their last place
     mean_slope: Values  # the mean of φ*'' over all pairs
     peak_density: Values  # the mean density of the rows' heaviest pairs
+    peak_excess: Values  # the mean of f + g - C on those pairs, which is in proportion to ε
     entries: Values  # the number of pairs in the plan
 
 
@@ -47,11 +48,12 @@ class RowSums(NamedTuple):
     cost: Values
     penalty: Values
     lower_bound: Values
-    best_profit: Values  # weighted by the rows' masses
+    best_profit: Values  # weighted by the rows' masses; in a capped row, what exact transport could gain
     absolute_cost: Values
     mass: Values
     slope: Values
     peak_density: Values
+    peak_excess: Values
     first_order: Values  # Σ a f · deficit
 
 
@@ -71,22 +73,26 @@ class ColumnSums(NamedTuple):
     rounding_error: Values
 
 
-def row_terms(a: Values, fields: Several, epsilon: Values, inverse_rho: float) -> RowSums:
-    """Return the terms of rows with weights a. `fields` are the row fields of an `Iterate`, with φ*'(z) for z."""
+def row_terms(a: Values, fields: Several, epsilon: Values, inverse_rho: float, ceiling: float) -> RowSums:
+    """Return the terms of rows with weights a. `fields` are the row fields of an `Iterate`, with φ*'(z) for z.
+
+    A row whose potential is at the `ceiling` may carry less than its weight.
+    """
     f, best_profit, peak_density, mass, slope, conjugate, cost = fields
     own_dual = dual_term(f, inverse_rho)
-    deficit = target_mass(f, inverse_rho) - mass
+    deficit = where(f >= ceiling, minimum(mass, 1.0), target_mass(f, inverse_rho)) - mass
     return RowSums(
         error=a * abs(deficit),
         dual=a * (own_dual - epsilon * conjugate),
         cost=a * cost,
         penalty=a * (own_dual - f * mass),
-        lower_bound=a * dual_term(-best_profit, inverse_rho),
-        best_profit=a * mass * best_profit,
+        lower_bound=a * dual_term(minimum(-best_profit, ceiling), inverse_rho),
+        best_profit=a * where(f >= ceiling, maximum(best_profit, 0.0), mass * best_profit),
         absolute_cost=a * abs(cost),
         mass=a * mass + 1e-300,  # the sum is a divisor
         slope=a * slope,
         peak_density=a * maximum(peak_density, 0.0),
+        peak_excess=a * mass * (f + best_profit),
         first_order=a * deficit * f,
     )
 
@@ -103,15 +109,15 @@ def column_terms(
 ) -> ColumnSums:
     """Return the terms of columns with weights b, given the sums over all `rows`.
 
-    `fields` are g, the three column sums of an `Iterate`, the running sum of b · deficit up to this column, and how
-    far g has risen in this descent. `both_inverse_rho` is the sum of the two sides' 1 / ρ.
+    `fields` are g, the three column sums of an `Iterate`, the running sum of b · deficit up to this column, how far g
+    has risen in this descent, and the slack. `both_inverse_rho` is the sum of the two sides' 1 / ρ.
 
     The part of a deficit that the rows' own error or rounding could explain is not held against the cost.
     """
-    g, mass, slope, schur, running_deficit, rise = fields
+    g, mass, slope, schur, running_deficit, rise, slack = fields
     move_cost, neighbour_cost, is_outlier, proximal_weight = sensitivity
     move_cost = minimum(abs(g) + SOFT_COST_CAP / (both_inverse_rho + 1e-300), move_cost)
-    deficit = target_mass(g, inverse_rho) - mass - proximal_weight * rise
+    deficit = target_mass(g, inverse_rho) - mass - slack - proximal_weight * rise
     diagonal = maximum((1 - SLOPE_ROUNDING) * slope - b * schur, 0.0)
     rounding = MACHINE_EPSILON * (abs(g) + rows.absolute_cost / rows.mass) * diagonal / epsilon
     rounding = minimum(rounding, MAX_ROUNDING)
@@ -121,7 +127,7 @@ def column_terms(
     return ColumnSums(
         error=b * abs(deficit),
         squared_error=b * deficit * deficit / maximum(deficit + mass, 1.0),
-        dual=b * (dual_term(g, inverse_rho) - 0.5 * proximal_weight * rise * rise),
+        dual=b * (dual_term(g, inverse_rho) - g * slack - 0.5 * proximal_weight * rise * rise),
         potential=b * g * mass,
         absolute_potential=b * abs(g),
         proximal_cost=b * proximal_weight * rise * (g - 0.5 * rise),
@@ -166,5 +172,6 @@ def assemble_residuals(
         rounding_error=columns.rounding_error / unit_mass + MIN_ROUNDING_ERROR,
         mean_slope=rows.slope / unit_mass,
         peak_density=rows.peak_density / rows.mass,
+        peak_excess=rows.peak_excess / rows.mass,
         entries=entries,
     )

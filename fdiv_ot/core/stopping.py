@@ -23,6 +23,7 @@ class StopCriteria(NamedTuple):
     cost_atol: Values  # a difference in cost that counts as zero
     full_spread: Values  # as in `Scales`; about how far a potential may have to move
     unit_mass: Values  # as in `Problem`
+    spare: Values = 0.0  # as in `Problem`
     mass_ratio: Values = 1.0  # the heavier side's total weight over the lighter side's
     accuracy: Values = math.inf  # ε falls below the target until the cost is within this share of exact transport
     max_entries: Values = math.inf  # ε also falls until the plan has at most this many entries

@@ -184,6 +184,14 @@ HIGH_GAIN, MILD_SECANT_DECREASE = 0.65, 0.6
 SECANT_INCREASE = 4.0
 MIN_SECANT_SCALE = 1e-6
 
+# ---- Partial transport (core/partial.py)
+
+# An empty capped column takes this much of the error in the plan's mass, beside a full one. It matters only if all are
+# empty, so it is small enough to charge far outliers next to nothing otherwise.
+EMPTY_COLUMN_SHARE = 1e-6
+# A capped column is damped in proportion to its mass, but at least by this share, which bounds a step of the price.
+MIN_DAMPED_SHARE = 0.01
+
 # ---- Scales and outliers (geometry/)
 
 # Points are winsorised at this many times their mean distance from the centre. That shortens the mean, so it is

@@ -24,7 +24,7 @@ Inputs = Sequence[Any]  # x, y, a, b, x_mask and y_mask; the last four may be No
 # Each input has this many dimensions after the leading ones. The first four inputs can have gradients.
 OWN_DIMENSIONS = 2, 2, 1, 1, 1, 1
 # These options have a form of their own in the schema, or are applied outside the operator.
-SPECIAL = "epsilon", "unbalanced", "group", "reduction", "warm_start"
+SPECIAL = "epsilon", "unbalanced", "group", "reduction", "warm_start", "mass"
 # Exported programs pass the other options by position, so their order must stay. New options are appended to it.
 RELEASED = "divergence cost method backend gradient value empty tol accuracy max_iter check_finite progress debias"
 TYPES = {option.name: type(option.default) for option in OPTIONS if option.name not in SPECIAL}
@@ -32,7 +32,7 @@ PLAIN = {name: TYPES[name] for name in (*RELEASED.split(), *TYPES)}
 # ε is a tensor, so that a schedule needs no new graph for each value.
 SCHEMA = (
     "(Tensor x, Tensor y, Tensor? a, Tensor? b, Tensor? x_mask, Tensor? y_mask, Tensor? epsilon, bool[] wanted, "
-    f"float[] unbalanced, {', '.join(f'{kind.__name__} {name}' for name, kind in PLAIN.items())})"
+    f"float[] unbalanced, {', '.join(f'{kind.__name__} {name}' for name, kind in PLAIN.items())}, float? mass=None)"
     " -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
 )
 
@@ -44,7 +44,7 @@ class Call(NamedTuple):
     epsilon: Tensor | None
     wanted: Sequence[bool]  # which of x, y, a and b take a gradient
     rho: Sequence[float]
-    plain: Sequence[Any]  # the options in PLAIN
+    plain: Sequence[Any]  # the options in PLAIN, and then the mass unless it is left at its default
 
     @staticmethod
     def of(arguments: Sequence[Any]) -> "Call":
@@ -64,7 +64,7 @@ def loss(inputs: Inputs, indices: Inputs, given: Mapping[str, Any], cache: WarmS
         read_options(given)  # the operator's schema would convert or refuse them in its own way
     epsilon = given["epsilon"]
     epsilon = None if epsilon is None else torch.ones((), dtype=torch.float64, device="cpu") * epsilon
-    values = _values(inputs, epsilon, given["unbalanced"], [given[name] for name in PLAIN])
+    values = _values(inputs, epsilon, given["unbalanced"], [given[name] for name in (*PLAIN, "mass")])
     if given["empty"] == "ignore":
         return reduced_without_empty(values, nonempty_items(values, inputs, ALONE), given["reduction"])
     return reduced(values, given["reduction"])
@@ -105,6 +105,7 @@ def _operator_supports(inputs: Inputs, given: Mapping[str, Any]) -> bool:
         for tensor, own in zip(inputs, OWN_DIMENSIONS, strict=True)
     )
     plain = all(isinstance(given[name], (int, float) if kind is float else kind) for name, kind in PLAIN.items())
+    plain = plain and isinstance(given["mass"], int | float | None)
     epsilon = given["epsilon"]
     known = given["reduction"] in ("mean", "sum", "none") and not (
         isinstance(epsilon, Tensor) and epsilon.requires_grad
@@ -138,8 +139,8 @@ def _compute(*arguments: Any) -> Tensors:
     """Run the operator: compute the losses eagerly, and differentiate them in a copy of the inputs for each item."""
     tensors, epsilon, wanted, rho, plain = Call.of(arguments)
     inputs = list(tensors)
-    given = dict(zip(PLAIN, plain, strict=True), reduction="none", group=None, unbalanced=tuple(rho) or None)
-    given["epsilon"] = epsilon
+    given = dict(zip((*PLAIN, "mass"), plain, strict=False), reduction="none", group=None, epsilon=epsilon)
+    given["unbalanced"] = tuple(rho) or None
     outputs = _empty_outputs(*arguments)
     # An operator is dispatched below autograd, so autograd has to be switched on again.
     autograd = torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.AutogradFunctionality, False)

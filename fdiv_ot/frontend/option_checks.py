@@ -52,6 +52,11 @@ def check_epsilon(name: str, value: Any) -> None:
         check_positive(name, value, remedy)
 
 
+def check_mass(name: str, value: Any) -> None:
+    if value is not None:
+        check_positive(name, value, "It is the mass to move, of 1 on each side unless weights are given.")
+
+
 def check_cost(name: str, value: Any) -> None:
     if not callable(value):
         check_choice(name, value, NAMED_COSTS, " or a callable")

@@ -34,8 +34,9 @@ from .transport import Transport, warn_unconverged
 
 def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Tensor) -> Problem:
     """Return the batch as the solver takes it, given detached copies of its weights and of `Cost.tensors`."""
-    tol = float(settings.tol)
-    return Problem(batch.cost.with_tensors(*cost), a, b, settings.phi, tol, settings.penalties, settings.ranks)
+    tol, mass = float(settings.tol), None if settings.mass is None else float(settings.mass)
+    own = batch.cost.with_tensors(*cost)
+    return Problem(own, a, b, settings.phi, tol, settings.penalties, settings.ranks, mass=mass)
 
 
 class PreparedProblem:
@@ -51,6 +52,9 @@ class PreparedProblem:
         if failure := result.failure():
             fault = "The cost matrix is infeasible: its forbidden pairs leave no coupling with these marginals"
             remedy = f"Allow more pairs, change the weights, or set unbalanced. {FORBIDDEN_HINT}"
+            if self.settings.mass is not None:
+                fault = f"mass={self.settings.mass:g} is infeasible: the pairs that are not forbidden cannot carry it"
+                remedy = f"Lower mass, or allow more pairs. {FORBIDDEN_HINT}"
             optimum = result.optimum
             refuse(infeasible(optimum.problem, optimum.iterate.g), self.batch.shape, fault, remedy)
             warn_unconverged([failure], self.batch)

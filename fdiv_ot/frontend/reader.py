@@ -20,6 +20,8 @@ from .settings import Settings
 
 # A positive weight is raised to at least this share of its side's mass, since powers of smaller ones would overflow.
 MIN_WEIGHT_SHARE = 1e-30
+# A mass may exceed the total weight by this share, so that weights in float32 can be moved whole.
+MASS_ROUNDING = 1e-6
 MASKS = {"a": "x_mask", "b": "y_mask"}
 OR_IGNORE = "or pass empty='ignore' to a loss"
 
@@ -68,17 +70,20 @@ class Reader:
     def normalised(self, name: str, side: Side, uniform: bool, ranks: Ranks) -> Side:
         """Scale the weights to unit mass over all `ranks`, and refuse a side without mass.
 
-        In an unbalanced problem, weights that the user gave keep their mass. `uniform` says that none were given.
+        In an unbalanced or partial problem, weights that the user gave keep their mass. `uniform` says that none were given.
         """
-        weights = side.weights
+        weights, is_ignored = side.weights, None
         if self.fills_empty:
-            weights = weights.where(ranks.sum(weights.detach().sum(1, True)) != 0, 1)
+            is_ignored = ranks.sum(weights.detach().sum(1, True)) == 0
+            weights = weights.masked_fill(is_ignored, 1)
         mass = ranks.sum(weights.sum(1, True))
         if side.mask is not None or not uniform:
             self._refuse_empty(name, side.mask, mass, ranks)
         if not uniform:
             margin = torch.addcmul(weights, mass, weights.sign(), value=-MIN_WEIGHT_SHARE).detach()
             weights = weights - margin.clamp_max(0)  # this raises tiny weights, and leaves their gradients alone
+        if self.settings.mass is not None:
+            self._refuse_too_light(name, torch.ones_like(mass) if uniform else mass.detach(), is_ignored)
         return replace(side, weights=weights / mass if uniform or self.settings.balanced else weights)
 
     def with_points(self, name: str, points: Tensor, side: Side) -> Side:
@@ -117,6 +122,7 @@ class Reader:
         if values.detach().max() >= FORBIDDEN:
             # With shared rows, columns are checked as if they were soft, since their partners may be on other ranks.
             rho = self.settings.rho if self.settings.ranks is ALONE else (self.settings.rho[0], 0.0)
+            rho = rho if self.settings.mass is None else (0.0, 0.0)  # A point may stay out of a partial plan.
             check_forbidden(name, values, x.weights, y.weights, self.settings.phi, rho, self.shape)
             values = values.where(values < FORBIDDEN, math.inf)
         return Matrix(values)
@@ -166,6 +172,15 @@ class Reader:
             remedy = f"Mark at least one real point with True, {OR_IGNORE}."
             self._refuse(ranks.sum(mask.sum(1)) == 0, f"{MASKS[name]} is all False", remedy)
         self._refuse(mass == 0, f"{name} is all zero", f"Give some real point a weight, {OR_IGNORE}.")
+
+    def _refuse_too_light(self, name: str, total: Tensor, is_ignored: Tensor | None) -> None:
+        """Refuse the items whose `total` weight (B, 1) on a side is less than the mass that is to be moved."""
+        mass = self.settings.mass or 0.0
+        too_light = total * (1 + MASS_ROUNDING) < mass
+        too_light = too_light if is_ignored is None else too_light & ~is_ignored
+        too_light = too_light if self.nan_mask is None else too_light & (self.nan_mask == 0)[:, None]
+        remedy = f"Lower mass, or raise {name}. Without weights, a side weighs 1."
+        self._refuse(too_light, f"mass={mass:g} cannot be moved: it exceeds the total weight of {name}", remedy)
 
     def _finite(self, name: str, values: Tensor, filler: float, forbidding: bool = False) -> Tensor:
         """Check `values` (B, ...) for NaN and inf. With `forbidding`, +inf is allowed.

@@ -20,7 +20,16 @@ from ..core.penalty import MarginalPenalty, penalty_of
 from ..core.ranks import ALONE, Ranks, ranks_of
 from ..divergences import Divergence, find_divergence
 from ..geometry.cost import Cost
-from .option_checks import check_choice, check_cost, check_count, check_epsilon, check_flag, check_positive, read_rho
+from .option_checks import (
+    check_choice,
+    check_cost,
+    check_count,
+    check_epsilon,
+    check_flag,
+    check_mass,
+    check_positive,
+    read_rho,
+)
 
 CostOption = str | Callable[[Tensor, Tensor], Tensor]
 Epsilon = float | Tensor | None
@@ -68,11 +77,16 @@ class Settings:
     group: Any = option(None, lambda _, group: ranks_of(group), compared=None)
     accuracy: float = option(ACCURACY, partial(check_positive, remedy=ACCURACY_REMEDY, finite=False))
     progress: bool = option(False, check_flag, compared=None)
+    mass: float | None = option(None, check_mass)
 
     def __post_init__(self) -> None:
         _checked(self)
         if self.is_shared and self.gradient == "implicit":
             raise ValueError("gradient='implicit' is not supported with group. Use value='objective' instead.")
+        if self.mass is not None:
+            others = {"unbalanced": min(self.rho) < math.inf, "group": self.is_shared, "method": self.method != "auto"}
+            for name in filter(others.get, others):
+                raise ValueError(f"mass is not supported together with {name}. Leave one of them out.")
 
     @cached_property
     def ranks(self) -> Ranks:
@@ -111,7 +125,7 @@ class Settings:
 
     @property
     def balanced(self) -> bool:
-        return min(self.rho) == math.inf
+        return min(self.rho) == math.inf and self.mass is None
 
     @property
     def phi(self) -> Divergence:
@@ -157,6 +171,8 @@ def read_options(given: Mapping[str, Any]) -> tuple[Settings, LossSettings]:
         {each.name: given[each.name] for each in fields(kind) if each.name in given}
         for kind in (Settings, LossSettings)
     )
+    if solver.get("mass") is not None and loss.get("debias"):
+        raise ValueError("mass is not supported together with debias, whose other terms would be 0. Leave debias out.")
     return Settings(**solver), LossSettings(**loss)
 
 

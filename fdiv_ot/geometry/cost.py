@@ -89,6 +89,10 @@ class Cost(ABC):
     def subset(self, rows: Tensor, columns: Tensor) -> "Cost":
         """Return the cost between each item's listed rows (B, k) and columns (B, l)."""
 
+    def bordered(self, edge: Tensor, corner: Tensor) -> "Cost":
+        """Return a stored cost with one more row and column. Their pair costs `corner`, and their others `edge`."""
+        raise NotImplementedError("Only a stored cost can be bordered.")
+
     def with_rows(self, rows: Tensor) -> "Cost":
         """Return the cost between these columns and other rows, given in the form of the first of `tensors`."""
         return self.with_tensors(rows, *self.tensors[1:])

@@ -60,6 +60,11 @@ class Matrix(Cost):
         items = torch.arange(len(rows), device=rows.device)
         return Matrix(self.values[items[:, None, None], rows[:, :, None], columns[:, None]])
 
+    def bordered(self, edge: Tensor, corner: Tensor) -> "Matrix":
+        items, n, m = self.shape
+        last_row = torch.cat([edge.expand(items, 1, m), corner.expand(items, 1, 1)], 2)
+        return Matrix(torch.cat([torch.cat([self.values, edge.expand(items, n, 1)], 2), last_row], 1))
+
     def least_allowed(self, labels: Tensor) -> Tensor:
         return labels[:, None].where(self.values < math.inf, labels.shape[1]).amin(2)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.marginal import Marginal
 from ..core.penalty import HARD, MarginalPenalty, free_mass
 from ..core.ranks import ALONE, Ranks
+from ..core.residuals import SUM_ROUNDING
 from ..core.tuning import DROPPED_SHARE, MAX_TRANSFORM_TOL, REFERENCE_TOL, TRANSFORM_SHARE
 from ..divergences import Divergence, exponent_of
 from .cost import Cost
@@ -33,6 +34,7 @@ class Problem:
     penalties: tuple[MarginalPenalty, MarginalPenalty] = (HARD, HARD)  # of the rows, and of the columns
     ranks: Ranks = ALONE  # the processes that hold the rows between them; each holds all columns
     max_transform_tol: float = MAX_TRANSFORM_TOL
+    mass: float | None = None  # the plan's mass, if the transport is partial; the hard marginals are then upper limits
 
     @cached_property
     def rows(self) -> Marginal:
@@ -69,18 +71,36 @@ class Problem:
 
     @property
     def balanced(self) -> bool:
-        """Whether both marginals are hard constraints."""
-        return self.penalties[0].is_hard and self.penalties[1].is_hard
+        """Whether both marginals must equal the weights."""
+        return not self.is_soft and self.mass is None
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether a marginal has a penalty in place of a constraint."""
+        return not (self.penalties[0].is_hard and self.penalties[1].is_hard)
+
+    @property
+    def ceiling(self) -> float:
+        """The highest potential that a row may have."""
+        return math.inf if self.mass is None else 0.0
+
+    @cached_property
+    def spare(self) -> Tensor:
+        """The columns' weight (B, 1) that a partial plan leaves unused."""
+        spare = self.columns.mass - self.unit_mass
+        return spare.where((spare > SUM_ROUNDING * self.unit_mass) & (self.mass is not None), 0)
 
     @cached_property
     def symmetric(self) -> bool:
         """Whether both sides are the same, so that f = g at the solution."""
-        alike = self.penalties[0] == self.penalties[1] and not self.is_shared
+        alike = self.penalties[0] == self.penalties[1] and not self.is_shared and self.mass is None
         return alike and self.cost.is_symmetric() and torch.equal(self.a, self.b)
 
     @cached_property
     def unit_mass(self) -> Tensor:
         """The mass (B, 1) that errors are measured against: what the plan would weigh if all costs were 0."""
+        if self.mass is not None:  # A mass may exceed the weights by their rounding.
+            return self.rows.mass.minimum(self.columns.mass).clamp_max(self.mass)
         return free_mass(self.penalties, (self.rows.mass, self.columns.mass))
 
     @property

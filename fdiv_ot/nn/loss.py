@@ -56,6 +56,7 @@ class FDivSinkhornLoss(nn.Module):
         group: Any = None,
         accuracy: float = ACCURACY,
         progress: bool = False,
+        mass: float | None = None,
         value: str = "cost",
         debias: bool = False,
         warm_start: bool = False,

@@ -20,10 +20,10 @@ from .task import Task
 def certified(task: Task, result: DescentResult, criteria: StopCriteria, items: Tensor | bool = True) -> DescentResult:
     """Decide anew whether those of the `items` (B, 1) have converged that only the test of the cost leaves in doubt."""
     residuals, converged = result.residuals, result.state.converged
-    value = residuals.cost if task.backend.problem.balanced else residuals.primal
+    value = residuals.primal if task.backend.problem.is_soft else residuals.cost
     allowed = (CERTIFIED_COST_FACTOR * criteria.cost_tol * value.abs()).maximum(torch.as_tensor(criteria.cost_atol))
     doubtful = converged == 0
-    if task.scales.hidden_move_cost is not None and task.backend.problem.balanced:
+    if task.scales.hidden_move_cost is not None and not task.backend.problem.is_soft:
         doubtful = doubtful | (residuals.relative_error * task.scales.hidden_move_cost > allowed)
     doubtful = doubtful & items & has_converged(residuals._replace(cost_error=torch.zeros_like(allowed)), criteria)
     if not doubtful.any():

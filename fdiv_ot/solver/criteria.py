@@ -48,7 +48,8 @@ def stop_criteria(problem: Problem, request: Request, scales: Scales) -> StopCri
         cost_atol=cost_atol + cancellation_error(scales) if isinstance(scales.negative_part, Tensor) else cost_atol,
         full_spread=scales.full_spread,
         unit_mass=problem.unit_mass,
-        mass_ratio=1.0 if problem.balanced else torch.maximum(*masses) / torch.minimum(*masses),
+        spare=0.0 if problem.mass is None else problem.spare,
+        mass_ratio=torch.maximum(*masses) / torch.minimum(*masses) if problem.is_soft else 1.0,
         accuracy=accuracy,
         stage_tol=stage_tol,
         error_floor=tuning.ERROR_FLOOR * problem.transform_tol,
@@ -75,7 +76,8 @@ def coarse_criteria(finer: StopCriteria, coarse: Problem) -> StopCriteria:
     phi, rows, columns = coarse.divergence, coarse.rows, coarse.columns
     tol = coarse_tol(finer.tol, finer.is_coarse, phi.has_pole, coarse.cost.shape[2])
     size = torch.minimum(rows.effective_size, columns.effective_size)
-    criteria = finer._replace(tol=tol, is_coarse=1.0, max_density=tuning.COARSE_PEAK_SHARE * size / coarse.unit_mass)
+    weight = coarse.unit_mass if coarse.mass is None else (rows.mass * columns.mass).sqrt()
+    criteria = finer._replace(tol=tol, is_coarse=1.0, max_density=tuning.COARSE_PEAK_SHARE * size / weight)
     if not limits_entries(coarse, criteria):
         return criteria
     points = rows.total((coarse.a > 0).sum(1, True)) + (coarse.b > 0).sum(1, True)

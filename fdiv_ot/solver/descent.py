@@ -13,11 +13,13 @@ from ..backends import Backend
 from ..core import newton, progress
 from ..core.control import AVERAGING, NEWTON, SECANT, SolverState, backtrack, is_rejected, next_state
 from ..core.links import link_demand
+from ..core.partial import damped_share, price_change
 from ..core.records import DescentResult, Iterate, Sensitivity
 from ..core.residuals import Residuals
 from ..core.stopping import StopCriteria
 from ..core.trace import is_tracing, trace
 from ..core.tuning import MAX_CG_ITERATIONS
+from ..geometry.slack import Deficits, clipped, deficits_of, with_enough_capped
 from .newton_system import NewtonSystem
 from .residuals import residuals_of
 
@@ -37,6 +39,7 @@ def descend(
 
     `gradients` says that `Backend.cost_gradients` will be asked of the result.
     """
+    g = with_enough_capped(backend.problem, g)
     result = backend.fused_descent(g, state, criteria, sensitivity, gradients)
     result = result or _Descent(backend, criteria, sensitivity).run(g, state)
     if is_tracing():
@@ -72,10 +75,12 @@ class _Descent:
         state = next_state(state, residuals, self.criteria, self.zeros, self.zeros, self.zeros == 0)
         progress.follow(self.problem.cost.shape, lambda: (state.steps, iterate.epsilon, residuals.error))
         while (running := state.running > 0).any():
-            deficit = self.problem.columns.penalty.target(iterate.g) - iterate.column_mass
-            direction, solved = self._direction(iterate, residuals, state, deficit)
-            (derivative,) = self._agreed([(self.problem.b * deficit * direction).sum(1, True)])
-            iterate, residuals, length = self._line_search(iterate, state, direction, derivative)
+            deficits = deficits_of(self.problem, iterate)
+            direction, solved = self._direction(iterate, residuals, state, deficits)
+            (derivative,) = self._agreed([(self.problem.b * deficits.values * direction).sum(1, True)])
+            if self.problem.mass is not None:
+                direction = direction + price_change(residuals.peak_excess, iterate.epsilon, state.epsilon) * running
+            iterate, residuals, length = self._line_search(iterate, state, direction, derivative, deficits.capped)
             following = next_state(state, residuals, self.criteria, length, derivative, solved)
             state = SolverState._make(torch.stack(following).where(running, torch.stack(state)))
         return DescentResult(iterate, residuals, state, torch.cat([self.passes, self.cg_iterations], 1).long())
@@ -89,12 +94,13 @@ class _Descent:
         return residuals_of(self.problem, iterate, self.sensitivity, entries)
 
     def _direction(
-        self, iterate: Iterate, residuals: Residuals, state: SolverState, deficit: Tensor
+        self, iterate: Iterate, residuals: Residuals, state: SolverState, deficits: Deficits
     ) -> tuple[Tensor, Tensor]:
         """Return each item's step in g (B, m), of its own step type, and whether its linear system was solved."""
         items = torch.stack([state.step_type == step_type for step_type in STEP_TYPES]) & (state.running > 0)
-        direction, all_solved = torch.zeros_like(deficit), self.zeros == 0
+        deficit, direction, all_solved = deficits.values, torch.zeros_like(iterate.g), self.zeros == 0
         damping = newton.damping(state, residuals, self.criteria, iterate.epsilon, deficit)
+        damping = damping if deficits.capped is None else damping * damped_share(deficits.slack)
         for step_type, active, wanted in zip(STEP_TYPES, items, items.any(1)[:, 0].tolist(), strict=True):
             if wanted and step_type == AVERAGING:
                 direction = (newton.relaxation(state) * (iterate.f - iterate.g)).where(active, direction)
@@ -112,12 +118,12 @@ class _Descent:
         return self.problem.agreed(direction.nan_to_num(0, 0, 0)), all_solved
 
     def _line_search(
-        self, start: Iterate, state: SolverState, direction: Tensor, derivative: Tensor
+        self, start: Iterate, state: SolverState, direction: Tensor, derivative: Tensor, capped: Tensor | None
     ) -> tuple[Iterate, Residuals, Tensor]:
         """Backtrack until no item's step is rejected. Return the new iterate, its residuals, and the step lengths."""
         length, trial, searching = self.zeros + 1, start, state.running > 0
         while True:
-            g = torch.addcmul(start.g, length, direction)
+            g = clipped(start.g + length * direction, capped)
             trial = self.backend.transform(g, state.epsilon, trial, searching[:, 0])
             residuals, self.passes = self._residuals(trial), self.passes + searching
             searching = searching & is_rejected(state, residuals, self.criteria, length, 0.0)

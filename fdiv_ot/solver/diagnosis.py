@@ -28,15 +28,17 @@ def infeasible(problem: Problem, g: Tensor) -> Tensor:
     """Mark the items (B,) whose forbidden pairs provably leave no coupling.
 
     Columns that lack partners see g rise without bound. So Hall's condition is tested on the k columns with
-    the largest g, for every k: the rows that may serve them must weigh at least as much as they do.
+    the largest g, for every k: the rows that may serve them must weigh at least as much as they do, less the
+    weight that a partial plan leaves unused.
     """
     order = g.argsort(1, descending=True)
-    first_served = problem.cost.least_allowed(order.argsort(1)) if problem.balanced else None
+    first_served = problem.cost.least_allowed(order.argsort(1)) if not problem.is_soft else None
     if first_served is None:
         return torch.zeros_like(g[:, 0], dtype=torch.bool)
     m = order.shape[1]
     supply = problem.b.new_zeros(len(order), m + 1).scatter_add(1, first_served, problem.a)[:, :m]
-    return problem.agreed(running_sum(problem.b.gather(1, order) - problem.rows.total(supply)).amax(1)) > HALL_SLACK
+    unserved = running_sum(problem.b.gather(1, order) - problem.rows.total(supply)) - problem.spare
+    return problem.agreed((unserved / problem.columns.mass).amax(1)) > HALL_SLACK
 
 
 def is_beyond_float64(residuals: Residuals, criteria: StopCriteria, epsilon: Tensor) -> Tensor:

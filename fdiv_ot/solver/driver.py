@@ -13,7 +13,7 @@ from .certificate import certified
 from .criteria import Request, stop_criteria
 from .multiscale import from_cold
 from .optimum import Optimum
-from .recovery import recovered, with_relative_tolerance
+from .recovery import recovered, with_needed_rows, with_relative_tolerance
 from .residuals import bound_at_zero
 from .sinkhorn import sinkhorn
 from .starts import STARTS, Start
@@ -76,6 +76,7 @@ def solve(
         else:  # the items that a start has solved keep their potentials
             attempt = from_cold(task, first)
             start = "multiscale" if attempt.result.levels > 1 else "cold"
+        attempt = with_needed_rows(task, attempt)
         if attempt.near_zero or not attempt.all_converged or task.scales.hidden_move_cost is not None:
             task, attempt = recovered(task, attempt)
 

@@ -67,6 +67,9 @@ def first_potential(backend: Backend, scales: Scales, epsilon: Tensor) -> Tensor
     if problem.balanced:
         g = scales.column_means(problem.cost.tensors)
         return g - g.masked_fill(problem.b == 0, math.inf).amin(1, True)  # an offset would only take digits away
+    if problem.mass is not None:  # A typical pair gets the density of a plan that ignores the costs.
+        exponent = problem.divergence.exponent(problem.unit_mass / (rows.mass * columns.mass))
+        return scales.column_means(problem.cost.tensors) + epsilon * (exponent + problem.divergence.origin)
     offset = soft_offset(problem)
     if not columns.penalty.is_hard:
         return torch.zeros_like(problem.b) + offset
@@ -75,9 +78,9 @@ def first_potential(backend: Backend, scales: Scales, epsilon: Tensor) -> Tensor
 
 
 def soft_offset(problem: Problem) -> Tensor | float:
-    """Return the c (B, 1) for which both sides' targets weigh the same at g = c and f = -c. It is 0 if balanced."""
+    """Return the c (B, 1) for which both sides' targets weigh the same at g = c and f = -c. It is 0 if they are hard."""
     rows, columns = problem.rows, problem.columns
-    if problem.balanced:
+    if not problem.is_soft:
         return 0.0
     return (columns.mass / rows.mass).log() / (rows.penalty.inverse_rho + columns.penalty.inverse_rho)
 

@@ -3,17 +3,23 @@
 The plan is read in blocks and never held whole, so the memory stays linear in the points.
 """
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..backends import Backend
 from ..backends.duplicates import Deduplicated
+from ..core.devices import running_sum
 from ..core.indexing import scatter
 from ..core.marginal import Marginal
 from ..core.records import Iterate
 from ..core.residuals import SUM_ROUNDING
+from ..geometry.problem import Problem
+from ..geometry.slack import price_of
 
 
 class PlanSums(NamedTuple):
@@ -31,24 +37,69 @@ def feasible_value(backend: Backend, iterate: Iterate) -> Tensor:
     elif problem.is_shared:  # every rank rounds the whole plan
         backend = backend.on(problem.with_rows(*map(problem.rows.whole, (problem.cost.tensors[0], problem.a))))
         iterate = backend.transform(iterate.g, iterate.epsilon)
-    return problem.agreed((_rounded_cost if problem.balanced else _with_soft_columns)(*_distinct(backend, iterate)))
+    value = _rounded_cost if problem.balanced else _with_soft_columns if problem.is_soft else _partial_cost
+    return problem.agreed(value(*_distinct(backend, iterate)))
 
 
 def _rounded_cost(backend: Backend, iterate: Iterate) -> Tensor:
     """Scale down the rows and columns that are too heavy, send what is then missing, and return the cost (B,)."""
-    from ..assignment.leftover import completion  # this imports Numba
+    problem, kept = backend.problem, _trimmed(backend, iterate)
+    return _completed(problem, iterate.g, problem.a - kept.rows, problem.b - kept.columns, kept.cost)
 
+
+def _partial_cost(backend: Backend, iterate: Iterate) -> Tensor:
+    """Do as `_rounded_cost` for a partial plan, which is scaled down as a whole if it has too much mass.
+
+    In a matrix, a further row and column take the slack, which makes the problem balanced. Between points, the missing
+    mass goes between those with slack that are nearest to entering the plan.
+    """
+    problem, kept = backend.problem, _trimmed(backend, iterate)
+    mass, carried = problem.unit_mass, kept.rows.sum(1, True)
+    scaled = kept.cost * (mass / carried)[:, 0]
+    if (is_enough := (carried >= mass)[:, 0]).all():
+        return scaled + SUM_ROUNDING * scaled.abs()
+    supply, demand, g = (problem.a - kept.rows).clamp_min(0), (problem.b - kept.columns).clamp_min(0), iterate.g
+    if problem.cost.is_stored:
+        spares = problem.columns.mass - mass, problem.rows.mass - mass
+        a, b, supply, demand = (
+            torch.cat(parts, 1) for parts in zip((problem.a, problem.b, supply, demand), 2 * spares, strict=True)
+        )
+        cost = problem.cost.bordered(g.new_zeros(()), g.new_full((), math.inf))
+        problem, g = replace(problem, cost=cost, a=a, b=b), pad(g, (0, 1))
+    else:
+        columns = backend.on(problem.transposed()).transform_once(iterate.f + price_of(g, problem.b), iterate.epsilon)
+        supply, demand = (_first(room, side.z, mass - carried) for room, side in ((supply, iterate), (demand, columns)))
+    supply, demand = (room.masked_fill(is_enough[:, None], 0) for room in (supply, demand))
+    return _completed(problem, g, supply, demand, scaled.where(is_enough, kept.cost))
+
+
+def _first(room: Tensor, priority: Tensor, mass: Tensor) -> Tensor:
+    """Take `mass` (B, 1) out of the points' `room` (B, n), from those of the highest `priority` first."""
+    order = priority.argsort(1, descending=True)
+    ranked = room.gather(1, order)
+    return room.scatter(1, order, (mass - (running_sum(ranked) - ranked)).clamp_min(0).minimum(ranked))
+
+
+def _trimmed(backend: Backend, iterate: Iterate) -> PlanSums:
+    """Sum the plan once the rows and columns that are too heavy have been scaled down."""
     problem, sums = backend.problem, _sums(backend, iterate)
     factors = (
         (weights / total).where(total > weights, 1)
         for weights, total in zip((problem.a, problem.b), sums, strict=False)
     )
-    kept = _sums(backend, iterate, *factors)
-    supply, demand = (problem.a - kept.rows).clamp_min(0), (problem.b - kept.columns).clamp_min(0)
-    bounds = torch.full_like(kept.cost, torch.inf)
-    for item, cost in enumerate(kept.cost.tolist()):
-        if found := completion(problem, item, iterate.g[item], supply[item], demand[item], cost):
-            bounds[item] = found.cost
+    return _sums(backend, iterate, *factors)
+
+
+def _completed(problem: Problem, g: Tensor, supply: Tensor, demand: Tensor, costs: Tensor) -> Tensor:
+    """Return what plans of these `costs` (B,) cost once they have sent the missing `supply` and `demand`."""
+    from ..assignment.leftover import completion  # this imports Numba
+
+    total = problem.rows.mass  # `completion` takes unit mass
+    problem = replace(problem, a=problem.a / total, b=problem.b / total)
+    supply, demand, bounds = supply.clamp_min(0) / total, demand.clamp_min(0) / total, torch.full_like(costs, math.inf)
+    for item, cost in enumerate((costs / total[:, 0]).tolist()):
+        if found := completion(problem, item, g[item], supply[item], demand[item], cost):
+            bounds[item] = found.cost * total[item, 0]
     return bounds + SUM_ROUNDING * bounds.abs()
 
 

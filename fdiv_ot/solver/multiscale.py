@@ -24,6 +24,7 @@ from ..core.tuning import (
 )
 from ..geometry.problem import Problem
 from ..geometry.scales import Scales, tested_outliers
+from ..geometry.slack import gauge_of
 from .criteria import coarse_criteria
 from .descent import descend
 from .epsilon import common_offset, epsilon_for, first_epsilon, first_potential
@@ -65,7 +66,9 @@ def multiscale(scheme: Scheme) -> Guess:
         problem = levels[-1].backend.problem
         f, guess = scheme.solve(levels.pop(), guess)
         rows, a, f = map(problem.rows.whole, (problem.cost.tensors[0], problem.a, f))
-        guess = guess._replace(g=prolong(levels[-1].backend, rows, a, f, guess.epsilon, scheme.outlying_rows))
+        price = gauge_of(problem, guess.g)
+        g = prolong(levels[-1].backend, rows, a, f + price, guess.epsilon, scheme.outlying_rows)
+        guess = guess._replace(g=g + price)
     return guess
 
 

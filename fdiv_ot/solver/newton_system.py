@@ -9,14 +9,17 @@ the semi-dual. Conjugate gradients solve with it, and it is never formed.
 """
 
 from collections.abc import Callable
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from ..backends import Backend
+from ..core.partial import GROUNDED
 from ..core.records import Iterate, LinearSystem
 from ..core.residuals import SLOPE_ROUNDING
 from ..core.tuning import DIAGONAL_SHIFT
+from ..geometry.slack import deficits_of
 from .conjugate_gradients import conjugate_gradients
 from .graph import LinkGraph
 
@@ -27,7 +30,8 @@ class NewtonSystem:
     Given the columns' `demand` (B, m), it is the system of a secant step instead, as `core.links` describes it.
 
     Attributes:
-        row_pivot: The rows' diagonal over a, (B, n).
+        capped: The capped columns (B, m) of a partial problem, on which every solution is constant.
+        row_pivot: The rows' diagonal over a, (B, n). It is 0 for a capped row, whose potential does not move.
         row_scale: a / row_pivot, or 0 for a row without a pivot.
         diagonal: The columns' diagonal before u is eliminated, (B, m).
         cg_iterations: The matrix-vector products so far, (B, 1), except those of `Backend.fused_cg`.
@@ -38,14 +42,19 @@ class NewtonSystem:
         rows, columns, a, b = self.problem.rows, self.problem.columns, self.problem.a, self.problem.b
         self._zeros, self.cg_iterations = torch.zeros_like(a), torch.zeros_like(iterate.epsilon)
         row_shift, shift = self._zeros, damping + DIAGONAL_SHIFT * iterate.column_slope
-        if not self.problem.balanced:
+        if self.problem.is_soft:
             row_shift = rows.penalty.curvature(rows.penalty.target(iterate.f), iterate.epsilon)
             shift = shift + columns.penalty.curvature(columns.penalty.target(iterate.g), iterate.epsilon)
         row_pivot, column_pivot = iterate.row_slope + row_shift, iterate.column_slope + shift
-        self.graph = None if demand is None else LinkGraph(backend, iterate, demand, a * row_shift, b * shift)
+        self.capped = None if self.problem.mass is None else deficits_of(self.problem, iterate).capped
+        shifts = a * row_shift, b * shift
+        if self.capped is not None:
+            shifts = shifts[0].masked_fill(iterate.f >= 0, GROUNDED), shifts[1].masked_fill(self.capped, GROUNDED)
+        self.graph = None if demand is None else LinkGraph(backend, iterate, demand, *shifts)
         if self.graph is not None:
             row_pivot = row_pivot + self.graph.to_rows(b)
             column_pivot = column_pivot + rows.total(self.graph.to_columns(a))
+        row_pivot = row_pivot.where(iterate.f < self.problem.ceiling, 0)
         self.row_pivot, self.diagonal = row_pivot, b * column_pivot
         self.row_scale = (a / row_pivot).where(row_pivot > 0, 0)
 
@@ -55,15 +64,37 @@ class NewtonSystem:
         if self.graph is not None:
             precondition = self.graph.precondition
         else:
-            reduced = torch.addcmul(
-                self.diagonal, self.problem.b.square(), self.iterate.column_schur, value=SLOPE_ROUNDING - 1
-            )
-            inverse = reduced.reciprocal().where(reduced > 0, 0)
+            inverse = self._reduced.reciprocal().where(self._reduced > 0, 0)
             system = LinearSystem(row_scale=self.row_scale, diagonal=self.diagonal, preconditioner=inverse, right=right)
-            if fused := self.backend.fused_cg(self.iterate, system, rtol, max_iterations, active):
+            if self.capped is None and (
+                fused := self.backend.fused_cg(self.iterate, system, rtol, max_iterations, active)
+            ):
                 return fused
             precondition = inverse.mul
+        if self.capped is not None:
+            precondition, right = partial(self._with_one_price, precondition), self._pooled(right)
         return conjugate_gradients(self._matvec, precondition, right, rtol, max_iterations, active, self.problem.agreed)
+
+    @cached_property
+    def _reduced(self) -> Tensor:
+        """The diagonal of the Schur complement, (B, m)."""
+        return torch.addcmul(
+            self.diagonal, self.problem.b.square(), self.iterate.column_schur, value=SLOPE_ROUNDING - 1
+        )
+
+    def _pooled(self, residual: Tensor) -> Tensor:
+        """Spread the capped columns' residuals over them by weight. Only their sum counts, since they move together."""
+        if self.capped is None:
+            return residual
+        return (self.problem.b * self._capped_ratio(residual, self.problem.b)).where(self.capped, residual)
+
+    def _with_one_price(self, precondition: Callable[[Tensor], Tensor], residual: Tensor) -> Tensor:
+        """Precondition a residual, with the capped columns as one unknown."""
+        assert self.capped is not None
+        return self._capped_ratio(residual, self._reduced).where(self.capped, precondition(residual))
+
+    def _capped_ratio(self, above: Tensor, below: Tensor) -> Tensor:
+        return (above * self.capped).sum(1, True) / (below * self.capped).sum(1, True)
 
     def row_response(self, v: Tensor, active: Tensor) -> Tensor:
         """Return the u (B, n) that leaves the rows' marginal as it is when g changes by εv."""
@@ -76,7 +107,7 @@ class NewtonSystem:
 
     def _matvec(self, v: Tensor, active: Tensor) -> Tensor:
         self.cg_iterations = self.cg_iterations + active[:, None]
-        return self.diagonal * v - self._products(v, self._zeros, active)[1]
+        return self._pooled(self.diagonal * v - self._products(v, self._zeros, active)[1])
 
     def _products(self, v: Tensor, offset: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
         """Return s = W (b v) + offset and b Wᵀ (row_scale · s), where W holds the slopes and what the links add."""

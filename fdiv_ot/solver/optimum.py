@@ -15,8 +15,9 @@ from ..core.residuals import Residuals
 from ..core.stopping import StopCriteria
 from ..geometry.problem import Problem
 from ..geometry.scales import Scales
+from ..geometry.slack import gauge_of
 from .newton_system import NewtonSystem
-from .residuals import bound_at_zero, residuals_of
+from .residuals import best_shift, bound_at_zero, residuals_of
 
 # After the rows are eliminated, this share of a right-hand side may be nothing but rounding.
 ELIMINATION_ROUNDING = 1e-14
@@ -78,14 +79,21 @@ class Optimum:
     def columns(self) -> Iterate:
         """The c-transform of f, as an iterate of the transposed problem. It covers the columns without weight too."""
         backend = self.backend.on(self.problem.transposed())
-        return backend.transform_once(self.problem.rows.whole(self.iterate.f), self.iterate.epsilon)
+        return backend.transform_once(self.problem.rows.whole(self.iterate.f) + self.gauge, self.iterate.epsilon)
+
+    @property
+    def gauge(self) -> Tensor | float:
+        """The constant (B, 1) by which g exceeds the potential of the `columns`."""
+        return gauge_of(self.problem, self.iterate.g)
 
     def massless_shift(self) -> Tensor:
         """Return the change (B, m) that takes g to the c-transform of f on the columns that carry no mass."""
         problem, iterate = self.problem, self.iterate
         wanted = problem.columns.penalty.target(iterate.g).maximum(iterate.column_mass)
         massless = problem.agreed((problem.b == 0) | (wanted < tuning.MASSLESS_SHARE * problem.tol))
-        return (self.columns.f - iterate.g).where(massless, 0) if massless.any() else torch.zeros_like(iterate.g)
+        if not massless.any():
+            return torch.zeros_like(iterate.g)
+        return (self.columns.f + self.gauge - iterate.g).where(massless, 0)
 
     @property
     def lower_bound(self) -> Tensor:
@@ -98,6 +106,8 @@ class Optimum:
         bound = self.residuals.lower_bound.fmax(bound_at_zero(self.backend, self.iterate.epsilon))
         if not problem.rows.penalty.is_hard:
             bound = bound.fmax(residuals_of(problem.transposed(), self.columns).lower_bound)
+        if problem.mass is not None:
+            bound = bound.fmax(best_shift(problem, self.iterate)[1])
         return bound.clamp_min(problem.cost.least)
 
     @cached_property

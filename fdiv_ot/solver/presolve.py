@@ -12,6 +12,7 @@ from ..backends import Backend
 from ..core.devices import running_sum
 from ..core.tuning import LIGHT_WEIGHT, NEGLIGIBLE_SHARE, NEGLIGIBLE_WEIGHT, TRANSPOSE_RATIO
 from ..geometry.problem import Problem
+from ..geometry.slack import gauge_of
 from .optimum import Optimum
 from .task import Guess, Task
 
@@ -35,8 +36,10 @@ def transposed(task: Task, solve: SolveRelated) -> Presolved | None:
     backend, problem, guess = task.backend, task.backend.problem, task.guess
     if problem.is_shared or not (items := _is_better_transposed(problem)).any():
         return None
-    solved = solve(backend.transposed, guess and guess._replace(g=backend.transform(guess.g, guess.epsilon).f))
-    presolved = presolved_by(solved, problem.columns.penalty.capped(solved.iterate.f), items, task)
+    if guess:
+        guess = guess._replace(g=backend.transform(guess.g, guess.epsilon).f + gauge_of(problem, guess.g))
+    solved = solve(backend.transposed, guess)
+    presolved = presolved_by(solved, problem.columns.penalty.capped(solved.iterate.f) + solved.gauge, items, task)
     # `Optimum.lower_bound` explains why soft rows may be unable to prove the bound that the columns have proven.
     return presolved if problem.rows.penalty.is_hard else presolved._replace(bound=solved.residuals.lower_bound)
 
@@ -56,7 +59,7 @@ def without_negligible_columns(task: Task, solve: SolveRelated) -> Presolved | N
     lightest = problem.agreed(running_sum(weights)) <= NEGLIGIBLE_SHARE * problem.tol * mass
     b = b.masked_fill(lightest.scatter(1, order, lightest) & (b < LIGHT_WEIGHT * typical) & items, 0)
     solved = solve(task.backend.on(replace(problem, b=b * mass / b.sum(1, True), tol=problem.tol / 2)), task.guess)
-    return presolved_by(solved, solved.iterate.g.where(b > 0, solved.columns.f), items, task)
+    return presolved_by(solved, solved.iterate.g.where(b > 0, solved.columns.f + solved.gauge), items, task)
 
 
 def presolved_by(solved: Optimum, g: Tensor, items: Tensor, task: Task) -> Presolved:

@@ -19,7 +19,7 @@ from .certificate import certified
 from .criteria import cancellation_error
 from .diagnosis import infeasible, is_beyond_float64
 from .epsilon import common_offset, epsilon_for, soft_offset
-from .residuals import bound_at_zero
+from .residuals import best_shift, bound_at_zero
 from .task import Attempt, Guess, Task
 
 
@@ -33,6 +33,22 @@ def recovered(task: Task, attempt: Attempt) -> tuple[Task, Attempt]:
     problem = replace(task.backend.problem, max_transform_tol=tuning.RECOVERY_TRANSFORM_TOL)
     task, attempt = _more_finely(replace(task, backend=task.backend.on(problem)), attempt, items)
     return (task, attempt) if attempt.all_converged else _from_large_epsilon(task, attempt, items)
+
+
+def with_needed_rows(task: Task, attempt: Attempt) -> Attempt:
+    """Go on from a higher price if a partial plan lacks a little mass that only far rows can give.
+
+    The test of the cost prices an error by the columns. But such rows show in the lower bound once g is shifted.
+    """
+    problem, result, criteria = task.backend.problem, attempt.result, task.criteria
+    if problem.mass is None:
+        return attempt
+    (shift, bound), cost = best_shift(problem, result.iterate), result.residuals.cost
+    items = bound - cost > tuning.CERTIFIED_COST_FACTOR * criteria.cost_tol * cost.abs() + criteria.cost_atol
+    if not (items := items & (result.state.converged > 0)).any():
+        return attempt
+    guess = Guess.after(result)._replace(g=result.iterate.g + shift * items)
+    return task.descend(guess, SolverState(guess.epsilon, steps=guess.steps))
 
 
 def with_relative_tolerance(task: Task, bound: Tensor, items: Tensor) -> Task:

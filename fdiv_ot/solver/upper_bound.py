@@ -21,7 +21,7 @@ def upper_bound(optimum: Optimum) -> Tensor:
     """
     backend, iterate, problem = optimum.backend, optimum.iterate, optimum.problem
     bound, value = feasible_value(backend, iterate), optimum.residuals.primal[:, 0]
-    is_exact_enough = problem.cost.is_stored and problem.balanced  # the rounding of a matrix follows chains itself
+    is_exact_enough = problem.cost.is_stored and not problem.is_soft  # the rounding of a matrix follows chains itself
     for tol in () if is_exact_enough else (tol for tol in POLISH_TOLS if tol < problem.tol):
         if not (bound > value + ROUNDING_SLACK * value.abs()).any():
             break

@@ -11,6 +11,7 @@ from ..core.records import Iterate
 from ..core.tuning import EXTRAPOLATION, MAX_MOVEMENT
 from ..geometry.cost import Cost
 from ..geometry.problem import Problem
+from ..geometry.slack import price_of
 from .multiscale import prolong
 from .task import Guess
 
@@ -71,7 +72,8 @@ class Restart:
     def _potential(self, backend: Backend, earlier: WarmStart) -> Tensor:
         if earlier.coordinates and self.coordinates and self.x_move is None:  # y has changed
             x, a, f = map(self.problem.rows.whole, (earlier.coordinates[0], earlier.a, earlier.f))
-            return prolong(backend, x, a, f, earlier.epsilon)
+            price = 0.0 if self.problem.mass is None else price_of(earlier.g, earlier.b)
+            return prolong(backend, x, a, f + price, earlier.epsilon) + price
         if earlier.trend is None or self.x_move is None:
             same_order = self.x_move is not None or earlier.orders[1] is self.orders[1]
             return earlier.g if same_order else taken(unsorted(earlier.g, earlier.orders[1]), self.orders[1])

@@ -12,7 +12,9 @@ from . import format1
 from .form import Form, form_of, transport_of
 
 # Raise this when an older release would misread the state, and add the migration to `Stored.form`.
-FORMAT = 2
+FORMAT = 3
+# Format 3 adds partial transport and sparse costs. A problem with neither is marked as 2, which more releases open.
+PLAIN_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Stored:
 def packed(results: dict[str, torch.Tensor], stats: Mapping[str, Any], origin: Transport | Stored) -> dict[str, Any]:
     """Return the state to pickle for a `Solution` whose public fields are `results`."""
     form = origin.form if isinstance(origin, Stored) else form_of(origin)
-    return {"format": FORMAT, "results": results, "stats": dict(stats), "problem": form}
+    is_plain = form["options"].get("mass") is None and form.get("pairs") is None
+    return {"format": PLAIN_FORMAT if is_plain else FORMAT, "results": results, "stats": dict(stats), "problem": form}
 
 
 def unpacked(state: Mapping[str, Any]) -> tuple[dict[str, torch.Tensor], Stored]:

@@ -38,6 +38,21 @@ def exact_cost(costs, a=None, b=None, big=math.inf):
     return float(plan[used] @ costs[used])
 
 
+def exact_partial_cost(costs, a, b, mass, big=1e8):
+    """Return the least cost of moving this mass, by a further row and column that take what stays behind.
+
+    That is the reduction which `ot.partial.partial_wasserstein` uses. Costs are raised so that no more is moved.
+    """
+    a, b = (normalised(None, count) if w is None else w.double() for w, count in zip((a, b), costs.shape, strict=True))
+    least = min(float(costs.min()), 0.0)
+    bordered = torch.nn.functional.pad(costs.double() - least, (0, 1, 0, 1))
+    ordinary = bordered[bordered < big - least].max()
+    bordered[-1, -1] = math.inf if (costs >= big).any() else 1 + 2 * ordinary
+    spares = (b.sum() - mass).clamp_min(0)[None], (a.sum() - mass).clamp_min(0)[None]
+    a, b = torch.cat([a, spares[0]]), torch.cat([b, spares[1]])
+    return exact_cost(bordered, a, b, big - least) * float(a.sum()) + least * mass
+
+
 def exact_cost_on_a_line(x, y, a, b, cost):
     """Every convex cost is least for the monotone coupling, which pairs equal quantiles."""
     (x, of_x), (y, of_y) = x.double()[:, 0].sort(), y.double()[:, 0].sort()

@@ -29,7 +29,7 @@ from ...geometry.cost import BLOCK_PAIRS
 from ...geometry.problem import Problem
 from ..interface import Backend
 from .fused.launch import FusedSolver
-from .newton.job import BEGIN, COLUMN_MASS, G_AT_START, MATVEC, MOVE_COST, SOLUTION, SOLVE_SYSTEM, G, Job
+from .newton.job import BEGIN, COLUMN_MASS, G_AT_START, MATVEC, MOVE_COST, SLACK, SOLUTION, SOLVE_SYSTEM, G, Job
 from .newton.workspace import Workspace
 from .passes import actions, links
 from .passes.allocation import new_gradient_terms, new_links
@@ -116,7 +116,7 @@ class NumbaBackend(Backend):
         """Return a fresh job that starts at g (B, m), with a `guess` (B, n) of z if there is one."""
         layout, job = self.layout, self.workspace.fresh_job()
         job.columns[G, :, : layout.m] = job.columns[G_AT_START, :, : layout.m] = g.numpy()
-        job.transform.wants_gradients[:] = False
+        job.transform.wants_gradients[:], job.columns[SLACK:] = False, 0
         job.inputs.z[:, : layout.n] = math.inf if guess is None else guess.numpy()
         job.inputs.z[:, layout.n :] = job.inputs.z[:, layout.n - 1, None]
         return job

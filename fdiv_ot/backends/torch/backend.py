@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.partial import max_exponent, row_potential
 from ...core.penalty import row_target
 from ...core.records import Cotangent, Entries, Iterate, Links, VjpResult
 from ...core.root_finding import exponential_root, exponential_start, is_solved, root_step, soft_bracket
@@ -56,9 +57,10 @@ class TorchBackend(Backend):
             cost = (p * pairs.select(block.costs)).where(kept, 0)
             mass, slope, conjugate, cost = (pairs.row_sums(values, b) for values in (p, w, conjugate, cost))
             conjugate = conjugate - problem.phi_at_zero * problem.columns.mass
-            f = epsilon * (z + phi.origin) - block.best_profit
+            f = row_potential(z, problem.ceiling, block.best_profit, epsilon, phi.origin)
             row_fields.append(torch.stack([f, block.best_profit, z, mass, slope, conjugate, cost]))
-            scale = (a / (slope + problem.rows.penalty.curvature(mass, epsilon))).where(slope > 0, 0)
+            scale = a / (slope + problem.rows.penalty.curvature(mass, epsilon))
+            scale = scale.where((slope > 0) & (f < problem.ceiling), 0)
             for values, u, sums in zip((p, w, w * w), (a, a, scale), column_sums, strict=True):
                 pairs.add_column_sums(values, u, sums)
             pair_count += w.numel()
@@ -94,6 +96,9 @@ class TorchBackend(Backend):
             return Roots(pairs, z, t, *problem.densities(t))
         if not penalty.is_hard:
             low, high = for_divergence(soft_bracket, phi)(low, high, best_weight, log_target, softness)
+        if problem.mass is not None:
+            highest = max_exponent(problem.ceiling, block.best_profit, epsilon, phi.origin)
+            low, high = low.minimum(highest), high.minimum(highest)
         z = high if guess is None else guess.clamp(low, high)
         improve = for_divergence(root_step, phi)
         for step in range(MAX_ROOT_STEPS + 1):

@@ -62,8 +62,11 @@ class TritonBackend(Backend):
     def fused_descent(
         self, g: Tensor, state: SolverState, criteria: StopCriteria, sensitivity: Sensitivity | None, gradients: bool
     ) -> DescentResult | None:
-        """Run the descent in a kernel, unless it must be deterministic: the links' slopes add up in no fixed order."""
-        if torch.are_deterministic_algorithms_enabled():
+        """Run the descent in a kernel, unless it has capped columns, or must be deterministic.
+
+        The links' slopes add up in no fixed order.
+        """
+        if torch.are_deterministic_algorithms_enabled() or self.problem.mass is not None:
             return None
         takes_steps = isinstance(criteria.max_steps, Tensor) or criteria.max_steps > 0
         return self.run_descent(g, state, criteria, sensitivity=sensitivity, allow_float32=takes_steps)

@@ -26,6 +26,7 @@ from .item import (
 from .layout import (
     BEST_PROFIT,
     BLOCK_DEFICIT,
+    CEILING,
     COLUMN_INVERSE_RHO,
     CONJUGATE,
     COST,
@@ -78,7 +79,8 @@ def sum_row_terms(item: Item, rows: Nodes) -> None:
     a, peak_density = weight_of(item, rows), phi.density(read(item, Z, rows))
     fields = read(item, POTENTIAL, rows), read(item, BEST_PROFIT, rows), peak_density
     sums = read(item, MASS, rows), read(item, SLOPE, rows), read(item, CONJUGATE, rows), read(item, COST, rows)
-    add_to_totals(item, 0, rows, row_terms(a, fields + sums, scalar(item, EPSILON), parameter(item, ROW_INVERSE_RHO)))
+    inverse_rho, ceiling = parameter(item, ROW_INVERSE_RHO), parameter(item, CEILING)
+    add_to_totals(item, 0, rows, row_terms(a, fields + sums, scalar(item, EPSILON), inverse_rho, ceiling))
     profit_size = tl.abs(read(item, FRAME_BEST_PROFIT, rows)) + read(item, SPAN, rows)
     add_to_totals(item, NOISE_TOTAL, rows, (FLOAT32_ROUNDING * a * read(item, MASS, rows) * profit_size,))
 
@@ -89,7 +91,7 @@ def sum_block_deficit(item: Item, columns: Nodes, first: Values) -> None:
 
 
 def sum_column_terms(item: Item, columns: Nodes, first: Values) -> None:
-    """Add the `ColumnSums` of the block that begins at the node `first` to the totals. There is no proximal term."""
+    """Add the `ColumnSums` of the block that begins at the node `first` to the totals. No proximal term or slack applies."""
     b, earlier_blocks = weight_of(item, columns), (first - item.n) // BLOCK
     running_deficit = tl.cumsum(b * deficit_of(item, columns), 0)
     for k in range(ceil_div(earlier_blocks, BLOCK)):
@@ -103,7 +105,7 @@ def sum_column_terms(item: Item, columns: Nodes, first: Values) -> None:
     rows, inverse_rho = RowSums(*read_scalars(item, ROW_SUMS, ROW_SUMS_SIZE)), parameter(item, COLUMN_INVERSE_RHO)
     terms = column_terms(
         b,
-        fields=(g,) + sums + (running_deficit, 0 * b),
+        fields=(g,) + sums + (running_deficit, 0 * b, 0 * b),
         sensitivity=sensitivity,
         rows=rows,
         inverse_rho=inverse_rho,

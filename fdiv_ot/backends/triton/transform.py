@@ -8,6 +8,7 @@ so that the products that follow visit no others.
 
 import triton.language as tl
 
+from ...core.partial import max_exponent, row_potential
 from ...core.penalty import row_target
 from ...core.root_finding import NO_PROFIT, exponential_root, exponential_start, is_solved, root_step, soft_bracket
 from ...core.tuning import MAX_ROOT_STEPS
@@ -16,6 +17,7 @@ from .compiler import noinline
 from .item import Item, Nodes, add_to, add_to_scalar, field_pointer, parameter, read, scalar, weight_of, write
 from .layout import (
     BEST_PROFIT,
+    CEILING,
     CONJUGATE,
     COST,
     EPSILON,
@@ -92,7 +94,8 @@ def transform_tile(item: Item, number: Values, dtype: Values) -> None:
         if ~too_short:
             write(item, FRAME_BEST_PROFIT, tile.own, frame_best)
             write(item, BEST_PROFIT, tile.own, best_profit)
-            write(item, POTENTIAL, tile.own, scalar(item, EPSILON) * (z + parameter(item, ORIGIN)) - best_profit)
+            f = row_potential(z, parameter(item, CEILING), best_profit, scalar(item, EPSILON), parameter(item, ORIGIN))
+            write(item, POTENTIAL, tile.own, f)
             exponents = exponent_map(item, frame_best, tl.where(tile.own.mask, z, -INFINITY), dtype)
             frame_offset = where(best_profit > NO_PROFIT, best_profit - frame_best, 0.0)
             _sum_plan(item, number, tile, exponents, pivot=pivot, frame_offset=frame_offset, dtype=dtype)
@@ -142,6 +145,8 @@ def _find_roots(
             high = exponential_start(high, best_weight, log_target, softness)
         else:
             low, high = soft_bracket(low, high, best_weight, log_target, softness)
+    highest = max_exponent(parameter(item, CEILING), best_profit, epsilon, parameter(item, ORIGIN))
+    low, high = minimum(low, highest), minimum(high, highest)
     z = high if phi.multiplicative else maximum(minimum(read(item, Z, tile.own), high), low)
     z, low, high = z.to(dtype), low.to(dtype), high.to(dtype)
     log_target, softness = log_target.to(dtype), softness.to(dtype)
@@ -160,7 +165,8 @@ def _find_roots(
         else:
             z, running = tl.where(done, z, next_z), tl.min(done.to(tl.int32)) == 0
     count_visits(item, tile, step, dtype)
-    return z.to(tl.float64), pivot
+    is_capped = z >= highest.to(dtype)
+    return tl.where(is_capped, highest, z.to(tl.float64)), tl.where(is_capped, 0.0, pivot)
 
 
 def _mass_and_slope(item: Item, tile: Tile, exponents: ExponentMap, dtype: Values) -> tuple[Values, Values]:

@@ -73,6 +73,7 @@ class Workspace:
             layout.TRANSFORM_TOL: problem.transform_tol,
             layout.PHI_AT_ZERO: problem.phi_at_zero,
             layout.DROPPED_MASS: problem.dropped_mass,
+            layout.CEILING: problem.ceiling,
         }
         self.buffers = Buffers(
             points=points,

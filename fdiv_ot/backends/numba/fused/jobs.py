@@ -115,6 +115,7 @@ def _inputs(
         min_exponent=limits[0],
         min_density=limits[1],
         inverse_rho=0.0,
+        ceiling=math.inf,
         transform_tol=limits[2],
         first_group=0,
         last_group=sizes.groups,

@@ -17,7 +17,7 @@ from ..compiler import built_with
 from ..passes.actions import BEST_PROFIT, ENTRIES, PEAK_DENSITY, ROW_CONJUGATE, ROW_COST, ROW_MASS, ROW_SLOPE, F
 from ..passes.sums import piece_count
 from ..runtime.atomics import FINISHED, NEXT, STOP, atomic_load, fetch_add
-from ..runtime.lanes import WIDTH, Lanes, broadcast, lane_sum, load, store, to_tuple, where
+from ..runtime.lanes import WIDTH, Lanes, broadcast, lane_sum, load, minimum, store, to_tuple, where
 from ..runtime.pool import back_off, call_task, run_task, take_parts
 from ..runtime.references import reference_to
 from ..tuning import LIKELY_LAST_RATIO
@@ -41,6 +41,7 @@ from .job import (
     RECOMPUTED_MATVEC_TASK,
     REDUCE_COLUMNS_TASK,
     SECANT_STEP_TASK,
+    SLACK,
     SOLUTION,
     SOLVE_SYSTEM,
     TEMPORARY,
@@ -49,6 +50,7 @@ from .job import (
     G,
     Job,
 )
+from .slack import add_price_change, find_slack, first_capped
 from .system import CRITERIA_SIZE, STATE_SIZE, deficit_of, run_matvec
 
 ROW_SUMS, COLUMN_SUMS = (len(each._fields) for each in (RowSums, ColumnSums))
@@ -103,13 +105,17 @@ def descend(job: Job, thread: int, counters: np.ndarray, item: int, flags: int) 
                 break
             derivative = epsilon * _directional_derivative(job, item)
             length = 1.0 if math.isfinite(derivative) else 0.0
+            if job.inputs.ceiling < math.inf:
+                add_price_change(job, item, epsilon, state.epsilon)
             wants_gradients[item] = gradients and state.last_ratio < LIKELY_LAST_RATIO and state.epsilon == epsilon
 
         # 2. Search along it.
         _begin_line_search(job, item, state.epsilon)
+        capped = first_capped(job, item) if criteria.spare > 0 and not is_first else -1
         job.inputs.keeps_shortlists[item] = state.step_type == SECANT
         while True:
-            residuals = _evaluate(job, thread, counters, item, length * epsilon, criteria.unit_mass)
+            _move(job, item, length * epsilon, capped)
+            residuals = _evaluate(job, thread, counters, item, criteria.unit_mass, criteria.spare)
             if not is_rejected(state, residuals, criteria, length, 0.0) or atomic_load(counters, STOP):
                 break
             length = backtrack(state, residuals, length, derivative)
@@ -118,7 +124,7 @@ def descend(job: Job, thread: int, counters: np.ndarray, item: int, flags: int) 
         state, is_first = next_state(state, residuals, criteria, length, derivative, solved), False
         if gradients and not (state.running or wants_gradients[item]):
             wants_gradients[item] = True
-            residuals = _evaluate(job, thread, counters, item, length * epsilon, criteria.unit_mass)
+            residuals = _evaluate(job, thread, counters, item, criteria.unit_mass, criteria.spare)
         store_record(job.states[item], state)
         store_record(job.residuals[item], residuals)
 
@@ -148,19 +154,29 @@ def _begin_line_search(job: Job, item: int, epsilon: float) -> None:
             store(job.inputs.z[item], group, broadcast(math.inf))
 
 
-@built_with(forceinline=False)
-def _evaluate(job: Job, thread: int, counters: np.ndarray, item: int, distance: float, unit_mass: float) -> Residuals:
-    """Set g = G_BEFORE_STEP + distance · SOLUTION, compute its c-transform, and return the residuals there."""
-    inputs, columns, step = job.inputs, job.columns, job.vectors[SOLUTION, item]
+def _move(job: Job, item: int, distance: float, capped: int) -> None:
+    """Set g = G_BEFORE_STEP + distance · SOLUTION, and clip it at the potential of the column `capped`, if that is one."""
+    g, step = job.columns[G, item], job.vectors[SOLUTION, item]
     for tile in range(len(step) // WIDTH):
-        g = load(columns[G_BEFORE_STEP, item], tile) + (distance * load(step, tile) if distance else broadcast(0.0))
-        store(columns[G, item], tile, g)
-        store(inputs.g[item], tile, where(load(inputs.b[item], tile) > 0, g, -math.inf))
+        change = distance * load(step, tile) if distance else broadcast(0.0)
+        store(g, tile, load(job.columns[G_BEFORE_STEP, item], tile) + change)
+    for tile in range(len(step) // WIDTH * (capped >= 0)):
+        store(g, tile, minimum(load(g, tile), g[capped]))
+
+
+@built_with(forceinline=False)
+def _evaluate(job: Job, thread: int, counters: np.ndarray, item: int, unit_mass: float, spare: float) -> Residuals:
+    """Compute the c-transform of g, and return the residuals there."""
+    inputs, g = job.inputs, job.columns[G, item]
+    for tile in range(len(g) // WIDTH):
+        store(inputs.g[item], tile, where(load(inputs.b[item], tile) > 0, load(g, tile), -math.inf))
     job.transform.slopes.complete[item] = True
     slot = job.slots[item]
     run_task(job, thread, counters, item, slot, job.tasks[TRANSFORM_TASK], inputs.parts)
     run_task(job, thread, counters, item, slot, job.tasks[REDUCE_COLUMNS_TASK], piece_count(job.transform.columns))
     job.work[item, PASSES] += 1
+    if spare > 0:
+        find_slack(job, item, spare)
     return _residuals(job, item, unit_mass)
 
 
@@ -178,7 +194,9 @@ def _residuals(job: Job, item: int, unit_mass: float) -> Residuals:
             load(rows[ROW_CONJUGATE, item], group),
             load(rows[ROW_COST, item], group),
         )
-        _add_terms(running_sums, row_terms(load(inputs.a[item], group), fields, epsilon, inputs.inverse_rho))
+        _add_terms(
+            running_sums, row_terms(load(inputs.a[item], group), fields, epsilon, inputs.inverse_rho, inputs.ceiling)
+        )
         entries += load(rows[ENTRIES, item], group)
     _finish_sums(running_sums, ROW_SUMS)
     row_sums = RowSums(*to_tuple(running_sums[-ROW_SUMS:], ROW_SUMS))
@@ -195,6 +213,7 @@ def _residuals(job: Job, item: int, unit_mass: float) -> Residuals:
             load(columns[COLUMN_SCHUR, item], tile),
             load(running_deficit, tile),
             load(columns[G, item], tile) - load(columns[G_AT_START, item], tile),
+            load(columns[SLACK, item], tile),
         )
         b = load(inputs.b[item], tile)
         sensitivity = (

@@ -21,10 +21,11 @@ RECOMPUTED_MATVEC_TASK, LINK_TASK, SECANT_STEP_TASK = range(6, 9)
 IS_FIRST, WITH_GRADIENTS, PASS_LIMIT_UNIT = 1, 2, 4
 
 # These index `Job.columns`: the column fields of an `Iterate`, those of a `Sensitivity`, and two earlier values of g.
-COLUMN_FIELDS = 10
+# The last two stay zero unless the transport is partial. IS_CAPPED is then 1 for a capped column.
+COLUMN_FIELDS = 12
 G, COLUMN_MASS, COLUMN_SLOPE, COLUMN_SCHUR = range(4)
 MOVE_COST, NEIGHBOUR_COST, IS_OUTLIER, PROXIMAL_WEIGHT = range(4, 8)
-G_AT_START, G_BEFORE_STEP = range(8, COLUMN_FIELDS)
+G_AT_START, G_BEFORE_STEP, SLACK, IS_CAPPED = range(8, COLUMN_FIELDS)
 
 # These index `Job.vectors`. The first three begin as in a `LinearSystem`, with its right-hand side as the residual.
 CG_VECTORS = 6

@@ -16,6 +16,7 @@ import numpy as np
 from ....core.control import SolverState
 from ....core.links import link_demand, link_supply
 from ....core.newton import damping, forcing
+from ....core.partial import GROUNDED, damped_share
 from ....core.penalty import target_mass
 from ....core.residuals import SLOPE_ROUNDING, Residuals
 from ....core.stopping import StopCriteria
@@ -35,7 +36,7 @@ from .job import (
     COLUMN_SLOPE,
     DIAGONAL,
     DIRECTION,
-    G_AT_START,
+    IS_CAPPED,
     LINK_TASK,
     MATVEC_TASK,
     MATVECS,
@@ -45,11 +46,13 @@ from .job import (
     RECOMPUTED_MATVEC_TASK,
     REDUCE_MATVEC_TASK,
     RESIDUAL,
+    SLACK,
     SOLUTION,
     TEMPORARY,
     G,
     Job,
 )
+from .slack import carried, pool_residual, precondition_capped
 
 SECANT_STEP = False  # chosen per kernel: whether it takes secant steps, or Newton steps
 CRITERIA_SIZE, STATE_SIZE, RESIDUALS_SIZE = (len(each._fields) for each in (StopCriteria, SolverState, Residuals))
@@ -67,19 +70,14 @@ def find_step(job: Job, thread: int, counters: np.ndarray, item: int, max_iterat
     if not max_iterations:
         _set_up(job, thread, counters, item, state, Residuals(*to_tuple(job.residuals[item], RESIDUALS_SIZE)), criteria)
     rtol = criteria.tol if max_iterations else forcing(state)
-    job.solved[item] = _conjugate_gradients(
-        job, thread, counters, item, rtol, max_iterations if max_iterations else MAX_CG_ITERATIONS
-    )
+    limit = max_iterations if max_iterations else MAX_CG_ITERATIONS
+    job.solved[item] = _conjugate_gradients(job, thread, counters, item, rtol, limit, criteria.spare > 0)
 
 
 def deficit_of(job: Job, item: int, tile: int) -> Lanes:
-    """Return target(g) - column_mass - proximal_weight · (g - g_at_start) for a tile of columns.
-
-    This is the gradient of the dual, divided by b.
-    """
-    g, columns = load(job.columns[G, item], tile), job.columns
-    proximal_mass = load(columns[PROXIMAL_WEIGHT, item], tile) * (g - load(columns[G_AT_START, item], tile))
-    return target_mass(g, job.inverse_rho) - load(columns[COLUMN_MASS, item], tile) - proximal_mass
+    """Return the gradient of the dual over b for a tile of columns: their targets less their masses and slack."""
+    target = target_mass(load(job.columns[G, item], tile), job.inverse_rho)
+    return target - carried(job, item, tile) - load(job.columns[SLACK, item], tile)
 
 
 @built_with(inline="always")
@@ -104,7 +102,8 @@ def _set_up(
         slope = load(columns[COLUMN_SLOPE, item], tile)
         target = target_mass(load(columns[G, item], tile), job.inverse_rho)
         softness = epsilon * (job.inverse_rho * target + load(columns[PROXIMAL_WEIGHT, item], tile))
-        shift = softness + damping(state, residuals, criteria, epsilon, deficit) + DIAGONAL_SHIFT * slope
+        held = damping(state, residuals, criteria, epsilon, deficit)
+        shift = softness + held * damped_share(load(columns[SLACK, item], tile)) + DIAGONAL_SHIFT * slope
         schur_diagonal = b * (slope + shift - (1 - SLOPE_ROUNDING) * b * load(columns[COLUMN_SCHUR, item], tile))
         store(vectors[DIAGONAL, item], tile, b * (slope + shift))
         store(vectors[RESIDUAL, item], tile, b * deficit)
@@ -117,7 +116,8 @@ def _set_up(
     if SECANT_STEP:
         _add_links(job, thread, counters, item)
     for group in range(len(scale) // WIDTH):
-        store(scale, group, where(load(scale, group) > 0, load(inputs.a[item], group) / load(scale, group), 0.0))
+        is_free = (load(scale, group) > 0) & (load(rows[F, item], group) < inputs.ceiling)
+        store(scale, group, where(is_free, load(inputs.a[item], group) / load(scale, group), 0.0))
 
 
 def _add_links(job: Job, thread: int, counters: np.ndarray, item: int) -> None:
@@ -144,9 +144,10 @@ def _factor_links(job: Job, thread: int, item: int) -> None:
     add_link_product(rows.links, columns.links, item, a, extra_slopes)
     for i in range(len(a)):
         shift[i] = a[i] * inputs.epsilon[item] * inputs.inverse_rho * job.transform.rows[ROW_MASS, item, i]
+        shift[i] += GROUNDED * (job.transform.rows[F, item, i] >= inputs.ceiling)
     for j in range(len(b)):
         vectors[DIAGONAL, item, j] += b[j] * extra_slopes[j]
-        shift[len(a) + j] = vectors[PRECONDITIONER, item, j]
+        shift[len(a) + j] = vectors[PRECONDITIONER, item, j] + GROUNDED * job.columns[IS_CAPPED, item, j]
 
     factorise(factor, thread, list_edges(rows.links, columns.links, item, factor, thread))
 
@@ -163,7 +164,7 @@ def run_matvec(job: Job, thread: int, counters: np.ndarray, item: int) -> None:
 
 @built_with(inline="always")
 def _conjugate_gradients(
-    job: Job, thread: int, counters: np.ndarray, item: int, rtol: float, max_iterations: int
+    job: Job, thread: int, counters: np.ndarray, item: int, rtol: float, max_iterations: int, has_capped: bool
 ) -> bool:
     """Run preconditioned conjugate gradients from 0. Return whether the L1 residual fell to `rtol` times its first.
 
@@ -178,6 +179,8 @@ def _conjugate_gradients(
         store(direction, tile, broadcast(0.0))
     for iteration in range(max_iterations + 1):
         errors = norms = curvatures = broadcast(0.0)
+        if has_capped:
+            pool_residual(job, item, residual)
         for tile in range(tiles):
             errors += abs(load(residual, tile))
             store(temporary, tile, load(residual, tile) * load(vectors[PRECONDITIONER, item], tile))
@@ -186,6 +189,8 @@ def _conjugate_gradients(
             return lane_sum(errors) <= goal
         if SECANT_STEP:
             substitute(job.secant.factor, thread, residual, temporary)
+        if has_capped:
+            precondition_capped(job, item, residual, temporary)
         for tile in range(tiles):
             norms += load(residual, tile) * load(temporary, tile)
         for tile in range(tiles):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....core.partial import row_potential
 from ..runtime.lanes import (
     ALL_LANES,
     WIDTH,
@@ -91,7 +92,8 @@ def transform(inputs: PassInputs, group: RowGroup, outputs: TransformOutputs) ->
     start, stop = groups_of(inputs, group.part)
     first = place = number * stored.capacity if number == start else spans[number - 1, 1]
     fits = place + len(group.columns) <= stop * stored.capacity
-    row_scale = where(group.slope > 0, a / group.slope, 0.0)
+    f = row_potential(group.z, inputs.ceiling, group.best_profit, epsilon, phi.origin)
+    row_scale = where((group.slope > 0) & (f < inputs.ceiling), a / group.slope, 0.0)
     mass = slope = conjugate = cost = entries = broadcast(0.0)
     for k, j in enumerate(group.columns):
         p = density(inputs, group, k)
@@ -112,7 +114,6 @@ def transform(inputs: PassInputs, group: RowGroup, outputs: TransformOutputs) ->
     if not fits:
         stored.complete[item] = False
     conjugate = (mass if phi.multiplicative else conjugate) - outputs.phi_at_zero * inputs.mass[item]
-    f = epsilon * (group.z + phi.origin) - group.best_profit
     peak_density, entries = phi.density(group.z), where(a > 0, entries, 0.0)
     fields = f, group.best_profit, group.z, mass, slope, conjugate, cost, peak_density, entries
     for k in range(len(fields)):

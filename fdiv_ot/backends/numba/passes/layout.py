@@ -147,6 +147,7 @@ class Layout:
             min_exponent=problem.min_exponent,
             min_density=problem.min_density,
             inverse_rho=problem.rows.penalty.inverse_rho,
+            ceiling=problem.ceiling,
             transform_tol=problem.transform_tol,
             first_group=0,
             last_group=self.groups,

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....core.partial import max_exponent
 from ....core.penalty import row_target
 from ....core.root_finding import NO_PROFIT, exponential_root, exponential_start, is_solved, root_step, soft_bracket
 from ....core.tuning import MAX_ROOT_STEPS
@@ -63,10 +64,11 @@ class PassInputs(NamedTuple):
     shortlists: np.ndarray  # (B, groups · capacity), as `shortlists` describes
     keeps_shortlists: np.ndarray  # (B,): whether a transform writes the shortlists, and the search for links reads them
     sparse_costs: SparseCosts  # unless these are empty, they replace the costs in x
-    # These four are as in `Problem`, with the rows' 1 / ρ.
+    # These five are as in `Problem`, with the rows' 1 / ρ.
     min_exponent: float
     min_density: float
     inverse_rho: float
+    ceiling: float
     transform_tol: float
     # The pass covers the groups from `first_group` up to `last_group`, exclusive, in this many parts for each item.
     first_group: int
@@ -290,6 +292,9 @@ def _fill_densities(inputs: PassInputs, group: RowGroup) -> tuple[Lanes, Lanes, 
             high = exponential_start(high, best_weight, log_target, softness)
         elif softness > 0:
             low, high = soft_bracket(low, high, best_weight, log_target, softness)
+        elif inputs.ceiling < math.inf:
+            highest = max_exponent(inputs.ceiling, group.best_profit, epsilon, phi.origin)
+            low, high = minimum(low, highest), minimum(high, highest)
         z = high if phi.multiplicative else maximum(minimum(z, high), low)
     step, previous_z = 0, z
     while True:

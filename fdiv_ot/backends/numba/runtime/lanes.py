@@ -106,6 +106,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _binary(getattr(operator, "i" + _name), LANES, _arithmetic(_instruction))
 for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _binary(getattr(operator, _name), MASK, _comparison(_sign))
+_binary(operator.and_, MASK, lambda builder, left, right: builder.and_(left, right))
 _unary(operator.neg, lambda builder, value: builder.fneg(value))
 _unary(abs, _llvm("fabs"))
 

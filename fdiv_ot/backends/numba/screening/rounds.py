@@ -30,6 +30,7 @@ from ....core.tuning import (
     TRUST_POWER,
 )
 from ....geometry.problem import Problem
+from ....geometry.slack import deficits_of
 from ..backend import NumbaBackend
 from .working_set import WorkingSet
 
@@ -125,5 +126,4 @@ def _trust_factor(problem: Problem, previous: DescentResult, reselected: Iterate
 
 def _column_error(problem: Problem, iterate: Iterate) -> Tensor:
     """Return the L1 error (B, 1) of the columns' masses over the unit mass, with no credit for the proximal term."""
-    deficit = problem.columns.penalty.target(iterate.g) - iterate.column_mass
-    return (problem.b * deficit.abs()).sum(1, True) / problem.unit_mass
+    return (problem.b * deficits_of(problem, iterate).values.abs()).sum(1, True) / problem.unit_mass
