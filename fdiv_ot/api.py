@@ -104,6 +104,9 @@ def solve_cost(
 ) -> Solution:
     """Do as `solve` does, for a cost matrix C (..., n, m). A cost of +inf, or of 1e30 and more, forbids a pair.
 
+    C may be a sparse matrix of torch, torch-sparse or SciPy. A pair that is not stored is then forbidden, a stored zero
+    is a cost of zero, and gradients reach the stored values.
+
     With `group`, each rank passes its own rows of C, a and x_mask, and the whole of b and y_mask.
     """
     settings, _ = agree_on_options(locals(), C)

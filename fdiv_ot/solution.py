@@ -41,7 +41,8 @@ class Solution:
         cost: <C, π>. With gradient="envelope" its gradient is that of `objective`.
         objective: OT(a, b), taken from the dual, whose error is of second order in the marginals'.
         f, g: float64 potentials with π_ij = a_i b_j φ*'((f_i + g_j - C_ij) / ε), and <a, f> = <b, g> if
-            balanced. With `mass`, f is at most 0, and the largest g is the price of the last unit of mass. They are defined at zero weights too, and are 0 on padding.
+            balanced. They are defined at zero weights too, and are 0 on padding. With `mass`, f is at most 0, and the
+            largest g is the price of the last unit of mass.
         epsilon: The ε that was used, in float64.
         marginal_error: The L1 error of both marginals together; if unbalanced, their distance from the
             marginals that are optimal for f and g, relative to the exact side's mass or a mean of both.

@@ -46,6 +46,12 @@ def find_cheapest(index: ColumnIndex, row: int, width: int) -> tuple[int, float]
     costs, best, m = index.costs, index.best, len(index.found)
     if len(index.tree.least):
         ceiling = _branch_and_bound(index, row, width)
+    elif len(costs.starts):
+        ceiling = math.inf
+        for place in range(costs.starts[row], costs.starts[row + 1]):
+            ceiling = _offer(
+                best, costs.columns[place], costs.x[0, place] - costs.g[costs.columns[place]], width, ceiling
+            )
     else:
         start = row * m // len(costs.x)  # so that rows with tied prices list different columns
         ceiling = _scan(costs, best, row, width, start, m, math.inf)
@@ -61,15 +67,19 @@ def find_cheapest(index: ColumnIndex, row: int, width: int) -> tuple[int, float]
 def _scan(costs: HostCost, best: Heap, row: int, width: int, start: int, stop: int, ceiling: float) -> float:
     """Offer the columns from `start` to `stop` to the heap `best`. Return the price that later columns must beat."""
     for column in range(start, stop):
-        price = cost_at(costs, row, column) - costs.g[column]
-        if price < ceiling:
-            if best.size[0] < width:
-                push(best, column, -price)
-            else:
-                replace_first(best, column, -price)
-            if best.size[0] == width:
-                ceiling = -best.keys[0]
+        ceiling = _offer(best, column, cost_at(costs, row, column) - costs.g[column], width, ceiling)
     return ceiling
+
+
+def _offer(best: Heap, column: int, price: float, width: int, ceiling: float) -> float:
+    """Add a column to the `width` best if its price is below the `ceiling`, and return the new ceiling."""
+    if not price < ceiling:
+        return ceiling
+    if best.size[0] < width:
+        push(best, column, -price)
+    else:
+        replace_first(best, column, -price)
+    return -best.keys[0] if best.size[0] == width else ceiling
 
 
 def _branch_and_bound(index: ColumnIndex, row: int, width: int) -> float:

@@ -30,9 +30,9 @@ class Groups(NamedTuple):
 def row_groups(cost: Cost) -> Groups:
     """Group the duplicate rows of a batch of one, by sorting them."""
     rows = cost.tensors[0]
-    found = Backend.order(rows, torch.ones_like(rows[..., 0]), spatial=cost.low_dimensional)
+    found = None if cost.pattern else Backend.order(rows, torch.ones_like(rows[..., 0]), spatial=cost.low_dimensional)
     if found is None:
-        order = torch.arange(rows.shape[1], device=rows.device)
+        order = torch.arange(cost.shape[1], device=rows.device)
         return Groups(order, torch.ones_like(order))
     rows = rows[0, found[0]]
     group = torch.nn.functional.pad((rows[1:] != rows[:-1]).any(1).cumsum(0), (1, 0))

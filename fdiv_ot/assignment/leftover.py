@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.coupling import Coupling
+from ..core.indexing import scatter
 from ..core.tuning import ROUNDING_SLACK
 from ..geometry.cost import Cost
 from ..geometry.matrix import Matrix
@@ -14,6 +16,7 @@ from .duplicates import row_groups
 from .greedy import greedy_plan
 from .host_cost import host, part_of
 from .paths import cheapest_plan
+from .rerouting import rerouted
 from .tuning import ENTRIES_PER_POINT, JITTER, NEGLIGIBLE_MASS, NEGLIGIBLE_SHARE, RELEASED_SHARES
 
 # These are the rows, columns and masses of some entries.
@@ -31,14 +34,17 @@ class Completion(NamedTuple):
 
 
 def completion(
-    problem: Problem, item: int, g: Tensor, supply: Tensor, demand: Tensor, cost: float
+    problem: Problem, item: int, g: Tensor, supply: Tensor, demand: Tensor, cost: float, plan: Coupling | None
 ) -> Completion | None:
     """Complete a plan of this `cost`, whose rows lack `supply` (n,) and whose columns lack `demand` (m,).
 
     The missing mass is first sent greedily, which suits points. In a matrix, the pairs between the rows and columns
     that lack mass may all be forbidden or dear. So it is then sent optimally, with ever larger shares of the plan
     released and sent anew, until that is cheap. The last attempt is exact transport. None means that it is infeasible.
+    The `plan` itself is needed only if the cost is sparse.
     """
+    if problem.cost.pattern is not None and plan is not None:
+        return _sparse_completion(problem, item, g, supply, demand, plan)
     a, b, best = problem.a[item], problem.b[item], None
     attempts = [(0.0, False), *((share, True) for share in RELEASED_SHARES if problem.cost.is_stored)]
     for share, optimally in attempts:
@@ -55,6 +61,20 @@ def completion(
         if best.cost <= cost + ROUNDING_SLACK * abs(cost):
             break
     return best
+
+
+def _sparse_completion(
+    problem: Problem, item: int, g: Tensor, supply: Tensor, demand: Tensor, plan: Coupling
+) -> Completion | None:
+    """Do as `completion` for a sparse cost, given the `plan` itself. The result replaces all its entries."""
+    cost, own = problem.cost.of_items(slice(item, item + 1)), plan.item == item
+    pattern, values = cost.pattern, cost.tensors[0]
+    assert pattern is not None
+    masses = scatter(plan.mass[own], pattern.find(0 * plan.item[own], plan.row[own], plan.column[own]), values)
+    if (found := rerouted(cost, g, masses, (supply, demand), problem.b[item])) is None:
+        return None
+    used = found > 0
+    return Completion(float(found[used] @ values[used]), 0.0, pattern.row[used], pattern.column[used], found[used])
 
 
 def _with_light_points(problem: Problem, item: int, wanted: tuple[Tensor, Tensor], entries: Listed) -> Listed:

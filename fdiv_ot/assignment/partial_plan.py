@@ -33,6 +33,18 @@ def empty_plan(supply: np.ndarray, demand: np.ndarray, room: int) -> PartialPlan
     return PartialPlan(supply.astype(np.float64), demand.astype(np.float64), first, following, row, column, cost, mass)
 
 
+def plan_with(
+    supply: np.ndarray, demand: np.ndarray, room: int, row: np.ndarray, column: np.ndarray, mass: np.ndarray
+) -> PartialPlan:
+    """Return a plan that has already sent these distinct entries, each at a cost of 0."""
+    plan, order, count = empty_plan(supply, demand, room), column.argsort(kind="stable"), len(mass)
+    plan.row[:count], plan.column[:count], plan.mass[:count] = row[order], column[order], mass[order]
+    plan.following[np.flatnonzero(np.diff(column[order], prepend=-1))], plan.following[count] = -1, -1
+    ends = np.flatnonzero(np.diff(column[order], append=-1))
+    plan.first[plan.column[ends]] = ends
+    return plan
+
+
 def add(plan: PartialPlan, row: int, column: int, cost: float, mass: float) -> None:
     """Add mass to a pair, which gets an entry if it has none."""
     entry = plan.first[column]

@@ -58,14 +58,19 @@ def cheapest_plan(cost: Cost, g: Tensor, supply: np.ndarray, demand: np.ndarray,
     The potentials g (m,) only speed it up. The plan can hold `room` entries at any time. Supply that no allowed pair
     can take stays unsent.
     """
-    n, m = len(supply), len(demand)
+    return sent_cheaply(cost, g, empty_plan(supply, demand, room))
+
+
+def sent_cheaply(cost: Cost, g: Tensor, plan: PartialPlan) -> PartialPlan:
+    """Send the rest of a plan's supply. Its entries so far must be among their rows' cheapest under g."""
+    n, m = len(plan.supply), len(plan.demand)
     shape = n, CANDIDATES
     lists = Candidates(np.empty(shape, np.int32), np.empty(shape), np.zeros(n, np.int64), np.full(n, -math.inf))
     by_column = np.full(m, math.inf), np.empty(m, np.int64), np.empty(m, np.int64)
     by_row = np.empty(n), np.empty(n, np.int64), np.zeros(n, np.int64), np.empty(n, np.int64)
     whole = np.zeros(2, np.int64), np.empty(1, np.int64), np.empty(1), np.zeros(1, np.int64)
     search = Dijkstra(empty_heap(m + n), *by_column, *by_row, *whole)
-    index, plan, order = index_of(host_cost(cost, g)), empty_plan(supply, demand, room), shuffled(n)
+    index, order = index_of(host_cost(cost, g)), shuffled(n)
     for start in range(0, n, EXACT_ROWS_PER_CALL):
         kernel_for(cost, _send)(index, lists, search, plan, order[start : start + EXACT_ROWS_PER_CALL])
     return plan
@@ -137,7 +142,8 @@ def _widen(index: ColumnIndex, lists: Candidates, search: Dijkstra, plan: Partia
     The first such look in a search becomes the row's new list. Later ones grow wider, up to a scan of all columns.
     """
     g, base, width = index.costs.g, search.base[row], search.width[row]
-    if width > CANDIDATES and (width * RANKING_WORK > len(g) or not len(index.tree.least)):
+    is_dense = not len(index.costs.starts)
+    if is_dense and width > CANDIDATES and (width * RANKING_WORK > len(g) or not len(index.tree.least)):
         search.full_scans[0] += 1
         for column in range(len(g)):
             _relax(search, plan, row, column, max(base + (cost_at(index.costs, row, column) - g[column]), now))

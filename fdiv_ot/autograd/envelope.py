@@ -57,7 +57,7 @@ class ObjectiveVjp(OfOptimum):
             gradients.append(scale * _weight_gradient(optimum.columns, problem.columns.penalty) / problem.process_count)
         if any(self.wanted[2:]):
             of_cost = optimum.cost_gradients(2 if self.wanted[-1] else 1)
-            gradients += [scale[..., None] * gradient for gradient in chosen(of_cost, self.wanted[2:])]
+            gradients += [problem.cost.per_item(inputs[-1]) * gradient for gradient in chosen(of_cost, self.wanted[2:])]
         return tuple(gradients)
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:

@@ -12,6 +12,7 @@ from .duplicates import deduplicated
 from .interface import Backend
 from .sharded import sharded
 from .torch.backend import TorchBackend
+from .torch.sparse import SparseBackend
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 # Triton 3.4 would give the kernels that run by row and by column one place in its cache.
@@ -20,7 +21,9 @@ OLDEST_TRITON = 3, 5
 
 def backend_for(name: str, problem: Problem, g: Tensor | None = None) -> Backend:
     """Return the named backend on the problem, in the wrappers that it needs. `g` is as in `deduplicated`."""
-    return deduplicated(sharded(backend_kind(name, problem.a.device, problem.divergence)(problem)), g)
+    is_sparse = problem.cost.pattern is not None
+    kind = backend_kind("torch" if is_sparse and problem.a.is_cuda else name, problem.a.device, problem.divergence)
+    return deduplicated(sharded((SparseBackend if is_sparse and kind is TorchBackend else kind)(problem)), g)
 
 
 def backend_kind(name: str, device: torch.device, divergence: Divergence) -> type[Backend]:

@@ -20,7 +20,7 @@ def all_entries(backend: Backend, iterate: Iterate) -> Entries:
     """Join the blocks of `Backend.entries`. Raise a MemoryError first if a sparse tensor of them could not be built."""
     problem = backend.problem
     if math.prod(problem.cost.shape) * BYTES_PER_ENTRY > _memory(problem.a.device):
-        dense = not problem.has_sparse_plan
+        dense = not problem.has_sparse_plan and problem.cost.pattern is None
         count = int(((problem.a > 0).sum(1) * (problem.b > 0).sum(1) if dense else backend.count(iterate)).sum())
         remedy = "Use Solution.apply, a smaller epsilon, or divergence='chi2' for a sparse plan."
         refuse_beyond_memory(count, count * BYTES_PER_ENTRY, problem.a.device, remedy)

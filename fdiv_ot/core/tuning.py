@@ -47,6 +47,9 @@ DROPPED_SHARE = 0.02
 TRANSFORM_SHARE = 0.02
 # The transform is never looser than this, so that it cannot hide one misplaced point in a million.
 MAX_TRANSFORM_TOL = 5e-7
+# A column is excused so many times the rows' tolerance, up to the above. Beside a forbidden pair, every column must get
+# within that, which the rows' own error would prevent. So matrices get a lower tolerance where that is cheap.
+EXCUSED_TRANSFORM_TOLS = 10
 # Even that error can matter beside a big-M cost or a far outlier. So a descent that is repeated asks for this.
 RECOVERY_TRANSFORM_TOL = 1e-14
 # A truncated tail may drop this share of the mass that is transported. Where soft marginals leave so little of it that

@@ -67,11 +67,11 @@ def common_shape(tensors: dict[str, tuple[Tensor | None, int]]) -> tuple[int, ..
 
 
 def check_forbidden(
-    name: str, values: Tensor, a: Tensor, b: Tensor, phi: Divergence, rho: tuple[float, float], shape: tuple[int, ...]
+    name: str, values: Tensor, a: Tensor, b: Tensor, phi: Divergence, exact: tuple[bool, bool], shape: tuple[int, ...]
 ) -> None:
     """Raise if the forbidden pairs of a cost matrix (B, n, m) make it infeasible in a way that shows without solving.
 
-    That is so if the divergence needs mass on every pair, or if a point with weight on a hard side has no allowed pair.
+    That is so if the divergence needs mass on every pair, or as `refuse_isolated` finds.
     """
     weighted = (a > 0)[:, :, None] & (b > 0)[:, None]
     if phi.at_zero == math.inf:
@@ -82,11 +82,19 @@ def check_forbidden(
             "Use 'chi2', 'kl', 'hellinger', 'js' or 'triangular'.",
         )
     allowed = weighted & (values < FORBIDDEN)
-    for line, weights, dimension, penalty in (("row", a, 2, rho[0]), ("column", b, 1, rho[1])):
-        if penalty == math.inf:
-            refuse(
-                ((weights > 0) & ~allowed.any(dimension)).any(1),
-                shape,
-                f"{name} is infeasible: it forbids every pair of a {line} that has weight",
-                f"Allow a pair there, mask the point, or set unbalanced. {FORBIDDEN_HINT}",
-            )
+    refuse_isolated(name, (allowed.any(2), allowed.any(1)), (a, b), exact, shape)
+
+
+def refuse_isolated(
+    name: str,
+    allowed: tuple[Tensor, Tensor],
+    weights: tuple[Tensor, Tensor],
+    exact: tuple[bool, bool],
+    shape: tuple[int, ...],
+) -> None:
+    """Raise if a point with weight on an `exact` side is not among those that have an `allowed` pair."""
+    for line, has_pair, own, is_exact in zip(("row", "column"), allowed, weights, exact, strict=True):
+        if is_exact:
+            fault = f"{name} is infeasible: it forbids every pair of a {line} that has weight"
+            remedy = f"Allow a pair there, mask the point, or set unbalanced or mass. {FORBIDDEN_HINT}"
+            refuse(((own > 0) & ~has_pair).any(1), shape, fault, remedy)

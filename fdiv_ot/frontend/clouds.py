@@ -15,6 +15,7 @@ from .checks import check_side, check_tensor, common_shape
 from .mistakes import named_mistakes
 from .reader import DeferredChecks, Reader
 from .settings import Settings
+from .sparse import sparse_cost, stored_pairs
 
 
 class Marginals(NamedTuple):
@@ -132,15 +133,17 @@ def _places(own: Reader, shape: tuple[int, ...]) -> Tensor:
     return torch.arange(math.prod(own.shape), device=own.device).view(own.shape).expand(shape).flatten()
 
 
-def matrix_batch(matrix: Tensor, marginals: Marginals, settings: Settings, name: str = "C") -> Batch:
-    """Check a cost matrix (..., n, m) with its marginals, and read them into a batch. Errors call the matrix `name`."""
+def matrix_batch(matrix: Any, marginals: Marginals, settings: Settings, name: str = "C") -> Batch:
+    """Check a dense or sparse cost matrix (..., n, m) and its marginals, and read them. Errors call it `name`."""
+    if (pairs := stored_pairs(name, matrix)) is not None:
+        matrix = pairs.stand_in
     with settings.ranks.together(matrix) as facts, named_mistakes(matrix, marginals.a, marginals.b):
         check_tensor(name, matrix, "(..., n, m)")
         reader = _reader({name: matrix}, matrix.shape[-2:], marginals, settings, facts)
         rows = reader.side("a", marginals.a, marginals.x_mask, matrix.shape[-2])
         columns = reader.side("b", marginals.b, marginals.y_mask, matrix.shape[-1])
         columns = reader.normalised("b", columns, marginals.b is None, ALONE)
-        cost = reader.matrix(name, matrix, rows, columns)
+        cost = sparse_cost(name, pairs, reader, rows, columns) if pairs else reader.matrix(name, matrix, rows, columns)
         if settings.ranks is not ALONE:
             facts["the columns or b, by their hash"] = hash(tuple(columns.weights.flatten().tolist()))
     return reader.batch(cost, reader.normalised("a", rows, marginals.a is None, settings.ranks), columns, columns)

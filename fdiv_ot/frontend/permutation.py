@@ -37,9 +37,7 @@ def _small_pairs(cost: Cost, supply: Tensor, demand: Tensor) -> Tensor | None:
     items, n, m = cost.shape
     found, step = [], max(1, BLOCK_PAIRS // (n * m))
     for part in (slice(first, first + step) for first in range(0, items, step)):
-        costs = (cost if step >= items else cost.with_tensors(*(each[part] for each in cost.tensors))).block(
-            slice(None)
-        )
+        costs = (cost if step >= items else cost.of_items(part)).block(slice(None))
         if (columns := best_columns(-host(costs), host(supply[part]), host(demand[part]))) is None:
             return None
         found.append(columns)

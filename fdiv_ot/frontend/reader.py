@@ -63,14 +63,14 @@ class Reader:
             return Side(ones if mask is None else ones * mask, mask)
         weights = self._flat(weights, 1)
         given = weights if mask is None else weights.where(mask, 0)
-        weights = self._finite(name, given, 1 / count)
+        weights = self.finite(name, given, 1 / count)
         self._refuse(weights.amin(1, True) < 0, f"{name} has a negative weight", "Make it zero or more.")
         return Side(weights if mask is None or weights is given else weights * mask, mask)
 
     def normalised(self, name: str, side: Side, uniform: bool, ranks: Ranks) -> Side:
         """Scale the weights to unit mass over all `ranks`, and refuse a side without mass.
 
-        In an unbalanced or partial problem, weights that the user gave keep their mass. `uniform` says that none were given.
+        Unless the problem is balanced, weights that the user gave keep their mass. `uniform` says that none were given.
         """
         weights, is_ignored = side.weights, None
         if self.fills_empty:
@@ -94,7 +94,7 @@ class Reader:
             exists, first = mask.max(1, True)
             real = points.detach().gather(1, first.expand(-1, -1, points.shape[2]))
             points = points.where(mask, real.where(exists, 0))
-        return replace(side, points=self._finite(name, points, 0.0))
+        return replace(side, points=self.finite(name, points, 0.0))
 
     def ordered(self, side: Side) -> Side:
         """Sort a side's points into the order that the backend prefers, unless they are few or the cost a callable."""
@@ -118,14 +118,17 @@ class Reader:
             values = values.where(x.mask[:, :, None], 0)
         if y.mask is not None:
             values = values.where(y.mask[:, None], 0)
-        values = self._finite(name, values, 0.0, forbidding=True)
+        values = self.finite(name, values, 0.0, forbidding=True)
         if values.detach().max() >= FORBIDDEN:
-            # With shared rows, columns are checked as if they were soft, since their partners may be on other ranks.
-            rho = self.settings.rho if self.settings.ranks is ALONE else (self.settings.rho[0], 0.0)
-            rho = rho if self.settings.mass is None else (0.0, 0.0)  # A point may stay out of a partial plan.
-            check_forbidden(name, values, x.weights, y.weights, self.settings.phi, rho, self.shape)
+            check_forbidden(name, values, x.weights, y.weights, self.settings.phi, self.exact_sides, self.shape)
             values = values.where(values < FORBIDDEN, math.inf)
         return Matrix(values)
+
+    @property
+    def exact_sides(self) -> tuple[bool, bool]:
+        """Whether every row, and every column, needs a partner here. That of a column may be on another rank."""
+        rows, columns = (rho == math.inf and self.settings.mass is None for rho in self.settings.rho)
+        return rows, columns and not self.settings.is_shared
 
     def batch(self, cost: Cost, x: Side, y: Side, y_share: Side) -> Batch:
         """Assemble the batch. An item with non-finite input on one rank gets a NaN mask on all."""
@@ -182,7 +185,7 @@ class Reader:
         remedy = f"Lower mass, or raise {name}. Without weights, a side weighs 1."
         self._refuse(too_light, f"mass={mass:g} cannot be moved: it exceeds the total weight of {name}", remedy)
 
-    def _finite(self, name: str, values: Tensor, filler: float, forbidding: bool = False) -> Tensor:
+    def finite(self, name: str, values: Tensor, filler: float, forbidding: bool = False) -> Tensor:
         """Check `values` (B, ...) for NaN and inf. With `forbidding`, +inf is allowed.
 
         With check_finite=False, a faulty item is added to the NaN mask instead, and all its values become `filler`.

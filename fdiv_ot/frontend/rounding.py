@@ -24,9 +24,10 @@ def with_exact_marginals(plan: Coupling, batch: Batch, optimum: Optimum) -> Coup
     finite = torch.ones_like(optimum.converged) if batch.nan_mask is None else batch.nan_mask == 0
     kept, added = torch.ones_like(a[:, 0]), []
     rows, columns = batch.x.solver_index(plan.item, plan.row), batch.y.solver_index(plan.item, plan.column)
+    solved = plan._replace(row=rows, column=columns)
     costs = scatter(plan.mass * problem.cost.exactly_at(plan.item, rows, columns), plan.item, kept).tolist()
     for item in finite.nonzero()[:, 0]:
-        found = completion(problem, int(item), optimum.iterate.g[item], supply[item], demand[item], costs[item])
+        found = completion(problem, int(item), optimum.iterate.g[item], supply[item], demand[item], costs[item], solved)
         if found is None:
             faulty = torch.arange(len(finite), device=finite.device) == item
             fault = "rounded() finds no coupling with exact marginals that avoids every forbidden pair"

@@ -118,6 +118,8 @@ class Settings:
         """Return the CPU kernels that a cost needs, if torch may stand in while they are built."""
         if self.backend != "auto" or self.is_shared or self.backend_on(cost.tensors[0].device).name != "numba":
             return None
+        if cost.pattern is not None:
+            return None
         if cost.coordinates is None:
             return Kernels(self.phi.name, float(self.tol), None, None)
         name = "half_sqeuclidean" if cost.is_quadratic else str(self.cost)  # The cosine cost has added two axes.

@@ -1,8 +1,8 @@
 """The `Cost` protocol: all that the solver, the derivatives and the front end may ask of a cost.
 
-`Points` computes costs from two clouds when they are needed, and `Matrix` stores them. Another kind of cost subclasses
-`Cost` and implements its abstract methods. The other methods describe structure that makes a solve quicker, and
-their defaults say that there is none.
+`Points` computes costs from two clouds when they are needed, `Matrix` stores them all, and `Sparse` some. Another
+kind of cost subclasses `Cost` and implements its abstract methods.
+The other methods describe structure that makes a solve quicker, and their defaults say that there is none.
 """
 
 import math
@@ -10,11 +10,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..core.marginal import Marginal
 from .metrics import Metric
 from .outliers import Winsorise
+from .pattern import Pattern
 from .scales import Scales
 
 # One dense block may hold this many pairs. That is 16 MB in float64, and an operation needs about ten blocks at once.
@@ -53,7 +55,7 @@ class Cost(ABC):
     @property
     @abstractmethod
     def tensors(self) -> tuple[Tensor, ...]:
-        """The tensors that the costs are a differentiable function of. The first, (B, n, ...), describes the rows."""
+        """The tensors that the costs are a differentiable function of. Unless sparse, the first is (B, n, ...)."""
 
     @abstractmethod
     def with_tensors(self, *tensors: Tensor) -> "Cost":
@@ -79,7 +81,20 @@ class Cost(ABC):
     def add_vjp(self, rows: slice, cotangent: Tensor, gradients: tuple[Tensor, ...]) -> None:
         """Add the gradients of Σ cotangent · block(rows) to `gradients`, which have the shapes of `tensors`."""
 
+    def per_item(self, values: Tensor) -> Tensor:
+        """Return one value for each item, (B,), in a shape that broadcasts to `tensors`."""
+        return values[:, None, None]
+
+    def largest(self) -> Tensor:
+        """Return each item's largest finite cost in absolute value, (B, 1)."""
+        blocks = (self.block(rows).abs().nan_to_num_(posinf=0).amax((1, 2)) for rows in self.row_blocks())
+        return torch.stack(list(blocks), 1).amax(1, True)
+
     # ---- Related costs
+
+    def of_items(self, items: slice) -> "Cost":
+        """Return the costs of some items of the batch."""
+        return self.with_tensors(*(tensor[items] for tensor in self.tensors))
 
     @abstractmethod
     def transposed(self) -> "Cost":
@@ -110,6 +125,15 @@ class Cost(ABC):
         """Measure the sizes of the costs, from which the default ε and the tolerances follow."""
 
     # ---- Structure that the solver can use
+
+    @property
+    def pattern(self) -> Pattern | None:
+        """The only pairs that may be allowed, if the cost is sparse. The first of `tensors` then holds their costs."""
+        return None
+
+    def allowed_share(self, a: Tensor, b: Tensor) -> Tensor | None:
+        """Return the share (B, 1) of the pairs' weight that a sparse cost allows."""
+        return None
 
     @property
     def coordinates(self) -> tuple[Tensor, Tensor] | None:

@@ -27,6 +27,42 @@ class MatrixScales(Scales):
         return self.means
 
 
+def matrix_scales(
+    rows: Marginal,
+    columns: Marginal,
+    extremes: tuple[Tensor, Tensor],
+    spreads: tuple[Tensor, Tensor],
+    means: Tensor,
+    has_ties: Tensor,
+) -> Scales:
+    """Return the scales of stored costs, from each row's lowest and highest, the two spreads, and the column means."""
+    a, b, (cheapest, dearest), spread = rows.weights / rows.mass, columns.weights / columns.mass, extremes, spreads[0]
+    outliers = spread + (means - median(means.where(b > 0, math.nan))).abs() > OUTLIER_DISTANCE**2 * spread
+    # A plan with exact rows becomes feasible if its misplaced mass moves within rows. So the widest range of costs
+    # in a row bounds what that can cost, and the stopping test needs no estimate.
+    ranges = (dearest - cheapest).where(rows.weights > 0, 0).nan_to_num(0, FORBIDDEN_MOVE)
+    worst_move = rows.whole(ranges).amax(1, True)
+    move_cost = (WORST_MOVE_SHARE * worst_move).expand_as(b)
+    lightest = torch.cat([rows.whole(a), b], 1)
+    is_hidden = ((lightest > 0) & (lightest < ERROR_FLOOR * MAX_TRANSFORM_TOL)).any(1, True)
+    return MatrixScales(
+        spread=spread,
+        full_spread=spreads[1],
+        sensitivity=Sensitivity(move_cost, move_cost, is_outlier=tested_outliers(outliers, columns)),
+        negative_part=-rows.integrate(cheapest.clamp_max(0)),
+        has_ties=has_ties,
+        hidden_move_cost=worst_move * is_hidden if is_hidden.any() else None,
+        means=means,
+    )
+
+
+def mostly_tied(sample: Tensor) -> Tensor:
+    """Mark the items (B, 1) in which a large share of the finite costs in a sample (B, k) equal another."""
+    sample = sample.sort(1).values
+    ties = ((sample[:, 1:] == sample[:, :-1]) & (sample[:, 1:] < math.inf)).sum(1, True)
+    return (ties > TIED_SHARE * (sample < math.inf).sum(1, True)) & (ties >= MIN_TIES)
+
+
 @dataclass(frozen=True)
 class Matrix(Cost):
     values: Tensor  # (B, n, m)
@@ -80,23 +116,8 @@ class Matrix(Cost):
         inner = rows.total((a * of_rows.square()).sum(1, True)) * (b * of_columns.square()).sum(1, True) / variance
         spread = spread_of(inner.where(variance > 0, 0), size)
 
-        outliers = spread + (means - median(means.where(b > 0, math.nan))).abs() > OUTLIER_DISTANCE**2 * spread
-        # A plan with exact rows becomes feasible if its misplaced mass moves within rows. So the widest range of costs
-        # in a row bounds what that can cost, and the stopping test needs no estimate.
-        ranges = (dearest - cheapest).where(rows.weights > 0, 0).nan_to_num(0, FORBIDDEN_MOVE)
-        worst_move = rows.whole(ranges).amax(1, True)
-        move_cost = (WORST_MOVE_SHARE * worst_move).expand_as(b)
-        lightest = torch.cat([rows.whole(a), b], 1)
-        is_hidden = ((lightest > 0) & (lightest < ERROR_FLOOR * MAX_TRANSFORM_TOL)).any(1, True)
-        return MatrixScales(
-            spread=spread,
-            full_spread=spread_of(variance, size),
-            sensitivity=Sensitivity(move_cost, move_cost, is_outlier=tested_outliers(outliers, columns)),
-            negative_part=-rows.integrate(cheapest.clamp_max(0)),
-            has_ties=self._has_ties(rows, columns, big_m),
-            hidden_move_cost=worst_move * is_hidden if is_hidden.any() else None,
-            means=means,
-        )
+        spreads, has_ties = (spread, spread_of(variance, size)), self._has_ties(rows, columns, big_m)
+        return matrix_scales(rows, columns, (cheapest, dearest), spreads, means, has_ties)
 
     def _row_extremes(self, columns: Marginal) -> tuple[Tensor, Tensor]:
         """Return each row's lowest and highest cost, (B, n), among the columns that have weight."""
@@ -107,13 +128,11 @@ class Matrix(Cost):
         return values.amin(2), values.amax(2)
 
     def _has_ties(self, rows: Marginal, columns: Marginal, big_m: Tensor) -> Tensor:
-        """Mark the items (B, 1) in which a large share of the sampled costs equal another. Big-M costs do not count."""
+        """Mark the items (B, 1) whose sampled costs are `mostly_tied`. Big-M costs do not count."""
         row, column = sampled_pairs(self.values)
         sample = self.values[:, row, column]
         counted = (rows.weights[:, row] > 0) & (columns.weights[:, column] > 0) & (sample < big_m)
-        sample = rows.whole(sample.where(counted, math.inf)).sort(1).values
-        ties = ((sample[:, 1:] == sample[:, :-1]) & (sample[:, 1:] < math.inf)).sum(1, True)
-        return (ties > TIED_SHARE * (sample < math.inf).sum(1, True)) & (ties >= MIN_TIES)
+        return mostly_tied(rows.whole(sample.where(counted, math.inf)))
 
     def _moments(self, a: Tensor, b: Tensor, side: Marginal, big_m: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the column means, and the variance of each row and each column once both kinds of mean are removed.

@@ -11,7 +11,7 @@ from ..core.marginal import Marginal
 from ..core.penalty import HARD, MarginalPenalty, free_mass
 from ..core.ranks import ALONE, Ranks
 from ..core.residuals import SUM_ROUNDING
-from ..core.tuning import DROPPED_SHARE, MAX_TRANSFORM_TOL, REFERENCE_TOL, TRANSFORM_SHARE
+from ..core.tuning import DROPPED_SHARE, EXCUSED_TRANSFORM_TOLS, MAX_TRANSFORM_TOL, REFERENCE_TOL, TRANSFORM_SHARE
 from ..divergences import Divergence, exponent_of
 from .cost import Cost
 
@@ -103,10 +103,25 @@ class Problem:
             return self.rows.mass.minimum(self.columns.mass).clamp_max(self.mass)
         return free_mass(self.penalties, (self.rows.mass, self.columns.mass))
 
+    @cached_property
+    def allowed_share(self) -> Tensor | None:
+        """The share (B, 1) of the pairs that a sparse cost allows."""
+        return self.cost.allowed_share(self.a, self.b)
+
+    @cached_property
+    def even_density(self) -> Tensor | None:
+        """The density (B, 1) at which a point spreads its weight over all its allowed pairs, or None to take 1."""
+        if self.mass is None and self.allowed_share is None:
+            return None
+        share = 1.0 if self.allowed_share is None else self.allowed_share
+        return 1 / (share * (self.rows.mass * self.columns.mass).sqrt())
+
     @property
     def transform_tol(self) -> float:
         """The relative error that a c-transform may leave in a row's mass."""
-        return max(min(TRANSFORM_SHARE * self.tol, self.max_transform_tol), MIN_TRANSFORM_TOL)
+        is_cheap = self.cost.is_stored and self.divergence.tail == "zero"
+        highest = min(self.max_transform_tol, MAX_TRANSFORM_TOL / (EXCUSED_TRANSFORM_TOLS if is_cheap else 1))
+        return max(min(TRANSFORM_SHARE * self.tol, highest), MIN_TRANSFORM_TOL)
 
     @property
     def dropped_mass(self) -> float:

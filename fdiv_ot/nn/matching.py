@@ -36,6 +36,7 @@ class FDivMatching(nn.Module):
 
     Shape:
         - scores (..., n, m), where -inf forbids a pair; x_mask (..., n); y_mask (..., m).
+        - The scores may be a sparse matrix, as in `solve_cost`. The output is then a COO tensor with the same pairs.
         - Output (..., n, m). Rows and columns sum to 1 less what went to the dustbin, on average within `tol`.
     """
 
@@ -64,9 +65,7 @@ class FDivMatching(nn.Module):
     @accepts_arrays
     @via_cpu
     def forward(self, scores: Tensor, *, x_mask: Tensor | None = None, y_mask: Tensor | None = None) -> Tensor:
-        read = self._read(scores, x_mask, y_mask)
-        assignment = read.solved("implicit").dense_plan() * read.mass[..., None]
-        return read.batch.result(assignment[:, : scores.shape[-2], : scores.shape[-1]])
+        return self._read(scores, x_mask, y_mask).assignment()
 
     @outside_compile
     @accepts_arrays
@@ -101,8 +100,9 @@ class FDivMatching(nn.Module):
         if not 0 <= threshold <= 1:
             raise ValueError(f"threshold must be from 0 to 1, got {threshold!r}. Pass the least confidence to keep.")
         with torch.no_grad():
-            pairs, confidence = self.solve(scores, x_mask=x_mask, y_mask=y_mask).matches()
-        real = (pairs[:, -2] < scores.shape[-2]) & (pairs[:, -1] < scores.shape[-1])
+            read = self._read(scores, x_mask, y_mask)
+            pairs, confidence = solution_of(read.solved()).matches()
+        real = (pairs[:, -2] < read.rows.shape[1]) & (pairs[:, -1] < read.columns.shape[1])
         kept = real & (confidence >= threshold)
         return Matches(pairs[kept], confidence[kept])
 
@@ -130,8 +130,7 @@ class FDivMatching(nn.Module):
         lenient = replace(settings, divergence="chi2", unbalanced=1.0)
         with torch.no_grad():
             read = read_scores(scores, x_mask, y_mask, self.dustbin, lenient)._replace(settings=settings)
-            matches = best_pairs(read, pairs)
-        return matches if confidence else Matches(matches.pairs, None)
+            return best_pairs(read, pairs, confidence)
 
     @outside_compile
     @accepts_arrays

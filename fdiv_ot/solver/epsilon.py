@@ -22,6 +22,9 @@ from ..geometry.scales import Scales
 
 def epsilon_for(problem: Problem, spread: Tensor, concentration: Tensor | float) -> Tensor:
     """Return the ε at which the plan has about this concentration."""
+    if (even := problem.even_density) is not None:  # as `spread_over_epsilon`, with densities in that unit
+        exponent = problem.divergence.exponent
+        return spread / (concentration * (exponent(even * concentration) - exponent(even / concentration)))
     if isinstance(concentration, Tensor):
         return spread / for_divergence(spread_over_epsilon, problem.divergence)(concentration)
     return spread / _spread_over_epsilon(problem.divergence, concentration)
@@ -42,9 +45,10 @@ def default_epsilon(problem: Problem, scales: Scales) -> Tensor:
     """Return the target for epsilon=None, (B, 1). `accuracy` may lower it further."""
     if problem.divergence.tail != "zero":
         return epsilon_for(problem, scales.spread, tuning.CONCENTRATION)
-    concentration = sparse_concentration(
-        problem.rows.effective_size, problem.columns.effective_size, row_entries(problem)
-    )
+    sizes = problem.rows.effective_size, problem.columns.effective_size
+    if problem.allowed_share is not None:
+        sizes = sizes[0] * problem.allowed_share, sizes[1] * problem.allowed_share
+    concentration = sparse_concentration(*sizes, row_entries(problem))
     return scales.adjusted_epsilon(epsilon_for(problem, scales.spread, concentration), concentration)
 
 
@@ -68,7 +72,10 @@ def first_potential(backend: Backend, scales: Scales, epsilon: Tensor) -> Tensor
         g = scales.column_means(problem.cost.tensors)
         return g - g.masked_fill(problem.b == 0, math.inf).amin(1, True)  # an offset would only take digits away
     if problem.mass is not None:  # A typical pair gets the density of a plan that ignores the costs.
-        exponent = problem.divergence.exponent(problem.unit_mass / (rows.mass * columns.mass))
+        assert problem.even_density is not None
+        exponent = problem.divergence.exponent(
+            problem.even_density * problem.unit_mass / (rows.mass * columns.mass).sqrt()
+        )
         return scales.column_means(problem.cost.tensors) + epsilon * (exponent + problem.divergence.origin)
     offset = soft_offset(problem)
     if not columns.penalty.is_hard:
@@ -78,7 +85,7 @@ def first_potential(backend: Backend, scales: Scales, epsilon: Tensor) -> Tensor
 
 
 def soft_offset(problem: Problem) -> Tensor | float:
-    """Return the c (B, 1) for which both sides' targets weigh the same at g = c and f = -c. It is 0 if they are hard."""
+    """Return the c (B, 1) for which both sides' targets weigh the same at g = c and f = -c. It is 0 unless soft."""
     rows, columns = problem.rows, problem.columns
     if not problem.is_soft:
         return 0.0

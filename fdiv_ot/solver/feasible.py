@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from ..backends import Backend
 from ..backends.duplicates import Deduplicated
+from ..core.coupling import Coupling
 from ..core.devices import running_sum
 from ..core.indexing import scatter
 from ..core.marginal import Marginal
@@ -26,6 +27,7 @@ class PlanSums(NamedTuple):
     rows: Tensor  # (B, n): the plan's marginals
     columns: Tensor  # (B, m)
     cost: Tensor  # (B,)
+    plan: Coupling | None = None  # the plan itself, in any order, if the cost is sparse
 
 
 def feasible_value(backend: Backend, iterate: Iterate) -> Tensor:
@@ -44,7 +46,7 @@ def feasible_value(backend: Backend, iterate: Iterate) -> Tensor:
 def _rounded_cost(backend: Backend, iterate: Iterate) -> Tensor:
     """Scale down the rows and columns that are too heavy, send what is then missing, and return the cost (B,)."""
     problem, kept = backend.problem, _trimmed(backend, iterate)
-    return _completed(problem, iterate.g, problem.a - kept.rows, problem.b - kept.columns, kept.cost)
+    return _completed(problem, iterate.g, problem.a - kept.rows, problem.b - kept.columns, kept)
 
 
 def _partial_cost(backend: Backend, iterate: Iterate) -> Tensor:
@@ -70,7 +72,7 @@ def _partial_cost(backend: Backend, iterate: Iterate) -> Tensor:
         columns = backend.on(problem.transposed()).transform_once(iterate.f + price_of(g, problem.b), iterate.epsilon)
         supply, demand = (_first(room, side.z, mass - carried) for room, side in ((supply, iterate), (demand, columns)))
     supply, demand = (room.masked_fill(is_enough[:, None], 0) for room in (supply, demand))
-    return _completed(problem, g, supply, demand, scaled.where(is_enough, kept.cost))
+    return (scaled + SUM_ROUNDING * scaled.abs()).where(is_enough, _completed(problem, g, supply, demand, kept))
 
 
 def _first(room: Tensor, priority: Tensor, mass: Tensor) -> Tensor:
@@ -90,15 +92,16 @@ def _trimmed(backend: Backend, iterate: Iterate) -> PlanSums:
     return _sums(backend, iterate, *factors)
 
 
-def _completed(problem: Problem, g: Tensor, supply: Tensor, demand: Tensor, costs: Tensor) -> Tensor:
-    """Return what plans of these `costs` (B,) cost once they have sent the missing `supply` and `demand`."""
+def _completed(problem: Problem, g: Tensor, supply: Tensor, demand: Tensor, kept: PlanSums) -> Tensor:
+    """Return what the `kept` plans cost, (B,), once they have sent the missing `supply` and `demand`."""
     from ..assignment.leftover import completion  # this imports Numba
 
     total = problem.rows.mass  # `completion` takes unit mass
-    problem = replace(problem, a=problem.a / total, b=problem.b / total)
+    problem, costs = replace(problem, a=problem.a / total, b=problem.b / total), kept.cost
+    plan = kept.plan and kept.plan._replace(mass=kept.plan.mass / total[kept.plan.item, 0])
     supply, demand, bounds = supply.clamp_min(0) / total, demand.clamp_min(0) / total, torch.full_like(costs, math.inf)
     for item, cost in enumerate((costs / total[:, 0]).tolist()):
-        if found := completion(problem, item, g[item], supply[item], demand[item], cost):
+        if found := completion(problem, item, g[item], supply[item], demand[item], cost, plan):
             bounds[item] = found.cost * total[item, 0]
     return bounds + SUM_ROUNDING * bounds.abs()
 
@@ -130,10 +133,15 @@ def _sums(
     problem = backend.problem
     a, b = (w if factors is None else w * factors for w, factors in ((problem.a, of_rows), (problem.b, of_columns)))
     sums = PlanSums(torch.zeros_like(a), torch.zeros_like(b), a.new_zeros(len(a)))
+    blocks: list[tuple[Tensor, ...]] = []
     for item, row, column, t in backend.entries(iterate):
         mass = a[item, row] * b[item, column] * problem.divergence.density(t)
         sums.rows.add_(scatter(mass, item * a.shape[1] + row, a))
         sums.columns.add_(scatter(mass, item * b.shape[1] + column, b))
         sums.cost.add_(scatter(mass * problem.cost.exactly_at(item, row, column), item, sums.cost))
+        blocks += [(item, row, column, mass)] if problem.cost.pattern else []
     backend.release()
-    return sums
+    if not blocks:
+        return sums
+    item, row, column, mass = map(torch.cat, zip(*blocks, strict=True))
+    return sums._replace(plan=Coupling(item, row, column, mass, problem.cost.shape))

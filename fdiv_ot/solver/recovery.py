@@ -14,7 +14,6 @@ from ..core import tuning
 from ..core.control import SolverState
 from ..core.stopping import StopCriteria
 from ..core.trace import trace
-from ..geometry.problem import Problem
 from .certificate import certified
 from .criteria import cancellation_error
 from .diagnosis import infeasible, is_beyond_float64
@@ -98,7 +97,7 @@ def _from_large_epsilon(task: Task, attempt: Attempt, items: Tensor) -> tuple[Ta
     is_small = problem.cost.is_stored or problem.rows.size() * problem.cost.shape[2] <= tuning.MAX_RESTART_PAIRS
     if not (is_small and items.any()):
         return task, attempt
-    widest = _largest_cost(problem).maximum(torch.as_tensor(criteria.full_spread))
+    widest = problem.rows.whole(problem.cost.largest()).amax(1, True).maximum(torch.as_tensor(criteria.full_spread))
     epsilon = epsilon_for(problem, widest, tuning.FIRST_CONCENTRATION).maximum(criteria.epsilon)
     guess = Guess(torch.zeros_like(problem.b) + soft_offset(problem), epsilon)
     criteria = criteria._replace(full_spread=widest)
@@ -138,9 +137,3 @@ def _retried(name: str, task: Task, earlier: Attempt, items: Tensor, guess: Gues
         end = chosen(better, Guess.after(new))._replace(work=new.work)
         new = task.descend(end, SolverState(end.epsilon), criteria._replace(max_steps=0)).result
     return task.judged(new._replace(state=state))
-
-
-def _largest_cost(problem: Problem) -> Tensor:
-    """Return each item's largest finite cost in absolute value, (B, 1)."""
-    blocks = (problem.cost.block(rows).abs().nan_to_num_(posinf=0).amax((1, 2)) for rows in problem.cost.row_blocks())
-    return problem.rows.whole(torch.stack(list(blocks), 1)).amax(1, True)

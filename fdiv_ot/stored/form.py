@@ -12,7 +12,9 @@ from ..frontend.checks import FORBIDDEN
 from ..frontend.clouds import Marginals, matrix_batch, read_clouds
 from ..frontend.prepared import problem_of
 from ..frontend.settings import read_options
+from ..frontend.sparse import StoredPairs
 from ..frontend.transport import Transport
+from ..geometry.pattern import Pattern
 from ..solver.criteria import Request
 from ..solver.driver import Prepared
 from ..solver.optimum import Optimum
@@ -27,6 +29,7 @@ class Form(TypedDict):
     x: Tensor | None
     y: Tensor | None
     C: Tensor | None  # a callable cost's matrix is stored too, since another call may give other values
+    pairs: Tensor | None  # (3, E): the flat item, the row and the column of each value in a sparse C; new in format 3
     a: Tensor
     b: Tensor
     x_mask: Tensor | None
@@ -42,6 +45,8 @@ class Form(TypedDict):
 def form_of(transport: Transport) -> Form:
     batch, settings, iterate = transport.batch, transport.settings, transport.optimum.iterate
 
+    pattern, values = batch.cost.pattern, batch.cost.tensors[0].detach() if batch.cost.is_stored else None
+
     def plain(values: Tensor) -> Tensor:
         return batch.unflattened(values.detach()).contiguous()
 
@@ -52,7 +57,8 @@ def form_of(transport: Transport) -> Form:
         options={option.name: getattr(settings, option.name) for option in fields(settings)} | {"progress": False},
         x=None if batch.x.points is None else unsorted(batch.x, batch.x.points),
         y=None if batch.y.points is None else unsorted(batch.y, batch.y.points),
-        C=plain(batch.cost.tensors[0]) if batch.cost.is_stored else None,
+        C=values if pattern or values is None else plain(values),
+        pairs=pattern and torch.stack(pattern.indices),
         a=unsorted(batch.x, batch.x.weights),
         b=unsorted(batch.y, batch.y.weights),
         x_mask=None if batch.x.mask is None else plain(batch.x.mask),
@@ -72,12 +78,16 @@ def transport_of(form: Form) -> Transport:
     settings = replace(settings, backend="torch" if settings.backend == "torch" else "auto")
     marginals = Marginals(form["a"], form["b"], form["x_mask"], form["y_mask"])
     # Some divergences refuse +inf, but take a finite cost that forbids.
-    matrix = None if form["C"] is None else form["C"].clamp_max(FORBIDDEN)
+    matrix: Any = None if form["C"] is None else form["C"].clamp_max(FORBIDDEN)
     if form["x"] is not None and form["y"] is not None:
         cost = settings.cost if matrix is None else lambda x, y: matrix
         batch = read_clouds(form["x"], form["y"], marginals, replace(settings, cost=cost)).batch()
     else:
         assert matrix is not None
+        shape = *form["a"].shape, form["b"].shape[-1]
+        if (pairs := form.get("pairs")) is not None:
+            size = form["epsilon"].numel(), shape[-2], shape[-1]
+            matrix = StoredPairs(Pattern(pairs[0], pairs[1], pairs[2], size), matrix, shape)
         batch = matrix_batch(matrix, marginals, settings)
     epsilon = form["epsilon"].reshape(-1, 1)
     nan_mask = None if form["faulty"] is None else (0 * epsilon[:, 0]).masked_fill(form["faulty"].flatten(), torch.nan)

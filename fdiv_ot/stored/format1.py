@@ -35,6 +35,7 @@ def migrated(transport: Any) -> Form:
         x=plain(x["points"], x["order"]),
         y=plain(y["points"], y["order"]),
         C=plain(cost.get("values")),
+        pairs=None,
         a=plain(x["weights"], x["order"]),
         b=plain(y["weights"], y["order"]),
         x_mask=plain(x["mask"]),

@@ -28,6 +28,7 @@ from ...core.stopping import TRANSFORM_ONLY, StopCriteria
 from ...geometry.cost import BLOCK_PAIRS
 from ...geometry.problem import Problem
 from ..interface import Backend
+from ..torch.sparse import SparseBackend
 from .fused.launch import FusedSolver
 from .newton.job import BEGIN, COLUMN_MASS, G_AT_START, MATVEC, MOVE_COST, SLACK, SOLUTION, SOLVE_SYSTEM, G, Job
 from .newton.workspace import Workspace
@@ -216,6 +217,8 @@ class NumbaBackend(Backend):
 
     def vjp(self, iterate: Iterate, cotangent: Cotangent, gradients: int = 2) -> VjpResult:
         layout, cost, nothing = self.layout, self.problem.cost, np.empty((0, 0, 0))
+        if cost.pattern is not None:
+            return SparseBackend(self.problem).vjp(iterate, cotangent)
         operands = actions.VjpOperands(
             p_scale=contiguous(cotangent.p_scale[:, 0]),
             t_scale=contiguous(cotangent.t_scale[:, 0]),

@@ -7,16 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.partial import max_exponent, row_potential
-from ...core.penalty import row_target
+from ...core.partial import row_potential
 from ...core.records import Cotangent, Entries, Iterate, Links, VjpResult
-from ...core.root_finding import exponential_root, exponential_start, is_solved, root_step, soft_bracket
-from ...core.tuning import MAX_ROOT_STEPS
-from ...formulas import for_divergence
 from ...geometry.problem import Problem
 from ..interface import Backend
 from .blocks import Block, Pairs, blocks
 from .links import find_links
+from .roots import solve_rows
 
 # Up to this many pairs (128 MB each), the costs are kept, and so are a transform's slopes for the CG iterations.
 KEPT_PAIRS = 2**24
@@ -81,36 +78,13 @@ class TorchBackend(Backend):
 
     def _solve_rows(self, block: Block, pairs: Pairs, epsilon: Tensor, guess: Tensor | None) -> Roots:
         """Solve the equation of `core.root_finding` for each row, as if it had only these pairs."""
-        problem, phi, penalty = self.problem, self.problem.divergence, self.problem.rows.penalty
-        gaps, b = block.gaps(pairs), pairs.of_columns(problem.b)
-        softness, log_target = penalty.log_rate(epsilon), penalty.log_rate(block.best_profit - epsilon * phi.origin)
-        best_weight = problem.b.gather(1, block.best_column)
-        best_weight = best_weight.where(best_weight > 0, problem.columns.mass)
-        # The root lies between where all columns would fill the row together, and where the best would alone.
-        low, high = phi.exponent(1 / problem.columns.mass), phi.exponent(1 / best_weight)
-        if not penalty.is_hard and phi.multiplicative:
-            z = exponential_start(high, best_weight, log_target, softness)
-            mass = pairs.row_sums(problem.densities(gaps + z[..., None])[0], b)
-            z = exponential_root(z, mass, best_weight, log_target, softness)
-            t = gaps + z[..., None]
-            return Roots(pairs, z, t, *problem.densities(t))
-        if not penalty.is_hard:
-            low, high = for_divergence(soft_bracket, phi)(low, high, best_weight, log_target, softness)
-        if problem.mass is not None:
-            highest = max_exponent(problem.ceiling, block.best_profit, epsilon, phi.origin)
-            low, high = low.minimum(highest), high.minimum(highest)
-        z = high if guess is None else guess.clamp(low, high)
-        improve = for_divergence(root_step, phi)
-        for step in range(MAX_ROOT_STEPS + 1):
-            t = gaps + z[..., None]
-            p, w = problem.densities(t)
-            mass, target = pairs.row_sums(p, b), row_target(z, log_target, softness)
-            moved, low, high = improve(step, z, low, high, mass, pairs.row_sums(w, b), target, softness)
-            done = is_solved(mass, target, problem.transform_tol) | (moved == z)
-            if step == MAX_ROOT_STEPS or done.all():
-                break
-            z = z.where(done, moved)
-        return Roots(pairs, z, t, p, w)
+        gaps, b = block.gaps(pairs), pairs.of_columns(self.problem.b)
+
+        def evaluate(z: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor, Tensor]]:
+            p, w = self.problem.densities(t := gaps + z[..., None])
+            return pairs.row_sums(p, b), pairs.row_sums(w, b), (t, p, w)
+
+        return Roots(pairs, *solve_rows(self.problem, (block.best_profit, block.best_column), epsilon, guess, evaluate))
 
     def schur_matvec(
         self, iterate: Iterate, v: Tensor, offset: Tensor, scale: Tensor, active: Tensor

@@ -91,7 +91,7 @@ def sum_block_deficit(item: Item, columns: Nodes, first: Values) -> None:
 
 
 def sum_column_terms(item: Item, columns: Nodes, first: Values) -> None:
-    """Add the `ColumnSums` of the block that begins at the node `first` to the totals. No proximal term or slack applies."""
+    """Add the `ColumnSums` of the block that begins at the node `first` to the totals. No column has slack."""
     b, earlier_blocks = weight_of(item, columns), (first - item.n) // BLOCK
     running_deficit = tl.cumsum(b * deficit_of(item, columns), 0)
     for k in range(ceil_div(earlier_blocks, BLOCK)):

@@ -57,34 +57,37 @@ def small_pairs(scores: Any, x_mask: Any, y_mask: Any, dustbin: Tensor | None) -
     return torch.from_numpy(np.stack([*matched, columns[matched]], 1)).to(scores.device)
 
 
-def best_pairs(scores: Scores, pairs: Tensor | None = None) -> Matches:
-    """Return the pairs of an optimal matching, unless given, with their confidence in the soft assignment."""
-    batch, optimum = scores.batch, _with_big_m(scores).solved().optimum
+def best_pairs(scores: Scores, pairs: Tensor | None, with_confidence: bool) -> Matches:
+    """Return the pairs of an optimal matching, unless given, and their confidence in the soft assignment if wanted."""
+    batch = scores.batch
+    optimum = _with_big_m(scores).solved().optimum if with_confidence or scores.has_dustbin else None
     if pairs is None:
-        item, row, column = _cheapest_pairs(scores, optimum.iterate.g)
+        item, row, column = _cheapest_pairs(scores, optimum and optimum.iterate.g)
     else:
         *leading, row, column = pairs.T
         item = torch.arange(batch.items, device=pairs.device).view(batch.shape)[tuple(leading)].expand_as(row)
-    plan = Coupling.collected(item, row, column, _confidence(optimum, item, row, column), scores.batch.cost.shape)
-    return Matches(plan.indices(batch.shape).T, plan.mass.to(batch.dtype))
+    values = _confidence(optimum, item, row, column) if optimum else torch.zeros_like(item)
+    plan = Coupling.collected(item, row, column, values, batch.cost.shape)
+    return Matches(plan.indices(batch.shape).T, plan.mass.to(batch.dtype) if with_confidence else None)
 
 
-def _cheapest_pairs(scores: Scores, g: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _cheapest_pairs(scores: Scores, g: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """Return the item, row and column of each pair. The soft assignment's potential g only speeds it up."""
-    batch, cost, n, m = scores.batch, scores.cost, scores.rows.shape[1], scores.columns.shape[1]
+    batch, cost, n, m = scores.batch, scores.batch.cost, scores.rows.shape[1], scores.columns.shape[1]
     rows, columns = scores.rows.long(), scores.columns.long()
     if batch.nan_mask is not None:
         rows, columns = (side * (batch.nan_mask == 0)[:, None] for side in (rows, columns))
     row_room, column_room = columns.sum(1, True), rows.sum(1, True)
-    if not scores.has_dustbin:  # a dummy row and column of cost 0 take the larger side's surplus
-        cost, g = pad(cost, (0, 1, 0, 1)), torch.zeros_like(pad(g, (0, 1)))
+    if g is None or not scores.has_dustbin:  # a dummy row and column of cost 0 take the larger side's surplus
+        g = torch.zeros_like(pad(batch.y.weights, (0, 1)))
+        cost = cost.bordered(g[0, 0], g[0, 0])
         row_room, column_room = (row_room - column_room).clamp_min(0), (column_room - row_room).clamp_min(0)
     supply, demand = torch.cat([rows, row_room], 1), torch.cat([columns, column_room], 1)
-    item, row, column = cheapest_units(Matrix(cost), g, supply, demand, batch.shape, "assign")
+    item, row, column = cheapest_units(cost, g, supply, demand, batch.shape, "assign")
 
     kept = (row < n) & (column < m)
     if scores.has_dustbin:  # a pair that only ties with the dustbin stays unmatched
-        kept &= cost[item, row, column] < cost[item, n, m]
+        kept &= cost.at(item, row, column) < cost.at(item, torch.full_like(item, n), torch.full_like(item, m))
     return item[kept], row[kept], column[kept]
 
 
@@ -93,6 +96,10 @@ def _with_big_m(scores: Scores) -> Scores:
 
     That happens where a larger set shares out a smaller one, and under a divergence that puts mass on every pair.
     """
+    if scores.batch.cost.pattern is not None:
+        if scores.settings.phi.at_zero == math.inf:
+            raise ValueError(f"divergence {scores.settings.phi!r} does not take sparse scores. Use 'chi2' or 'kl'.")
+        return scores
     shares = not scores.has_dustbin and (scores.rows.sum(1) != scores.columns.sum(1)).any()
     allowed = scores.cost < math.inf
     if allowed.all() or not (shares or scores.settings.phi.at_zero == math.inf):

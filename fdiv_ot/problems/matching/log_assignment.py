@@ -18,6 +18,9 @@ from .tuning import FLOAT32_TOL, QUICK_SPREAD, QUICK_STEPS
 
 def log_assignment(scores: Scores) -> Tensor:
     """Return the differentiable logarithm of the assignment, (B, n, m), with the dustbins if there are any."""
+    if scores.batch.cost.pattern is not None:
+        remedy = "Train with loss(scores, target), or take the logarithm of the values that the layer returns."
+        raise TypeError(f"scores is sparse, but a sparse tensor cannot leave out a logarithm of -inf. {remedy}")
     if scores.settings.phi.tail == "zero":  # nothing is dropped, and nothing underflows
         solved = scores.solved("implicit")
         assignment = solved.dense_plan() * scores.mass[..., None]

@@ -1,5 +1,6 @@
 """Read scores and masks as a transport problem in which every point has unit mass."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,12 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...core.autodiff import sparse
+from ...core.coupling import Coupling
+from ...core.devices import picked
+from ...core.indexing import scatter
 from ...frontend.batch import Batch, Side
 from ...frontend.checks import check_side, check_tensor
 from ...frontend.clouds import Marginals, matrix_batch
 from ...frontend.prepared import transport
 from ...frontend.settings import Settings
+from ...frontend.sparse import StoredPairs, stored_pairs
 from ...frontend.transport import Transport
+from ...geometry.matrix import Matrix
+from ...geometry.sparse import Sparse
 
 
 class Scores(NamedTuple):
@@ -47,13 +55,28 @@ class Scores(NamedTuple):
     def solved(self, gradient: str = "envelope") -> Transport:
         return transport(self.batch, replace(self.settings, gradient=gradient), epsilon=self.epsilon)
 
+    def assignment(self) -> Tensor:
+        """Return the soft assignment without the dustbins, in the user's shape. It is sparse if the scores are."""
+        solved, (n, m) = self.solved("implicit"), (self.rows.shape[1], self.columns.shape[1])
+        if (pattern := self.batch.cost.pattern) is None:
+            return self.batch.result((solved.dense_plan() * self.mass[..., None])[:, :n, :m])
+        plan = scatter(solved.plan_values(), pattern.find(*solved.entries[:3]), self.cost)
+        values = plan * picked(self.batch.nan_masked(self.mass), pattern.item)
+        real = pattern.order[((pattern.row < n) & (pattern.column < m))[pattern.order]]
+        item, row, column = (index[real] for index in pattern.indices)
+        indices = Coupling(item, row, column, values, pattern.size).indices(self.batch.shape)
+        return sparse(indices, values[real].to(self.batch.dtype), (*self.batch.shape, n, m))
+
 
 def read_scores(scores: Tensor, x_mask: Any, y_mask: Any, dustbin: Tensor | None, settings: Settings) -> Scores:
     """Check the scores (..., n, m) and their masks, and state them as transport problems."""
+    pairs = stored_pairs("scores", scores)
+    scores = pairs.stand_in if pairs else scores
     if dustbin is not None:
-        return _with_dustbins(scores, x_mask, y_mask, dustbin, settings)
+        return _with_dustbins(scores, pairs, (x_mask, y_mask), dustbin, settings)
     check_tensor("scores", scores, "(..., n, m)")
-    batch = matrix_batch(-1 * scores, Marginals(None, None, x_mask, y_mask), settings, "-scores")
+    costs = pairs._replace(values=-1 * pairs.values) if pairs else -1 * scores
+    batch = matrix_batch(costs, Marginals(None, None, x_mask, y_mask), settings, "-scores")
     rows, columns = batch.x.weights > 0, batch.y.weights > 0
     return Scores(batch, settings, rows, columns, _count(rows).minimum(_count(columns)))
 
@@ -63,7 +86,9 @@ def has_no_points(value: Any, sides: int = 1) -> bool:
     return isinstance(value, Tensor) and value.dim() >= sides and 0 in value.shape[-sides:]
 
 
-def _with_dustbins(scores: Tensor, x_mask: Any, y_mask: Any, dustbin: Tensor, settings: Settings) -> Scores:
+def _with_dustbins(
+    scores: Tensor, pairs: StoredPairs | None, given: tuple[Any, Any], dustbin: Tensor, settings: Settings
+) -> Scores:
     """Read the scores with one more row and column that hold the dustbin's score, as in SuperGlue.
 
     These are added before the checks, so that no side is empty and every point has an allowed pair.
@@ -71,12 +96,17 @@ def _with_dustbins(scores: Tensor, x_mask: Any, y_mask: Any, dustbin: Tensor, se
     if not has_no_points(scores, 2):
         check_tensor("scores", scores, "(..., n, m)")
     *shape, n, m = scores.shape
-    masks = _dustbin_mask("x_mask", x_mask, n), _dustbin_mask("y_mask", y_mask, m)
+    masks = _dustbin_mask("x_mask", given[0], n), _dustbin_mask("y_mask", given[1], m)
     exact = torch.promote_types(scores.dtype, dustbin.dtype) if scores.is_floating_point() else torch.float64
     price = dustbin.to(scores.device, exact)
-    binned = torch.cat([scores.to(exact), price.expand(*shape, n, 1)], -1)
-    binned = torch.cat([binned, price.expand(*shape, 1, m + 1)], -2)
-    batch = matrix_batch(binned.neg_(), Marginals(None, None, *masks), settings, "-scores")
+    costs: Tensor | StoredPairs
+    if pairs:
+        binned = Sparse(pairs.pattern, pairs.values.to(exact)).bordered(price, price)
+        costs = StoredPairs(binned.stored, -binned.values, (*shape, n + 1, m + 1))
+    else:
+        dense = Matrix(scores.to(exact).reshape(math.prod(shape), n, m)).bordered(price, price)
+        costs = dense.values.neg_().view(*shape, n + 1, m + 1)
+    batch = matrix_batch(costs, Marginals(None, None, *masks), settings, "-scores")
 
     rows, columns = batch.x.weights[:, :-1] > 0, batch.y.weights[:, :-1] > 0
     x, y = _side_with_dustbin(rows, columns), _side_with_dustbin(columns, rows)

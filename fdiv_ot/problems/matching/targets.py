@@ -4,9 +4,9 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...core.errors import refuse
+from ...core.indexing import scatter
 from ...frontend.checks import check_tensor
 from .scores import Scores, has_no_points
 from .tuning import LABEL_SMOOTHING
@@ -14,19 +14,28 @@ from .tuning import LABEL_SMOOTHING
 
 def fenchel_young(scores: Scores, target: Tensor) -> Tensor:
     """Return <C, P> + ε Σ_ij a_i b_j φ(P_ij / (a_i b_j)) - OT(a, b), (B,), where P is the true plan of `target`."""
-    truth, solved, cost = _true_assignment(target, scores), scores.solved(), scores.cost
-    problem = solved.optimum.problem
-    plan, independent = truth / scores.mass.clamp_min(1)[..., None], problem.a[..., None] * problem.b[:, None]
-    if problem.divergence.at_zero == math.inf:
-        independent = independent.where(cost < math.inf, 0)
-        plan = plan.lerp(independent, LABEL_SMOOTHING)
-    penalty = (independent * problem.divergence.generator(plan / independent)).where(independent > 0, 0)
-    value = plan * cost.where(plan > 0, 0) + solved.optimum.iterate.epsilon[..., None] * penalty
-    return (value.sum((1, 2)) - solved.objective).where(scores.rows.any(1) & scores.columns.any(1), 0)
+    (item, row, column, count), solved, cost = _true_pairs(target, scores), scores.solved(), scores.batch.cost
+    problem, epsilon, mass = solved.optimum.problem, solved.optimum.iterate.epsilon[:, 0], scores.mass.clamp_min(1)
+    plan, phi, costs = count / mass[item, 0], problem.divergence, cost.at(item, row, column)
+    if cost.pattern is not None:
+        faulty = scatter(costs.detach().isinf().double(), item, epsilon) > 0
+        remedy = "Add the true pairs to the stored ones, or set those rows' targets to -1."
+        refuse(faulty, scores.batch.shape, "target has a pair that scores does not store", remedy)
+    if phi.at_zero == math.inf:
+        costs = cost.block(slice(None))
+        independent = (problem.a[..., None] * problem.b[:, None]).where(costs < math.inf, 0)
+        plan = torch.zeros_like(independent).index_put((item, row, column), plan).lerp(independent, LABEL_SMOOTHING)
+        penalty = (independent * phi.generator(plan / independent)).where(independent > 0, 0)
+        value = (plan * costs.where(plan > 0, 0) + epsilon[:, None, None] * penalty).sum((1, 2))
+    else:  # Every pair adds φ(0), and the true ones the rest.
+        independent = problem.a[item, row] * problem.b[item, column]
+        penalty = independent * (phi.generator(plan / independent) - phi.at_zero)
+        value = scatter(plan * costs + epsilon[item] * penalty, item, epsilon) + epsilon * phi.at_zero
+    return (value - solved.objective).where(scores.rows.any(1) & scores.columns.any(1), 0)
 
 
-def _true_assignment(target: Tensor, scores: Scores) -> Tensor:
-    """Check `target` (..., n), and return it as a matrix of counts with the shape of the cost, dustbins included."""
+def _true_pairs(target: Tensor, scores: Scores) -> tuple[Tensor, ...]:
+    """Check `target` (..., n), and return the item, row, column and count of each true pair, dustbins included."""
     rows, columns, shape = scores.rows, scores.columns, scores.batch.shape
     (items, n), m = rows.shape, columns.shape[1]
     if not has_no_points(target):
@@ -40,14 +49,18 @@ def _true_assignment(target: Tensor, scores: Scores) -> Tensor:
     outside = ((target < -1) | (target >= m)).any(1)
     remedy = f"Use 0 to {m - 1}, or -1 for no match." if m else "Use -1, since there are no columns."
     refuse(outside, shape, "target has an index out of range", remedy)
-    matched = (target[..., None] == torch.arange(m, device=target.device)).double()
-    spare_rows, spare_columns = rows.double() - matched.sum(2), columns.double() - matched.sum(1)
+    target = target.where(target >= 0, m)
+    spare_rows, taken = rows & (target == m), target.new_zeros(items, m + 1).scatter_add(1, target, rows.long())
+    spare_columns = columns.long() - taken[:, :m]
     fault = "target matches a column twice, or a masked one"
     refuse((spare_columns < 0).any(1), shape, fault, "Give each real column one row at most.")
     if not scores.has_dustbin:
         unmatched = spare_rows.any(1) | spare_columns.any(1)
         refuse(unmatched, shape, "target leaves a point unmatched", "Give the layer a dustbin.")
-        return matched
-    truth = pad(matched, (0, 1, 0, 1))
-    truth[:, :n, m], truth[:, n, :m], truth[:, n, m] = spare_rows, spare_columns, matched.sum((1, 2))
-    return truth
+    # The dustbin's row takes the spare columns, and sends a unit to the dustbin's column for each true match.
+    last_row = torch.cat([spare_columns, taken[:, :m].sum(1, True)], 1) * scores.has_dustbin
+    (item, row), (other, column) = rows.nonzero(as_tuple=True), last_row.nonzero(as_tuple=True)
+    of_rows = item, row, target[item, row], torch.ones_like(item)
+    return tuple(
+        map(torch.cat, zip(of_rows, (other, torch.full_like(other, n), column, last_row[other, column]), strict=True))
+    )

@@ -155,7 +155,7 @@ def _begin_line_search(job: Job, item: int, epsilon: float) -> None:
 
 
 def _move(job: Job, item: int, distance: float, capped: int) -> None:
-    """Set g = G_BEFORE_STEP + distance · SOLUTION, and clip it at the potential of the column `capped`, if that is one."""
+    """Set g = G_BEFORE_STEP + distance · SOLUTION, clipped at g[capped] unless `capped` is -1."""
     g, step = job.columns[G, item], job.vectors[SOLUTION, item]
     for tile in range(len(step) // WIDTH):
         change = distance * load(step, tile) if distance else broadcast(0.0)

@@ -73,6 +73,10 @@ class Layout:
         )
         self.pair_list: PairList | None = None
         self.sparse_costs = NO_SPARSE_COSTS
+        if pattern := cost.pattern:
+            sides = zip(pattern.indices[1:], (self.a, self.b), strict=True)
+            rows, columns = ((pattern.item.numpy() * w.shape[1] + line.numpy()).astype(np.uint32) for line, w in sides)
+            self.restrict_to(PairList(rows, columns, contiguous(cost.tensors[0])))
         self.certified_for: tuple[Tensor, ...] = ()  # the g and ε whose whole plan the listed pairs are proven to hold
         self.y = zeros(self.items, self.dimension, self.width)
         if self.dimension:
@@ -86,7 +90,8 @@ class Layout:
 
     def transposed(self) -> "Layout":
         flipped = Layout(self.problem.transposed())
-        flipped.restrict_to(self.pair_list and self.pair_list.transposed())
+        if self.pair_list and not flipped.pair_list:
+            flipped.restrict_to(self.pair_list.transposed())
         return flipped
 
     @property

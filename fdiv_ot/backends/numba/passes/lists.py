@@ -1,12 +1,16 @@
 """Sparse costs: a few listed pairs for each row. A pass over them treats all other pairs as forbidden."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..compiler import kernel
 from ..runtime.lanes import WIDTH, broadcast, store
+
+# These are chosen per kernel, as in `traversal`.
+phi: Any = None
+LINKING = False
 
 
 class SparseCosts(NamedTuple):
@@ -53,19 +57,43 @@ def _sort_by_row(pair_list: PairList, sparse: SparseCosts, n: int, m: int) -> No
             sparse.starts[row + 1] = place + 1
 
 
-def unpack_group(sparse: SparseCosts, first: int, panel: np.ndarray, columns: np.ndarray, places: np.ndarray) -> int:
-    """Write the costs of the eight rows from `first` on to a dense panel, with +inf for their unlisted pairs.
+def unpack_group(inputs: Any, item: int, number: int, z_bound: float, panel: np.ndarray, scratch: np.ndarray) -> int:
+    """Write the costs of a group's pairs that may matter up to `z_bound` to a dense panel, with +inf for the others.
 
-    Only the columns that any of the rows lists are written. They are put in `columns`, and their number is returned.
-    `places` (m,) is scratch. It need not be cleared, since a place counts only if it leads back to its column.
+    Only the columns of such pairs are written. They are put in `scratch[0]`, and their number is returned. `scratch[1]`
+    holds their places. It need not be cleared, since a place counts only if it leads back to its column.
     """
-    count = np.uint32(0)
+    sparse, g, columns, places, count = inputs.sparse_costs, inputs.g[item], scratch[0], scratch[1], np.uint32(0)
+    epsilon, first = inputs.epsilon[item], item * inputs.a.shape[1] + number * WIDTH
     for lane in range(WIDTH):
-        for k in range(np.uint64(sparse.starts[first + lane]), np.uint64(sparse.starts[first + lane + 1])):
+        start, stop = np.uint64(sparse.starts[first + lane]), np.uint64(sparse.starts[first + lane + 1])
+        if LINKING:
+            in_plan = epsilon * (inputs.min_exponent + phi.origin) - inputs.z[item, number * WIDTH + lane]
+            least = _third_best(sparse, g, start, stop, in_plan)
+        else:
+            least = -math.inf
+            for k in range(start, stop):
+                least = max(least, g[sparse.columns[k]] - sparse.costs[k])
+            least -= epsilon * max(z_bound - inputs.min_exponent, 0.0)
+        for k in range(start, stop):
             j = sparse.columns[k]
-            if places[j] >= count or columns[places[j]] != j:
-                store(panel, j, broadcast(math.inf))
-                places[j], columns[count] = count, j
-                count = np.uint32(count + 1)
-            panel[np.int64(j) * WIDTH + lane] = sparse.costs[k]
-    return int(np.int64(count))
+            if g[j] - sparse.costs[k] >= least:
+                if places[j] >= count or columns[places[j]] != j:
+                    store(panel, j, broadcast(math.inf))
+                    places[j], columns[count] = count, j
+                    count = np.uint32(count + 1)
+                panel[np.int64(j) * WIDTH + lane] = sparse.costs[k]
+    if count == 0:  # The search for links reads at least one column.
+        store(panel, 0, broadcast(math.inf))
+        columns[0] = 0
+    return max(int(np.int64(count)), 1)
+
+
+def _third_best(sparse: SparseCosts, g: np.ndarray, start: Any, stop: Any, limit: float) -> float:
+    """Return a row's third highest profit up to the `limit`. Its links go to no pair below that."""
+    one = two = three = -math.inf
+    for k in range(start, stop):
+        profit = g[sparse.columns[k]] - sparse.costs[k]
+        profit = profit if profit <= limit else -math.inf
+        three, two, one = max(three, min(two, profit)), max(two, min(one, profit)), max(one, profit)
+    return three

@@ -20,20 +20,7 @@ from ....core.root_finding import NO_PROFIT, exponential_root, exponential_start
 from ....core.tuning import MAX_ROOT_STEPS
 from ..compiler import built_with
 from ..runtime.atomics import NEXT, STOP, atomic_load, fetch_add
-from ..runtime.lanes import (
-    ALL_LANES,
-    WIDTH,
-    Lanes,
-    bitmask,
-    broadcast,
-    gather,
-    lane_max,
-    load,
-    maximum,
-    minimum,
-    store,
-    where,
-)
+from ..runtime.lanes import ALL_LANES, Lanes, bitmask, broadcast, gather, lane_max, load, maximum, minimum, store, where
 from ..tuning import GROUP_Z_MARGIN, MIDPOINT_TOL_SHARE, MIN_SHORTLIST, ROW_Z_MARGIN, Z_BOUND_DECAY
 from .boxes import prune_columns, reset_boxes
 from .lists import SparseCosts, unpack_group
@@ -154,8 +141,7 @@ def traverse_part(
             if FINDING_Z:
                 next_place = write_shortlist(shortlists, place, candidates[:count])
         elif is_sparse:
-            first_row = item * inputs.a.shape[1] + number * WIDTH
-            count = unpack_group(inputs.sparse_costs, first_row, x, candidates, scratch.columns[thread, 1])
+            count = unpack_group(inputs, item, number, z_bound, x, scratch.columns[thread])
         else:
             count = inputs.g.shape[1]
             for j in range(count):

@@ -25,7 +25,7 @@ def can_screen(problem: Problem) -> bool:
 
 
 def is_worth_screening(problem: Problem) -> bool:
-    work = math.prod(problem.cost.shape[1:]) * (problem.cost.tensors[0].shape[2] + SCREENING_PAIR_WORK)
+    work = math.prod(problem.cost.shape[1:]) * (problem.cost.tensors[0].shape[-1] + SCREENING_PAIR_WORK)
     return work >= MIN_SCREENING_WORK and can_screen(problem)
 
 
