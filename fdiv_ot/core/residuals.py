@@ -6,18 +6,9 @@ A point's *deficit* is its target mass less its actual mass, both divided by its
 
 from typing import NamedTuple
 
-from ..formulas import Several, Values, constant, maximum, minimum, sqrt, where
+from ..formulas import Several, Values, maximum, minimum, sqrt, where
 from .penalty import dual_term, target_mass
-from .tuning import (
-    EXCUSED_TRANSFORM_TOLS,
-    MAX_DROPPED_OF_PLAN,
-    MAX_ROUNDING,
-    MAX_TRANSFORM_TOL,
-    MIN_COST_SHARE,
-    MIN_PLAN_MASS,
-    ROUNDING_ALLOWANCE,
-    SOFT_COST_CAP,
-)
+from .tuning import MAX_DROPPED_OF_PLAN, MAX_ROUNDING, MIN_COST_SHARE, MIN_PLAN_MASS, ROUNDING_ALLOWANCE, SOFT_COST_CAP
 
 MACHINE_EPSILON = 2.0**-52
 # This is a generous bound on the relative rounding error of a long sum in float64.
@@ -130,8 +121,7 @@ def column_terms(
     diagonal = maximum((1 - SLOPE_ROUNDING) * slope - b * schur, 0.0)
     rounding = MACHINE_EPSILON * (abs(g) + rows.absolute_cost / rows.mass) * diagonal / epsilon
     rounding = minimum(rounding, MAX_ROUNDING)
-    excused = minimum(constant(EXCUSED_TRANSFORM_TOLS * transform_tol, b), MAX_TRANSFORM_TOL)
-    inherited = (excused + rows.error / rows.mass) * mass
+    inherited = (transform_tol + rows.error / rows.mass) * mass
     excess = maximum(abs(deficit) - inherited - ROUNDING_ALLOWANCE * rounding, 0.0)
     outlier_square = is_outlier * excess * excess
     return ColumnSums(

@@ -47,9 +47,9 @@ DROPPED_SHARE = 0.02
 TRANSFORM_SHARE = 0.02
 # The transform is never looser than this, so that it cannot hide one misplaced point in a million.
 MAX_TRANSFORM_TOL = 5e-7
-# A column is excused so many times the rows' tolerance, up to the above. Beside a forbidden pair, every column must get
-# within that, which the rows' own error would prevent. So matrices get a lower tolerance where that is cheap.
-EXCUSED_TRANSFORM_TOLS = 10
+# Beside a forbidden pair, every column must get within that tolerance, which the rows' own errors would prevent. So in
+# a matrix the rows are solved to this share of it, if exact zeros make that take no more than one further step.
+MATRIX_ROOT_SHARE = 1e-4
 # Even that error can matter beside a big-M cost or a far outlier. So a descent that is repeated asks for this.
 RECOVERY_TRANSFORM_TOL = 1e-14
 # A truncated tail may drop this share of the mass that is transported. Where soft marginals leave so little of it that
@@ -317,6 +317,10 @@ MAX_RESTART_PAIRS = 2**25
 # Steps add a constant to g that takes digits away. So a restart that stalls within `tol` goes on without that
 # constant, for up to this many descents in all.
 RECOVERY_DESCENTS = 2
+# Where the plan has every pair, the steps of recovery times the pairs stay within this, but there are at least so many
+# steps. A hopeless problem would otherwise take a quarter of an hour to warn at 2,000 points.
+RECOVERY_PAIRS = 2**30
+MIN_RECOVERY_STEPS = 200
 
 # ---- Derivatives (solver/optimum.py)
 
@@ -376,6 +380,9 @@ MAX_BLURRED_SHARE = 0.01
 WEAK_LINK = 3.0
 # The factor may have this many entries for each edge of the graph. Running out of them costs only CG iterations.
 FACTOR_ENTRIES_PER_EDGE = 6
+# Among listed pairs, a node with more neighbours than this is not eliminated. Such stars arise in graphs without
+# geometry, where they would take most of the time, and where the diagonal serves as well.
+MAX_STAR = 24
 # Nodes are eliminated in the order of their degrees. The counting sort tells this many degrees apart.
 SORTED_DEGREES = 256
 # An edge moves at most this far when a node's edges are sorted. Nodes with many edges come late and have even weights.

@@ -40,7 +40,7 @@ class StoredPairs(NamedTuple):
         item = torch.repeat_interleave(counts[source])
         shifts = (counts.cumsum(0) - counts)[source] - (counts[source].cumsum(0) - counts[source])
         places = pattern.order[torch.arange(len(item), device=item.device) + shifts[item]]
-        expanded = Pattern(item, pattern.row[places], pattern.column[places], (items, *self.shape[-2:]))
+        expanded = Pattern(item, pattern.row[places], pattern.column[places], (items, *pattern.size[1:]))
         return StoredPairs(expanded, self.values[places], (*shape, *self.shape[-2:]))
 
 
@@ -67,7 +67,7 @@ def stored_pairs(name: str, matrix: Any) -> StoredPairs | None:
     item = torch.zeros_like(row)
     for index, size in zip(leading, shape, strict=False):
         item = item * size + index
-    return StoredPairs(Pattern(item, row, column, (math.prod(shape[:-2]), *shape[-2:])), values, shape)
+    return StoredPairs(Pattern(item, row, column, (math.prod(shape[:-2]), shape[-2], shape[-1])), values, shape)
 
 
 def _of_scipy(name: str, matrix: Any) -> StoredPairs:
@@ -76,7 +76,9 @@ def _of_scipy(name: str, matrix: Any) -> StoredPairs:
     rows = matrix.tocsr(copy=True)
     rows.sum_duplicates()
     row = torch.from_numpy(np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)))
-    pattern = Pattern(torch.zeros_like(row), row, torch.from_numpy(rows.indices).long(), (1, *rows.shape))
+    pattern = Pattern(
+        torch.zeros_like(row), row, torch.from_numpy(rows.indices).long(), (1, rows.shape[0], rows.shape[1])
+    )
     return StoredPairs(pattern, as_tensors({name: rows.data})[name], rows.shape)
 
 

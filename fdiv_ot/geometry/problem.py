@@ -11,7 +11,14 @@ from ..core.marginal import Marginal
 from ..core.penalty import HARD, MarginalPenalty, free_mass
 from ..core.ranks import ALONE, Ranks
 from ..core.residuals import SUM_ROUNDING
-from ..core.tuning import DROPPED_SHARE, EXCUSED_TRANSFORM_TOLS, MAX_TRANSFORM_TOL, REFERENCE_TOL, TRANSFORM_SHARE
+from ..core.tuning import (
+    DROPPED_SHARE,
+    MATRIX_ROOT_SHARE,
+    MAX_TRANSFORM_TOL,
+    RECOVERY_TRANSFORM_TOL,
+    REFERENCE_TOL,
+    TRANSFORM_SHARE,
+)
 from ..divergences import Divergence, exponent_of
 from .cost import Cost
 
@@ -119,9 +126,17 @@ class Problem:
     @property
     def transform_tol(self) -> float:
         """The relative error that a c-transform may leave in a row's mass."""
+        return max(min(TRANSFORM_SHARE * self.tol, self.max_transform_tol), MIN_TRANSFORM_TOL)
+
+    @property
+    def root_tol(self) -> float:
+        """The relative error at which the root finder stops, which is at most `transform_tol`."""
         is_cheap = self.cost.is_stored and self.divergence.tail == "zero"
-        highest = min(self.max_transform_tol, MAX_TRANSFORM_TOL / (EXCUSED_TRANSFORM_TOLS if is_cheap else 1))
-        return max(min(TRANSFORM_SHARE * self.tol, highest), MIN_TRANSFORM_TOL)
+        return (
+            max(self.transform_tol * MATRIX_ROOT_SHARE, min(self.transform_tol, RECOVERY_TRANSFORM_TOL))
+            if is_cheap
+            else self.transform_tol
+        )
 
     @property
     def dropped_mass(self) -> float:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..core.devices import picked
 from ..core.marginal import Marginal
+from ..core.residuals import SUM_ROUNDING
 from ..core.tuning import BIG_M_SAMPLE
 from .big_m import SAMPLE_STRIDE
 from .cost import Cost
@@ -110,7 +111,15 @@ class Sparse(Cost):
         spread = spread_of(pattern.sums(0, deviations.square()).sum(1, True) / total, size)
         cheapest = pattern.reduced(0, values.where(counted, math.inf), "amin", math.inf)
         dearest = pattern.reduced(0, values.where(counted, -math.inf), "amax", -math.inf)
-        dearest = dearest.where(counts[0] == (columns.weights > 0).sum(1, True), math.inf)
+        is_full = counts[0] == (columns.weights > 0).sum(1, True), counts[1] == (rows.weights > 0).sum(1, True)
+        # If a full row and a full column together weigh as much as the plan, as dustbins do, any misplaced mass can
+        # take two steps through them. Otherwise it may need a forbidden pair.
+        of_rows, of_columns = (
+            (side.weights * full).amax(1, True) for side, full in zip((rows, columns), is_full, strict=True)
+        )
+        has_dustbins = of_rows + of_columns >= (1 - SUM_ROUNDING) * rows.mass.maximum(columns.mass)
+        detour = (2 * (dearest.amax(1, True) - cheapest.amin(1, True))).where(has_dustbins, math.inf)
+        dearest = dearest.where(is_full[0], cheapest + detour)
         has_ties = mostly_tied(self._sample(values.where(counted, math.inf)))
         return matrix_scales(rows, columns, (cheapest, dearest), (spread, spread), size + means[1], has_ties)
 

@@ -59,7 +59,8 @@ class FDivGromovLoss(nn.Module):
 
     def solve(self, *inputs: Any, **keywords: Any) -> GromovSolution:
         """Return `solve_gromov` of the same inputs as `forward`, and of `init`, under this module's options."""
-        return solve_gromov(*inputs, **keywords, **{name: getattr(self, name) for name in SOLVER_OPTIONS})
+        options: dict[str, Any] = {name: getattr(self, name) for name in SOLVER_OPTIONS}
+        return solve_gromov(*inputs, **keywords, **options)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in SOLVER_OPTIONS[:3])

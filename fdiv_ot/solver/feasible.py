@@ -87,7 +87,7 @@ def _trimmed(backend: Backend, iterate: Iterate) -> PlanSums:
     problem, sums = backend.problem, _sums(backend, iterate)
     factors = (
         (weights / total).where(total > weights, 1)
-        for weights, total in zip((problem.a, problem.b), sums, strict=False)
+        for weights, total in ((problem.a, sums.rows), (problem.b, sums.columns))
     )
     return _sums(backend, iterate, *factors)
 

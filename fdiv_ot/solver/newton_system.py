@@ -94,6 +94,7 @@ class NewtonSystem:
         return self._capped_ratio(residual, self._reduced).where(self.capped, precondition(residual))
 
     def _capped_ratio(self, above: Tensor, below: Tensor) -> Tensor:
+        assert self.capped is not None
         return (above * self.capped).sum(1, True) / (below * self.capped).sum(1, True)
 
     def row_response(self, v: Tensor, active: Tensor) -> Tensor:

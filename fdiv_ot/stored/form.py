@@ -58,7 +58,7 @@ def form_of(transport: Transport) -> Form:
         x=None if batch.x.points is None else unsorted(batch.x, batch.x.points),
         y=None if batch.y.points is None else unsorted(batch.y, batch.y.points),
         C=values if pattern or values is None else plain(values),
-        pairs=pattern and torch.stack(pattern.indices),
+        pairs=torch.stack(pattern.indices) if pattern else None,
         a=unsorted(batch.x, batch.x.weights),
         b=unsorted(batch.y, batch.y.weights),
         x_mask=None if batch.x.mask is None else plain(batch.x.mask),

@@ -39,11 +39,11 @@ class Verdict(NamedTuple):
     label: str
 
 
-def draw(seed, max_points=MAX_POINTS):
+def draw(seed, max_points=MAX_POINTS, families=FAMILIES):
     """Return the `Case` of this seed, and a description of it."""
     random.seed(seed)
     torch.manual_seed(seed)
-    ((family, _, largest),) = random.choices(FAMILIES, [share for _, share, _ in FAMILIES])
+    ((family, _, largest),) = random.choices(families, [share for _, share, _ in families])
     (sizes,) = random.choices(list(SIZES), SIZES.values())
     n = min(round(log_uniform(*sizes)), largest, max_points, MAX_POINTS if seed % 8 < 2 else DENSE_POINTS)
     n, m = random.choice([(n, n), (n, n), (n, round(log_uniform(2, n))), (round(log_uniform(2, n)), n)])
@@ -54,8 +54,8 @@ def draw(seed, max_points=MAX_POINTS):
     return case, ", ".join([f"seed {seed}: {family.__name__}", options["divergence"], backend, f"{n} x {m}", *label])
 
 
-def run(seed, max_points=MAX_POINTS):
-    case, label = draw(seed, max_points)
+def run(seed, max_points=MAX_POINTS, families=FAMILIES):
+    case, label = draw(seed, max_points, families)
     result, warning = _called(case.call)
     try:
         case.check(result, bool(warning))

@@ -39,7 +39,7 @@ def solve_rows(
     for step in range(MAX_ROOT_STEPS + 1):
         (mass, slope, of_pairs), target = evaluate(z), row_target(z, log_target, softness)
         moved, low, high = improve(step, z, low, high, mass, slope, target, softness)
-        done = is_solved(mass, target, problem.transform_tol) | (moved == z)
+        done = is_solved(mass, target, problem.root_tol) | (moved == z)
         if step == MAX_ROOT_STEPS or done.all():
             break
         z = z.where(done, moved)

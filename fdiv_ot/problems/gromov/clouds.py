@@ -82,11 +82,11 @@ class BetweenClouds(Quadratic):
 
     @cached_property
     def size(self) -> Tensor:
-        sizes = (
+        of_x, of_y = (
             self.alpha * side.squares.square() + (1 - self.alpha) * side.features.square().sum(2, keepdim=True)
             for side in (self.x, self.y)
         )
-        return sum(_total(side.weights[..., None] * size) for side, size in zip((self.x, self.y), sizes, strict=True))
+        return _total(self.x.weights[..., None] * of_x) + _total(self.y.weights[..., None] * of_y)
 
     def model_error(self, summary: Tensor, following: Tensor) -> Tensor:
         return 8 * self.alpha * _total((following - summary).square())

@@ -65,7 +65,8 @@ class BetweenMatrices(Quadratic):
 
         One is the product coupling. The other solves the problem between classical scalings of the two matrices.
         """
-        embedded = BetweenClouds(*_embedded((self.of_x, self.of_y), (self.a, self.b)), alpha=1.0, shape=self.shape)
+        x, y = _embedded((self.of_x, self.of_y), (self.a, self.b))
+        embedded = BetweenClouds(x, y, alpha=1.0, shape=self.shape)
         plain = replace(settings, epsilon=None)
         summaries = (
             self.summary_of(descend(embedded, best_start(embedded, plain), plain, 1).transport),
@@ -81,7 +82,7 @@ def _embedded(matrices: tuple[Tensor, Tensor], weights: tuple[Tensor, Tensor]) -
     Distances have their large eigenvalues below zero once they are centred, and similarities have theirs above.
     """
     spectra = [_leading_spectrum(*side) for side in zip(matrices, weights, strict=True)]
-    sign = sum(values[:, :1] + values[:, -1:] for values, _ in spectra).sign().add(0.5).sign()
+    sign = torch.stack([values[:, :1] + values[:, -1:] for values, _ in spectra]).sum(0).sign().add(0.5).sign()
     clouds = []
     for (values, vectors), own in zip(spectra, weights, strict=True):
         largest, places = (sign * values).topk(min(PERMUTED_AXES, values.shape[1]))

@@ -62,7 +62,7 @@ def best_pairs(scores: Scores, pairs: Tensor | None, with_confidence: bool) -> M
     batch = scores.batch
     optimum = _with_big_m(scores).solved().optimum if with_confidence or scores.has_dustbin else None
     if pairs is None:
-        item, row, column = _cheapest_pairs(scores, optimum and optimum.iterate.g)
+        item, row, column = _cheapest_pairs(scores, optimum.iterate.g if optimum else None)
     else:
         *leading, row, column = pairs.T
         item = torch.arange(batch.items, device=pairs.device).view(batch.shape)[tuple(leading)].expand_as(row)

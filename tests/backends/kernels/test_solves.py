@@ -45,6 +45,11 @@ def test_interpreted_solves(divergence, d, epsilon):
     check_loss(random(33, d).float(), 0.5 + random(7, d).float(), divergence=divergence, epsilon=epsilon)
 
 
+@pytest.mark.parametrize(("divergence", "d"), [("chi2", 3), ("kl", 2), ("hellinger", 9)])
+def test_partial_transport(divergence, d):
+    check_loss(random(70, d), 0.3 + random(45, d), divergence=divergence, mass=0.6)
+
+
 @pytest.mark.parametrize(("divergence", "kind"), [("chi2", "surfaces"), ("kl", "surfaces"), ("chi2", "students")])
 def test_a_default_loss_stays_on_the_device_and_in_float32(divergence, kind):
     x, y, _ = Kinds().draw(kind, 100, 0)

@@ -117,6 +117,7 @@ def _inputs(
         inverse_rho=0.0,
         ceiling=math.inf,
         transform_tol=limits[2],
+        root_tol=limits[2],
         first_group=0,
         last_group=sizes.groups,
         parts=sizes.parts,

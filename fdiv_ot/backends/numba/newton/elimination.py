@@ -74,7 +74,7 @@ def factored(ends: Tensor, weights: Tensor, shift: Tensor) -> Callable[[Tensor],
 
 def _factorise_all(factor: Factor) -> None:
     for graph in range(len(factor.ends)):
-        factorise(factor, graph, factor.ends.shape[1])
+        factorise(factor, graph, factor.ends.shape[1], factor.shift.shape[1])
 
 
 def _substitute_all(factor: Factor, values: np.ndarray) -> None:
@@ -83,8 +83,11 @@ def _substitute_all(factor: Factor, values: np.ndarray) -> None:
 
 
 @built_with(forceinline=False)
-def factorise(factor: Factor, graph: int, edges: int) -> None:
-    """Compute L diag(pivots) Lᵀ ≈ Laplacian + diag(shift), for the first `edges` edges of one graph."""
+def factorise(factor: Factor, graph: int, edges: int, max_star: int) -> None:
+    """Compute L diag(pivots) Lᵀ ≈ Laplacian + diag(shift), for the first `edges` edges of one graph.
+
+    A node with more than `max_star` neighbours only adds its edges to the diagonal.
+    """
     ends, weights = factor.ends[graph][:edges], factor.weights[graph]
     positions, pivots = factor.positions[graph], factor.pivots[graph]
     entries, multipliers = factor.entries[graph], factor.multipliers[graph]
@@ -101,11 +104,11 @@ def factorise(factor: Factor, graph: int, edges: int) -> None:
         for k in range(count - 1, -1, -1):
             suffix_sums[k] = remaining = remaining + weights[star[k]]
         pivots[node] += remaining
-        fits = np.int64(place) + count <= len(multipliers)
+        fits = count <= max_star and np.int64(place) + count <= len(multipliers)
         for k in range(count):
             edge = star[k]
             neighbour, multiplier = ends[edge, 0], weights[edge] / pivots[node]
-            if not fits:  # the factor is full, so the edge only adds to the diagonal
+            if not fits:  # the star is too large or the factor is full, so the edge only adds to the diagonal
                 pivots[neighbour] += weights[edge]
                 continue
             entries[place, 0], entries[place, 1], multipliers[place] = node, neighbour, multiplier

@@ -20,7 +20,7 @@ from ....core.partial import GROUNDED, damped_share
 from ....core.penalty import target_mass
 from ....core.residuals import SLOPE_ROUNDING, Residuals
 from ....core.stopping import StopCriteria
-from ....core.tuning import DIAGONAL_SHIFT, MAX_CG_ITERATIONS
+from ....core.tuning import DIAGONAL_SHIFT, MAX_CG_ITERATIONS, MAX_STAR
 from ..compiler import built_with
 from ..passes.actions import ROW_MASS, ROW_SLOPE, F
 from ..passes.links import add_link_product
@@ -149,7 +149,8 @@ def _factor_links(job: Job, thread: int, item: int) -> None:
         vectors[DIAGONAL, item, j] += b[j] * extra_slopes[j]
         shift[len(a) + j] = vectors[PRECONDITIONER, item, j] + GROUNDED * job.columns[IS_CAPPED, item, j]
 
-    factorise(factor, thread, list_edges(rows.links, columns.links, item, factor, thread))
+    max_star = MAX_STAR if len(inputs.sparse_costs.starts) else len(shift)
+    factorise(factor, thread, list_edges(rows.links, columns.links, item, factor, thread), max_star)
 
 
 @built_with(forceinline=False)

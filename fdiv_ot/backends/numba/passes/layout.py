@@ -154,6 +154,7 @@ class Layout:
             inverse_rho=problem.rows.penalty.inverse_rho,
             ceiling=problem.ceiling,
             transform_tol=problem.transform_tol,
+            root_tol=problem.root_tol,
             first_group=0,
             last_group=self.groups,
             parts=self.parts,

@@ -51,12 +51,13 @@ class PassInputs(NamedTuple):
     shortlists: np.ndarray  # (B, groups · capacity), as `shortlists` describes
     keeps_shortlists: np.ndarray  # (B,): whether a transform writes the shortlists, and the search for links reads them
     sparse_costs: SparseCosts  # unless these are empty, they replace the costs in x
-    # These five are as in `Problem`, with the rows' 1 / ρ.
+    # These six are as in `Problem`, with the rows' 1 / ρ.
     min_exponent: float
     min_density: float
     inverse_rho: float
     ceiling: float
     transform_tol: float
+    root_tol: float
     # The pass covers the groups from `first_group` up to `last_group`, exclusive, in this many parts for each item.
     first_group: int
     last_group: int
@@ -307,7 +308,7 @@ def _fill_densities(inputs: PassInputs, group: RowGroup) -> tuple[Lanes, Lanes, 
                 next_z = exponential_root(z, mass, best_weight, log_target, softness)
             factor = phi.density(next_z - z)
             return next_z, slope * factor, factor
-        next_z = where(is_solved(mass, target, inputs.transform_tol), z, next_z)
+        next_z = where(is_solved(mass, target, inputs.root_tol), z, next_z)
         if step == MAX_ROOT_STEPS or bitmask(abs(next_z - z) <= 0) == ALL_LANES:
             return z, slope, broadcast(1.0)
         z, previous_z, step = next_z, z, step + 1
