@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow lint docs bench stress
+.PHONY: demo test test-slow test-sparse lint docs bench stress
 
 demo: .venv/examples
 	$(BIN)/python -m examples.fit fit --config configs/fit.yaml
@@ -13,6 +13,13 @@ test: .venv/test
 
 test-slow: .venv/test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "slow and not stress"
+
+# torch-sparse compiles against the installed torch, which takes minutes.
+test-sparse: .venv/test
+	$(INSTALL) setuptools wheel
+	$(INSTALL) --no-build-isolation torch-scatter torch-sparse
+	$(BIN)/python -W ignore -c "import torch_sparse"
+	$(BIN)/pytest tests/test_torch_sparse.py
 
 lint: .venv/test
 	$(BIN)/ruff check .
@@ -27,7 +34,8 @@ bench: .venv/bench
 
 stress: .venv/test
 	$(BIN)/pytest -m stress
-	$(BIN)/python -m tests.stress 5040 --first 100000
+	$(BIN)/python -m tests.stress 5040 --first 400000
+	$(BIN)/python -m tests.stress 320 --matching
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m tests.stress 300
 	$(BIN)/python -m tests.stress 1000 --large
 	FDIV_OT_FUZZ_CASES=20000 $(BIN)/pytest tests/data/test_table_fuzz.py tests/data/test_formats_fuzz.py

@@ -167,7 +167,7 @@ def solve_gromov_cost(
     def start() -> Tensor:
         if init is None:
             return plain.best_start(settings)
-        return plain.of_x @ _times(init, plain.of_y, problem.shape, plain.a.shape[1])
+        return _times(init, plain.of_y, problem.shape, plain.a.shape[1])
 
     return _solved(problem, plain, start, settings, max_iter, dtype, None)
 

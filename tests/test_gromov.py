@@ -101,6 +101,26 @@ def test_the_energy_is_at_most_five_percent_above_pots(solver, alpha):
     assert solver(x, y, features=(u, v[:130]), alpha=alpha).cost <= 1.05 * expected
 
 
+def test_the_derivatives_of_a_sparse_plans_energy_between_matrices():
+    matrices = [squares(shape(n, 2)).requires_grad_() for n in (400, 380)]
+    solution = solve_gromov_cost(*matrices)
+    plan, (of_x, of_y), results = solution.plan.to_dense(), matrices, []
+    own = plan.sum(1) @ of_x.square() @ plan.sum(1) + plan.sum(0) @ of_y.square() @ plan.sum(0)
+    for value in solution.cost, own - 2 * (of_x @ plan * (plan @ of_y)).sum():
+        first = torch.autograd.grad(value, matrices, create_graph=True)
+        gradients = [each + each.T for each in first]
+        results.append((value, gradients, torch.autograd.grad(gradients[0].square().sum(), of_x)))
+    assert (plan > 0).double().mean() < 0.03
+    assert_close(*results, rtol=1e-6, atol=1e-15)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_samples_of_a_posed_shape_correspond(seed):
+    torch.manual_seed(seed)
+    x, y = shape(2, 3000, 3)
+    assert (3000 * solve_gromov(x, posed(y)).apply(y) - x).norm(dim=1).median() < 0.08
+
+
 def test_features_choose_between_the_symmetries_of_a_circle():
     angles = torch.arange(90).double() * 2 * math.pi / 90
     x, order = torch.stack([angles.cos(), angles.sin()], 1), torch.randperm(90)

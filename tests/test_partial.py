@@ -10,6 +10,7 @@ import torch
 from torch.testing import assert_close
 
 from fdiv_ot import ConvergenceWarning, FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
+from tests.stress import cases, matching
 from tests.stress.references import exact_partial_cost
 from tests.support import CONIC, clouds, every_backend, every_solver, half_squared, weights
 
@@ -99,6 +100,10 @@ def test_a_mass_at_which_a_far_outlier_is_just_needed(side, beyond):
     points = list(clouds(100, 100))
     points[side][0] = 300
     check(solve(*points, mass=0.99 + beyond), half_squared(*points), 0.99 + beyond)
+
+
+def test_a_light_far_row_that_is_just_needed():
+    assert cases.run(98, families=matching.FAMILIES).outcome == "passed"
 
 
 @pytest.mark.parametrize("divergence", ["chi2", "kl", "hellinger"])

@@ -7,9 +7,11 @@ import torch
 from pytest import approx
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 from sklearn.datasets import load_digits, load_sample_images
 from sklearn.model_selection import LeaveOneOut, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
+from torch.nn.functional import normalize
 from torch.testing import assert_close
 
 from fdiv_ot import FDivMatching
@@ -108,3 +110,21 @@ def test_word_movers_distance(page, lengths):
         ot.emd2(a, b, cdist(unit, unit)), rel=1e-3
     )
     assert page["word_movers_distance"](vectors, documents[1], documents[1]).item() == approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("guess", [0.45, 0.65])
+def test_registration_of_partial_views_with_outliers(guess):
+    """The views share 57% of a surface without symmetries, have 10% outliers, and are turned by 25°."""
+    scope, errors = {}, []
+    for block in blocks(ROOT / "docs" / "scans.md")[:2]:
+        exec(block, scope)
+    for _ in range(5):
+        surface = normalize(torch.randn(20_000, 3).double(), dim=1)
+        surface = surface * (1 + 0.25 * (3 * surface @ torch.randn(3, 3).double()).sin().sum(1, True))
+        height, axis = surface @ torch.randn(3).double(), normalize(torch.randn(3).double(), dim=0)
+        views = surface[height < height.quantile(0.7)][:720], surface[height > height.quantile(0.3)][-720:]
+        x, y = (torch.cat([view, 3 * torch.rand(80, 3) - 1.5]) for view in views)
+        turn = torch.tensor(Rotation.from_rotvec(25 * axis.numpy(), degrees=True).as_matrix())
+        rotation, shift = scope["register"](x, y @ turn.T + 0.1, guess)
+        errors.append((np.degrees(Rotation.from_matrix(rotation.T @ turn).magnitude()), (shift - 0.1).norm().item()))
+    assert (np.median(errors, 0) < (2, 0.05)).all()

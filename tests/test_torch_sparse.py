@@ -1,11 +1,11 @@
-"""`Solution.to_torch_sparse`. All but the first test need the real package, and skip without it."""
+"""Plans and costs as torch-sparse tensors. All but the first test need that package: `make test-sparse` builds it."""
 
 import sys
 
 import pytest
 import torch
 
-from fdiv_ot import solve_cost
+from fdiv_ot import FDivMatching, solve_cost
 
 # torch-sparse scripts its functions on import.
 pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated:DeprecationWarning")
@@ -65,3 +65,14 @@ def test_implicit_gradient_passes_through_a_product(torch_sparse):
 
 def test_envelope_plan_is_detached(torch_sparse):
     assert not solve_cost(costs(8, 6).requires_grad_()).to_torch_sparse().requires_grad()
+
+
+def test_a_sparse_tensor_is_a_cost_and_gets_a_gradient(torch_sparse):
+    dense = costs(9, 9).masked_fill(torch.arange(81).view(9, 9) % 4 == 1, torch.inf)
+    row, column = dense.isfinite().nonzero().T
+    values = dense[row, column].requires_grad_()
+    matrix = torch_sparse.SparseTensor(row=row, col=column, value=values, sparse_sizes=(9, 9))
+    found, expected = (solve_cost(each, epsilon=0.01, tol=1e-8, backend="torch") for each in (matrix, dense))
+    torch.testing.assert_close(torch.autograd.grad(found.cost, values)[0], expected.plan.to_dense()[row, column])
+    layer = FDivMatching(dustbin=0.0, tol=1e-8, backend="torch")
+    torch.testing.assert_close(layer(matrix).to_dense(), layer(dense.nan_to_num(posinf=-torch.inf)), rtol=0, atol=1e-6)

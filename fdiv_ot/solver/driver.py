@@ -76,9 +76,9 @@ def solve(
         else:  # the items that a start has solved keep their potentials
             attempt = from_cold(task, first)
             start = "multiscale" if attempt.result.levels > 1 else "cold"
-        attempt = with_needed_rows(task, attempt)
         if attempt.near_zero or not attempt.all_converged or task.scales.hidden_move_cost is not None:
             task, attempt = recovered(task, attempt)
+        task, attempt = with_needed_rows(task, attempt)
 
     if attempt.above_epsilon:  # the result must be for the ε that was asked, even if the steps ran out before that
         attempt = _evaluated_at(task, attempt, attempt.result.iterate.epsilon.minimum(task.epsilon))

@@ -43,20 +43,27 @@ def recovered(task: Task, attempt: Attempt) -> tuple[Task, Attempt]:
     return (task, attempt) if attempt.all_converged else _from_large_epsilon(task, attempt, items)
 
 
-def with_needed_rows(task: Task, attempt: Attempt) -> Attempt:
+def with_needed_rows(task: Task, attempt: Attempt) -> tuple[Task, Attempt]:
     """Go on from a higher price if a partial plan lacks a little mass that only far rows can give.
 
-    The test of the cost prices an error by the columns. But such rows show in the lower bound once g is shifted.
+    The test of the cost prices an error by the columns. But such rows show in the lower bound once g is shifted. Every
+    error is then charged at the new price.
     """
     problem, result, criteria = task.backend.problem, attempt.result, task.criteria
     if problem.mass is None:
-        return attempt
+        return task, attempt
     (shift, bound), cost = best_shift(problem, result.iterate), result.residuals.cost
-    items = bound - cost > tuning.CERTIFIED_COST_FACTOR * criteria.cost_tol * cost.abs() + criteria.cost_atol
+    items = bound - cost > 2 * criteria.cost_tol * cost.abs() + criteria.cost_atol
     if not (items := items & (result.state.converged > 0)).any():
-        return attempt
+        return task, attempt
+    sensitivity, charge = task.scales.sensitivity, 2 * shift.abs() * items
+    raised = sensitivity._replace(
+        move_cost=sensitivity.move_cost + charge, neighbour_cost=sensitivity.neighbour_cost + charge
+    )
+    task = replace(task, scales=replace(task.scales, sensitivity=raised))
     guess = Guess.after(result)._replace(g=result.iterate.g + shift * items)
-    return task.descend(guess, SolverState(guess.epsilon, steps=guess.steps))
+    attempt = task.descend(guess, SolverState(guess.epsilon, steps=guess.steps))
+    return (task, attempt) if attempt.all_converged else recovered(task, attempt)
 
 
 def with_relative_tolerance(task: Task, bound: Tensor, items: Tensor) -> Task:

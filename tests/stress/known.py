@@ -11,4 +11,4 @@ BEYOND_FLOAT64 = {
 # These cases of the large suite warn, take more than MOST_WORK, or have no tighter solution to compare with.
 LARGE = {90, 101}
 # These cases of partial transport, sparse costs and Gromov-Wasserstein warn, with a remedy that works.
-MATCHING = set()
+MATCHING = {220}

@@ -23,6 +23,8 @@ COARSE_TOL = 5e-3
 
 # ---- Matrices
 
+# A plan with more than this share of all pairs is multiplied as a dense matrix, which is then the quicker.
+DENSE_PLAN_SHARE = 0.03
 # A matrix is embedded by a few steps of subspace iteration, with spare vectors that speed up its convergence.
 EMBEDDING_STEPS = 6
 EMBEDDING_VECTORS = 8
