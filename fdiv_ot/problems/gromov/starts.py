@@ -18,7 +18,7 @@ from ...frontend.settings import Settings
 from ...geometry.coarsening import coarsened_cloud
 from .clouds import BetweenClouds, Cloud
 from .loop import descend
-from .tuning import COARSE_STEPS, COARSE_TOL, COARSEST_POINTS, HOPELESS_RATIO, PERMUTED_AXES, SAME_OPTIMUM, SURVIVORS
+from .tuning import COARSEST_POINTS, HOPELESS_RATIO, PERMUTED_AXES, ROUNDS, SAME_OPTIMUM
 
 
 def best_start(problem: BetweenClouds, settings: Settings) -> Tensor:
@@ -26,15 +26,16 @@ def best_start(problem: BetweenClouds, settings: Settings) -> Tensor:
     (of_x, x_axes), (of_y, y_axes) = _levels(problem.x), _levels(problem.y)
     summaries, count = _alignments(x_axes, y_axes), max(len(of_x), len(of_y))
     epsilon = settings.epsilon_of(problem.shape, summaries.device)
-    for depth, level in enumerate(reversed(range(count))):
+    for depth, level in enumerate([count - 1, *reversed(range(count))]):
         items, starts = summaries.shape[:2]
-        if starts == 1 and level == 0:
+        if starts == 1 and (level == 0 or depth > 1):
             break
         coarse = replace(problem, x=of_x[min(level, len(of_x) - 1)], y=of_y[min(level, len(of_y) - 1)])
         each = None if epsilon is None else epsilon[:, 0].repeat_interleave(starts)
-        loose = replace(settings, tol=max(settings.tol, COARSE_TOL), epsilon=each)
-        outcome = descend(coarse.repeated(starts), summaries.flatten(0, 1), loose, COARSE_STEPS)
-        survivors = SURVIVORS[min(depth, len(SURVIVORS) - 1)] if level else 1
+        steps, tol, accuracy, survivors = ROUNDS[min(depth, len(ROUNDS) - 1)]
+        loose = replace(settings, tol=max(settings.tol, tol), epsilon=each, accuracy=max(settings.accuracy, accuracy))
+        outcome = descend(coarse.repeated(starts), summaries.flatten(0, 1), loose, steps)
+        survivors = 1 if depth and not level else survivors
         summaries = _best(outcome.summary.view_as(summaries), outcome.objective.view(items, starts), survivors)
     return summaries[:, 0]
 

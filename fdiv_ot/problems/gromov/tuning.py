@@ -1,5 +1,7 @@
 """The tuned constants of the Gromov-Wasserstein solver."""
 
+import math
+
 # The outer loop usually ends in under ten steps. Shapes with a nearly continuous symmetry drift for some tens.
 MAX_STEPS = 200
 # An energy counts as zero below this share of the mean squared dissimilarity, where rounding would decide the steps.
@@ -11,15 +13,14 @@ ZERO_ENERGY = 1e-12
 COARSEST_POINTS = 128
 # The starts are all signed permutations of so many principal axes, which is 48 in three dimensions.
 PERMUTED_AXES = 3
-# So many starts go on to the second level, to the third, and so on. The last number holds for all further levels.
-SURVIVORS = 8, 3, 1
+# Each round has its most steps, its `tol` and `accuracy`, and the number of starts that survive it. The first two are
+# on the coarsest level, and each later one on the next finer. The last entry holds for all further rounds. A blurred
+# plan tells a wrong pose from a right one, but only a sharp one tells a shape from its near mirror image.
+ROUNDS = (2, 0.03, math.inf, 8), (2, 0.01, 0.2, 4), (3, 0.01, 0.1, 2), (4, 5e-3, 0.05, 1)
 # A start is dropped for the whole batch once its energy exceeds the best one's by this factor in every item.
 HOPELESS_RATIO = 2.0
 # Two starts have found the same optimum if their cross-covariances differ by less than this share.
 SAME_OPTIMUM = 0.1
-# On a coarse level, each start takes at most this many steps, with this bound on the marginal error.
-COARSE_STEPS = 4
-COARSE_TOL = 5e-3
 
 # ---- Matrices
 
