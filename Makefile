@@ -14,12 +14,13 @@ test: .venv/test
 test-slow: .venv/test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "slow and not stress"
 
-# torch-sparse compiles against the installed torch, which takes minutes.
-test-sparse: .venv/test
-	$(INSTALL) setuptools wheel
-	$(INSTALL) --no-build-isolation torch-scatter torch-sparse
-	$(BIN)/python -W ignore -c "import torch_sparse"
-	$(BIN)/pytest tests/test_torch_sparse.py
+# Building torch-sparse takes very long. So this takes conda-forge's, with the torch that suits it, by micromamba.
+test-sparse: .venv/sparse
+	.venv/sparse/bin/python -W ignore -c "import torch_sparse"
+	.venv/sparse/bin/python -m pytest -m "not stress" tests/test_torch_sparse.py
+
+.venv/sparse:
+	micromamba create --yes --quiet --prefix $(CURDIR)/$@ --channel conda-forge pytorch_sparse "pytorch=*=cpu*" numba tqdm pytest
 
 lint: .venv/test
 	$(BIN)/ruff check .

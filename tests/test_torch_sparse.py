@@ -1,4 +1,4 @@
-"""Plans and costs as torch-sparse tensors. All but the first test need that package: `make test-sparse` builds it."""
+"""Plans and costs as torch-sparse tensors. All but the first test need that package: see `make test-sparse`."""
 
 import sys
 

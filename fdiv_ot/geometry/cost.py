@@ -1,8 +1,8 @@
 """The `Cost` protocol: all that the solver, the derivatives and the front end may ask of a cost.
 
 `Points` computes costs from two clouds when they are needed, `Matrix` stores them all, and `Sparse` some. Another
-kind of cost subclasses `Cost` and implements its abstract methods.
-The other methods describe structure that makes a solve quicker, and their defaults say that there is none.
+kind of cost subclasses `Cost` and implements its abstract methods. The other methods describe structure that makes a
+solve quicker, and their defaults say that there is none.
 """
 
 import math

@@ -131,12 +131,9 @@ class Problem:
     @property
     def root_tol(self) -> float:
         """The relative error at which the root finder stops, which is at most `transform_tol`."""
-        is_cheap = self.cost.is_stored and self.divergence.tail == "zero"
-        return (
-            max(self.transform_tol * MATRIX_ROOT_SHARE, min(self.transform_tol, RECOVERY_TRANSFORM_TOL))
-            if is_cheap
-            else self.transform_tol
-        )
+        if not (self.cost.is_stored and self.divergence.tail == "zero"):
+            return self.transform_tol
+        return max(self.transform_tol * MATRIX_ROOT_SHARE, min(self.transform_tol, RECOVERY_TRANSFORM_TOL))
 
     @property
     def dropped_mass(self) -> float:

@@ -66,9 +66,8 @@ class NewtonSystem:
         else:
             inverse = self._reduced.reciprocal().where(self._reduced > 0, 0)
             system = LinearSystem(row_scale=self.row_scale, diagonal=self.diagonal, preconditioner=inverse, right=right)
-            if self.capped is None and (
-                fused := self.backend.fused_cg(self.iterate, system, rtol, max_iterations, active)
-            ):
+            fused = self.capped is None and self.backend.fused_cg(self.iterate, system, rtol, max_iterations, active)
+            if fused:
                 return fused
             precondition = inverse.mul
         if self.capped is not None:

@@ -29,16 +29,11 @@ def recovered(task: Task, attempt: Attempt) -> tuple[Task, Attempt]:
     state = attempt.result.state
     if not (items := feasible & (state.converged < 1) & (state.steps < task.criteria.max_steps)).any():
         return task, attempt
-    problem, max_steps = (
-        replace(task.backend.problem, max_transform_tol=tuning.RECOVERY_TRANSFORM_TOL),
-        task.criteria.max_steps,
-    )
-    criteria = task.criteria
+    problem, criteria = replace(task.backend.problem, max_transform_tol=tuning.RECOVERY_TRANSFORM_TOL), task.criteria
     if not problem.has_sparse_plan:
-        affordable = max(
-            tuning.MIN_RECOVERY_STEPS, tuning.RECOVERY_PAIRS // (problem.rows.size() * problem.cost.shape[2])
-        )
-        criteria = criteria._replace(max_steps=(state.steps + affordable).clamp_max(max_steps))
+        pairs = problem.rows.size() * problem.cost.shape[2]
+        affordable = max(tuning.MIN_RECOVERY_STEPS, tuning.RECOVERY_PAIRS // pairs)
+        criteria = criteria._replace(max_steps=(state.steps + affordable).clamp_max(criteria.max_steps))
     task, attempt = _more_finely(replace(task, backend=task.backend.on(problem), criteria=criteria), attempt, items)
     return (task, attempt) if attempt.all_converged else _from_large_epsilon(task, attempt, items)
 
