@@ -152,20 +152,17 @@ def test_warm_starts_follow_both_clouds():
 
 def test_screening_in_many_dimensions():
     x, y = clouds(2500, 2500, 64)
-    solution = solve(x, y, mass=0.5)
-    assert solution.converged and solution.upper_bound <= 1.06 * solution.lower_bound
-    assert solution.cost.item() == pytest.approx(
-        solve_cost(torch.cdist(x, y).square() / 2, mass=0.5).cost.item(), rel=0.02
-    )
+    check(solve(x, y, mass=0.5), torch.cdist(x, y).square() / 2, 0.5)
 
 
 def test_storing_and_vmap():
     x, y = clouds(40, 30, batch=(2,))
     solution = solve(x, y, mass=0.5)
     assert solution.__getstate__()["format"] == 3 and solve(x, y).__getstate__()["format"] == 2
+    exact = torch.tensor([exact_partial_cost(costs, None, None, 0.5) for costs in half_squared(x, y)], dtype=x.dtype)
     for other in pickle.loads(pickle.dumps(solution)), copy.deepcopy(solution):
         assert_close(other.plan.to_dense(), solution.plan.to_dense())
-        assert_close(other.upper_bound, solution.upper_bound)
+        assert (other.lower_bound <= exact).all() and (exact <= other.upper_bound).all()
     assert_close(torch.vmap(FDivSinkhornLoss(mass=0.5))(x, y), solution.cost)
 
 

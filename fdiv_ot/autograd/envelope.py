@@ -49,15 +49,16 @@ class ObjectiveVjp(OfOptimum):
     """The map from (a, b, *cost tensors, cotangent (B,)) to the `wanted` gradients of Σ cotangent · objective."""
 
     def value(self, *inputs: Tensor) -> Tensors:
-        optimum, scale = self.optimum, inputs[-1][:, None]
+        optimum, scale = self.optimum, inputs[-1]
         problem, gradients = optimum.problem, []
         if self.wanted[0]:
-            gradients.append(scale * _weight_gradient(optimum.iterate, problem.rows.penalty))
+            gradients.append(scale[:, None] * _weight_gradient(optimum.iterate, problem.rows.penalty))
         if self.wanted[1]:  # every rank has all the columns, so each takes an equal share of their gradient
-            gradients.append(scale * _weight_gradient(optimum.columns, problem.columns.penalty) / problem.process_count)
+            of_columns = _weight_gradient(optimum.columns, problem.columns.penalty)
+            gradients.append(scale[:, None] * of_columns / problem.process_count)
         if any(self.wanted[2:]):
             of_cost = optimum.cost_gradients(2 if self.wanted[-1] else 1)
-            gradients += [problem.cost.per_item(inputs[-1]) * gradient for gradient in chosen(of_cost, self.wanted[2:])]
+            gradients += [problem.cost.per_item(scale) * gradient for gradient in chosen(of_cost, self.wanted[2:])]
         return tuple(gradients)
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:

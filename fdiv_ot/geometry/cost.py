@@ -83,7 +83,7 @@ class Cost(ABC):
 
     def per_item(self, values: Tensor) -> Tensor:
         """Return one value for each item, (B,), in a shape that broadcasts to `tensors`."""
-        return values[:, None, None]
+        return values.reshape(-1, 1, 1)
 
     def largest(self) -> Tensor:
         """Return each item's largest finite cost in absolute value, (B, 1)."""

@@ -8,6 +8,7 @@ import torch
 
 from fdiv_ot import FDivMatching, FDivSinkhornLoss, Solution, solve
 from fdiv_ot.frontend.settings import OPTIONS
+from fdiv_ot.stored.state import FORMAT
 from tests.stored import cases
 from tests.stored.test_files import check
 from tests.support import clouds, half_squared
@@ -49,7 +50,7 @@ def test_the_first_use_may_be_in_any_mode(gradient):
 def test_a_newer_format_is_refused():
     state = solve(*clouds(4, 3), backend="torch").__getstate__()
     with pytest.raises(ValueError, match="newer fdiv_ot.*Upgrade"):
-        Solution.__new__(Solution).__setstate__({"format": state["format"] + 1})
+        Solution.__new__(Solution).__setstate__(state | {"format": FORMAT + 1})
 
 
 def test_a_lambda_is_copied_but_not_pickled():
