@@ -91,7 +91,7 @@ def _gromov(source: Kinds) -> Iterator[Row]:
     x, y = _pair(source, LARGE)
     ours, plain = partial(fdiv_ot.solve_gromov, x, _posed(y)), partial(fdiv_ot.solve, x, y)
     yield _row(f"`solve_gromov`, two surfaces, {LARGE:,} points", ours, "Our plain solve", plain, True)
-    matrices = [_geodesics(side) for side in _pair(source, 1000, 0)]
+    matrices: list[Any] = [_geodesics(side) for side in _pair(source, 1000, 0)]
     entropic = partial(ot.gromov.entropic_gromov_wasserstein2, *matrices, a, a, epsilon=ENTROPIC_EPSILON, tol=1e-6)
     ours, name = partial(fdiv_ot.solve_gromov_cost, *matrices), f"POT's entropic solver, ε = {ENTROPIC_EPSILON}"
     yield _row("`solve_gromov_cost`, geodesic distances of 1,000 points", ours, name, entropic)

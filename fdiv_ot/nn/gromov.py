@@ -1,5 +1,6 @@
 """`FDivGromovLoss`, the module over `solve_gromov`."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
@@ -59,8 +60,8 @@ class FDivGromovLoss(nn.Module):
 
     def solve(self, *inputs: Any, **keywords: Any) -> GromovSolution:
         """Return `solve_gromov` of the same inputs as `forward`, and of `init`, under this module's options."""
-        options: dict[str, Any] = {name: getattr(self, name) for name in SOLVER_OPTIONS}
-        return solve_gromov(*inputs, **keywords, **options)
+        solver: Callable[..., GromovSolution] = solve_gromov
+        return solver(*inputs, **keywords, **{name: getattr(self, name) for name in SOLVER_OPTIONS})
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in SOLVER_OPTIONS[:3])
