@@ -15,7 +15,8 @@ from torch import clamp_max as minimum  # unlike torch.minimum, these take a pla
 from torch import clamp_min as maximum
 from torch import exp, expm1, log, log1p, sqrt, where
 
-__all__ = ["Several", "Values", "constant", "exp", "expm1", "log", "log1p", "maximum", "minimum", "sqrt", "where"]
+__all__ = ["Several", "Values", "constant", "maximum", "minimum", "power", "where"]
+__all__ += ["exp", "expm1", "log", "log1p", "sqrt"]
 
 Values = Any  # tensors, or whatever a compiled backend has in their place
 Several = tuple[Values, ...]
@@ -24,6 +25,11 @@ Several = tuple[Values, ...]
 def constant(value: float, like: Values) -> Values:
     """Return `value` in the shape and type of `like`."""
     return 0 * like + value
+
+
+def power(base: Values, exponent: Values) -> Values:
+    """Raise a positive number to a power. Numba has this for single numbers only, and not for its vectors."""
+    return base**exponent
 
 
 def bind(function: Callable[..., Any], names: Mapping[str, Any], wrap: Callable[[FunctionType], Any]) -> FunctionType:

@@ -23,3 +23,8 @@ def unsorted(values: Tensor, order: Tensor | None) -> Tensor:
 def scatter(values: Tensor, index: Tensor, like: Tensor) -> Tensor:
     """Add up `values` (E,) at the flat positions `index` (E,) of a tensor with the shape of `like`."""
     return values.new_zeros(like.numel()).scatter_add(0, index, values).view(like.shape)
+
+
+def with_last(values: Tensor, last: float) -> Tensor:
+    """Append one value to a vector, for the index that stands for a missing entry."""
+    return torch.cat([values, values.new_full((1,), last)])

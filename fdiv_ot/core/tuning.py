@@ -1,7 +1,7 @@
-"""Every tuned constant that decides which steps a solve takes, each with its reason.
+"""The tuned constants that decide which steps a solve takes on every backend, each with its reason.
 
 The values were chosen for the least work over clouds of many shapes, sizes and dimensions. docs/algorithm.md explains
-the method that they belong to. Sizes that only suit a backend to its hardware are in that backend's own `tuning.py`.
+the method that they belong to. Those that only one backend reads are in that backend's own `tuning.py`.
 
 A kernel's cache key holds the values of the constants that it reads. So an edit here rebuilds those kernels only.
 """
@@ -331,62 +331,11 @@ DERIVATIVE_CG_ITERATIONS = 400
 # A support in several components leaves a constant free in each. This damping, relative to the spread, picks one.
 DERIVATIVE_DAMPING = 1e-9
 
-# ---- Screening (backends/numba/screening/)
+# ---- Whether to screen (frontend/fused_routes.py, backends/numba/screening/)
 
 # A pair counts as its dimension plus SCREENING_PAIR_WORK. An item with less work in all is solved sooner on all pairs.
 SCREENING_PAIR_WORK = 100
 MIN_SCREENING_WORK = 2**29
-# A row may list FIRST_ROW_CAPACITY pairs at first, or TAIL_CAPACITY_FACTOR times that with an exponential tail. Later
-# it may list CAPACITY_PER_ENTRY times its entries if that is more, and CAPACITY_GROWTH times as many whenever its list
-# proves too short. Longer lists need fewer rounds, but make every step slower.
-FIRST_ROW_CAPACITY = 48
-TAIL_CAPACITY_FACTOR = 4
-CAPACITY_PER_ENTRY = 4
-CAPACITY_GROWTH = 4
-# So that no column is left without pairs, the rows are cut into ROW_RANGES ranges, each range is dealt out to
-# ROW_SETS_PER_RANGE sets, and every column lists its best row in each set.
-ROW_RANGES = 3
-ROW_SETS_PER_RANGE = 4
-# Costs are exact for the pairs in the plan, and for those that miss it by this share of their row's range of profits.
-EXACT_COST_MARGIN = 0.25
-# The pairs are selected again after this many steps. More steps save selections, but follow an outdated set for longer.
-STEPS_PER_ROUND = 12
-# The proximal term credits a column with all its mass once it has risen by the trust radius. That is measured in the
-# rise at which unlisted pairs begin to matter, and starts at FIRST_TRUST_RADIUS.
-FIRST_TRUST_RADIUS = 5.0
-# After each round, the radius is multiplied by TRUST_GROWTH / ratio^TRUST_POWER, but by no less than MIN_TRUST_FACTOR.
-# The ratio, at least 1, is the error on the new pairs over the error on the old ones plus TRUST_ERROR_SLACK.
-TRUST_GROWTH = 20.0
-TRUST_POWER = 3
-MIN_TRUST_FACTOR = 0.1
-TRUST_ERROR_SLACK = 0.01
-# A descent that only starts another one ends below this error, without a proof that it has missed no pair.
-COARSE_SCREENING_ERROR = 0.05
-# Screening is abandoned after this many rounds, or once the lists may hold more than MAX_LISTED_SHARE of all pairs, or
-# MAX_ADDED_PAIRS more than at first. Its steps are then discarded if they left an error above MAX_KEPT_ERROR.
-MAX_SCREENING_ROUNDS = 25
-MAX_LISTED_SHARE = 0.25
-MAX_ADDED_PAIRS = 2**24
-MAX_KEPT_ERROR = 0.5
-# A row is blurred if the rounding in its bounds may exceed MAX_BOUND_ERROR of the range of its listed profits. With
-# more than MAX_BLURRED_SHARE of such rows, the bounds are computed in float64 in place of float32.
-MAX_BOUND_ERROR = 0.2
-MAX_BLURRED_SHARE = 0.01
-
-# ---- The approximate Cholesky factor of the links' graph (backends/numba/newton/)
-
-# A secant link is weak below this many times the weight of a sampled link of its point. Leaving out more of the links
-# makes the factor cheaper, and a poorer preconditioner.
-WEAK_LINK = 3.0
-# The factor may have this many entries for each edge of the graph. Running out of them costs only CG iterations.
-FACTOR_ENTRIES_PER_EDGE = 6
-# Among listed pairs, a node with more neighbours than this is not eliminated. Such stars arise in graphs without
-# geometry, where they would take most of the time, and where the diagonal serves as well.
-MAX_STAR = 24
-# Nodes are eliminated in the order of their degrees. The counting sort tells this many degrees apart.
-SORTED_DEGREES = 256
-# An edge moves at most this far when a node's edges are sorted. Nodes with many edges come late and have even weights.
-MAX_SORT_DISTANCE = 12
 
 # ---- Blurred kl by a stored kernel matrix
 

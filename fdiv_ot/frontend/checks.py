@@ -75,14 +75,15 @@ def check_forbidden(
     """
     weighted = (a > 0)[:, :, None] & (b > 0)[:, None]
     if phi.at_zero == math.inf:
-        refuse(
-            (values.isposinf() & weighted).flatten(1).any(1),
-            shape,
-            f"divergence {phi!r} puts mass on every pair, since its φ(0) is infinite, but {name} has +inf",
-            "Use 'chi2', 'kl', 'hellinger', 'js' or 'triangular'.",
-        )
+        refuse_missing_pairs((values.isposinf() & weighted).flatten(1).any(1), shape, phi, f"{name} has +inf")
     allowed = weighted & (values < FORBIDDEN)
     refuse_isolated(name, (allowed.any(2), allowed.any(1)), (a, b), exact, shape)
+
+
+def refuse_missing_pairs(faulty: Tensor, shape: tuple[int, ...], phi: Divergence, cause: str) -> None:
+    """Raise for the `faulty` items (B,), which forbid a pair under a divergence whose φ(0) is infinite."""
+    fault = f"divergence {phi!r} puts mass on every pair, since its φ(0) is infinite, but {cause}"
+    refuse(faulty, shape, fault, "Use 'chi2', 'kl', 'hellinger', 'js' or 'triangular'.")
 
 
 def refuse_isolated(

@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.errors import refuse
 from ..core.indexing import scatter
 from ..geometry.pattern import Pattern
 from ..geometry.sparse import Sparse
 from .arrays import as_tensors
 from .batch import Side
-from .checks import FORBIDDEN, refuse_isolated
+from .checks import FORBIDDEN, refuse_isolated, refuse_missing_pairs
 from .reader import Reader
 
 
@@ -100,8 +99,7 @@ def sparse_cost(name: str, pairs: StoredPairs, reader: Reader, x: Side, y: Side)
     allowed = (values < math.inf) & (pattern.spread(0, x.weights) > 0) & (pattern.spread(1, y.weights) > 0)
     counts = [pattern.sums(side, allowed.long()) for side in range(2)]
     if phi.at_zero == math.inf:
-        fault = f"divergence {phi!r} puts mass on every pair, since its φ(0) is infinite, but {name} is sparse"
         is_incomplete = counts[0].sum(1) < (x.weights > 0).sum(1) * (y.weights > 0).sum(1)
-        refuse(is_incomplete, reader.shape, fault, "Use 'chi2', 'kl', 'hellinger', 'js' or 'triangular'.")
+        refuse_missing_pairs(is_incomplete, reader.shape, phi, f"{name} is sparse")
     refuse_isolated(name, (counts[0] > 0, counts[1] > 0), (x.weights, y.weights), reader.exact_sides, reader.shape)
     return Sparse(pattern, values)

@@ -8,7 +8,8 @@ from torch.nn.functional import pad
 
 from ..core.devices import median
 from ..core.indexing import along, taken
-from ..core.tuning import COARSENING, MAX_UNMERGED, WIDE_RUN
+from ..core.set_up import is_wide
+from ..core.tuning import COARSENING, MAX_UNMERGED
 from .cost import Order
 
 
@@ -28,7 +29,7 @@ def coarsened_cloud(points: Tensor, weights: Tensor, order: Order) -> tuple[Tens
 
     variances = (run_weights * (runs - means[:, :, None]).square()).sum((2, 3)) / mass
     widest, places = variances.nan_to_num(0).topk(int(MAX_UNMERGED * variances.shape[1]))
-    wide = widest > WIDE_RUN**2 * median(variances)
+    wide = is_wide(widest, median(variances))
     if not (most := int(wide.sum(1).max())):
         return means, mass
 

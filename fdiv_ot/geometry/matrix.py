@@ -9,11 +9,12 @@ from torch import Tensor
 from ..core.devices import median
 from ..core.marginal import Marginal
 from ..core.records import Sensitivity
+from ..core.set_up import spread_of
 from ..core.tuning import ERROR_FLOOR, MAX_TRANSFORM_TOL, MIN_TIES, OUTLIER_DISTANCE, TIED_SHARE, WORST_MOVE_SHARE
 from .big_m import big_m_threshold, sampled_pairs
 from .cost import Cost
 from .outliers import Winsorise, winsorise_sizes
-from .scales import Scales, spread_of, tested_outliers
+from .scales import Scales, tested_outliers
 
 # This stands for the cost of a move over a forbidden pair. It is finite, since it is multiplied by errors of zero.
 FORBIDDEN_MOVE = 1e100

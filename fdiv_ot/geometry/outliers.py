@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..core.marginal import Marginal
-from ..core.tuning import LOW_DIMENSION, OUTLIER_DISTANCE, WINSOR_LEEWAY, WINSOR_LIMIT, WINSOR_ROUNDS
+from ..core.set_up import is_outlier, needs_winsorising, winsorising_factor
+from ..core.tuning import LOW_DIMENSION, WINSOR_LIMIT, WINSOR_ROUNDS
 
 
 class Winsorised(NamedTuple):
@@ -19,7 +20,7 @@ class Winsorised(NamedTuple):
     @property
     def outliers(self) -> Tensor:
         """Which of the original points are outliers, (B, n)."""
-        return self.distances > OUTLIER_DISTANCE * self.radius
+        return is_outlier(self.distances, self.radius)
 
 
 Winsorise = Callable[[Tensor, Marginal], Winsorised]
@@ -32,12 +33,11 @@ def winsorise(points: Tensor, side: Marginal) -> Winsorised:
         centre = side.total(shares[:, None] @ points)
         distance = distances_from(points, centre)
         radius = side.total((shares * distance).sum(1, True))
-        beyond = distance > WINSOR_LEEWAY * WINSOR_LIMIT * radius
+        beyond = needs_winsorising(distance, radius)
         if not side.any(beyond) or not (unfinished := side.total((shares * beyond).sum(1, True)) > 0).any():
             break
-        moved = (unfinished & (distance > WINSOR_LIMIT * radius))[..., None]
-        shrinkage = (WINSOR_LIMIT * radius / distance)[..., None]
-        points = torch.addcmul(centre, points - centre, shrinkage).where(moved, points)
+        factor = winsorising_factor(distance, radius)[..., None]
+        points = torch.addcmul(centre, points - centre, factor).where(unfinished[..., None] & (factor < 1), points)
     return Winsorised(points, centre, distance if points is given else distances_from(given, centre), radius)
 
 

@@ -9,11 +9,18 @@ from torch import Tensor
 from ..core.devices import running_sum
 from ..core.marginal import Marginal
 from ..core.records import Sensitivity
-from ..core.set_up import factor_in_many_dimensions, factor_on_a_line
-from ..core.tuning import LOW_DIMENSION, OUTLIER_DISTANCE, SAMPLED_COLUMNS
+from ..core.set_up import (
+    factor_in_many_dimensions,
+    factor_on_a_line,
+    filled_dimension,
+    is_outlier,
+    move_cost,
+    spread_of,
+)
+from ..core.tuning import LOW_DIMENSION, SAMPLED_COLUMNS
 from .metrics import Metric
 from .outliers import Winsorise, Winsorised, distances_from
-from .scales import Outliers, Scales, spread_of, tested_outliers
+from .scales import Outliers, Scales, tested_outliers
 
 
 class Moments(NamedTuple):
@@ -45,7 +52,7 @@ class PointScales(Scales):
 
     def outliers(self) -> Outliers:
         def mark_columns(level: tuple[Tensor, ...]) -> Tensor:
-            return distances_from(level[1], self.y.centre) > OUTLIER_DISTANCE * self.y.radius
+            return is_outlier(distances_from(level[1], self.y.centre), self.y.radius)
 
         in_x = self.x.outliers
         in_rows = self.rows.total(in_x.sum(1, True)) > 0 if self.rows.any(in_x) else None
@@ -74,13 +81,13 @@ def point_scales(
         x, y, a, b = map(torch.cat, ([x, inner_x.points], [y, inner_y.points], [a, a], [b, b]))
         original, inner = _moments(x, y, a, b, metric, rows).halves()
     outliers = inner_y.outliers
-    move_cost = neighbour_cost = inner.spread.addcmul(1 + outliers, metric.typical_cost(inner_y.distances.square(), d))
+    to_typical = to_next = move_cost(outliers, metric.typical_cost(inner_y.distances.square(), d), inner.spread)
     if d <= LOW_DIMENSION:
-        neighbour_cost = metric.typical_cost(distances_from(inner_y.points, inner_y.points.roll(-1, 1)).square(), d)
+        to_next = metric.typical_cost(distances_from(inner_y.points, inner_y.points.roll(-1, 1)).square(), d)
     return PointScales(
         spread=inner.spread,
         full_spread=original.spread.maximum(inner.spread),
-        sensitivity=Sensitivity(move_cost, neighbour_cost, is_outlier=tested_outliers(outliers, columns)),
+        sensitivity=Sensitivity(to_typical, to_next, is_outlier=tested_outliers(outliers, columns)),
         dimension=inner.dimension,
         metric=metric,
         rows=rows,
@@ -91,25 +98,36 @@ def point_scales(
 
 
 def _moments(x: Tensor, y: Tensor, a: Tensor, b: Tensor, metric: type[Metric], rows: Marginal) -> Moments:
-    """Measure two clouds whose weights a and b each sum to 1.
-
-    Less its row and column means, the quadratic cost is -<x - x̄, y - ȳ>, whose variance is tr(Cov x · Cov y). The
-    dimension is tr(Cov x) tr(Cov y) over that, which is d for isotropic clouds.
-    """
-    x_mean, y_mean, d = rows.total(a[:, None].bmm(x)), b[:, None].bmm(y), x.shape[2]
-    if d <= 2 * SAMPLED_COLUMNS:
-        of_x, of_y = rows.total(_covariance(x - x_mean, a)), _covariance(y - y_mean, b)
-        variance, traces = (of_x * of_y).flatten(1).sum(1, True), (_trace(of_x), _trace(of_y))
-    else:
-        of_x, of_y = a * distances_from(x, x_mean).square(), b * distances_from(y, y_mean).square()
-        traces = rows.total(of_x.sum(1, True)), of_y.sum(1, True)
-        directions = torch.nn.functional.normalize(_sampled(y, of_y) - y_mean, dim=2, eps=1e-300)
-        along = (directions.bmm(x.mT) - directions.bmm(x_mean.mT)).square().mean(1)
-        variance = rows.total((a * along).sum(1, True)) * traces[1]
-    dimension = (traces[0] * traces[1] / variance).nan_to_num(1, d).clamp(1, d) if d > 3 else None
-    square = (x_mean - y_mean).square().sum(2) + traces[0] + traces[1]
+    """Measure two clouds whose weights a and b each sum to 1."""
+    (x_mean, y_mean, x_trace, y_trace, variance), d = covariances(x, y, a, b, rows), x.shape[2]
+    square = (x_mean - y_mean).square().sum(2) + x_trace + y_trace
     spread = spread_of(metric.centred_variance(variance, square, d), metric.typical_cost(square, d))
-    return Moments(spread, dimension, row_mean=x_mean, row_variance=traces[0])
+    dimension = filled_dimension(x_trace, y_trace, variance, d) if d > 3 else None
+    return Moments(spread, dimension, row_mean=x_mean, row_variance=x_trace)
+
+
+class Covariances(NamedTuple):
+    """The sums over two clouds from which their `Moments` follow."""
+
+    x_mean: Tensor  # (B, 1, d)
+    y_mean: Tensor
+    x_trace: Tensor  # (B, 1): tr(Cov x)
+    y_trace: Tensor
+    # This is tr(Cov x · Cov y), the variance of -<x - x̄, y - ȳ>, which is the quadratic cost less its row and column
+    # means. In many dimensions it is estimated from a sample of y.
+    variance: Tensor
+
+
+def covariances(x: Tensor, y: Tensor, a: Tensor, b: Tensor, rows: Marginal) -> Covariances:
+    x_mean, y_mean = rows.total(a[:, None].bmm(x)), b[:, None].bmm(y)
+    if x.shape[2] <= 2 * SAMPLED_COLUMNS:
+        of_x, of_y = rows.total(_covariance(x - x_mean, a)), _covariance(y - y_mean, b)
+        return Covariances(x_mean, y_mean, _trace(of_x), _trace(of_y), (of_x * of_y).flatten(1).sum(1, True))
+    of_x, of_y = a * distances_from(x, x_mean).square(), b * distances_from(y, y_mean).square()
+    x_trace, y_trace = rows.total(of_x.sum(1, True)), of_y.sum(1, True)
+    directions = torch.nn.functional.normalize(_sampled(y, of_y) - y_mean, dim=2, eps=1e-300)
+    along = (directions.bmm(x.mT) - directions.bmm(x_mean.mT)).square().mean(1)
+    return Covariances(x_mean, y_mean, x_trace, y_trace, rows.total((a * along).sum(1, True)) * y_trace)
 
 
 def _sampled(points: Tensor, odds: Tensor) -> Tensor:

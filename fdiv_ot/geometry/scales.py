@@ -5,15 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..core.marginal import Marginal
 from ..core.records import Sensitivity
-from ..core.tuning import LIGHT_WEIGHT, SIZE_WEIGHT
-
-# As a column's `is_outlier`, this marks it as one, and yet leaves its own mass untested.
-LIGHT_OUTLIER = 1e-200
+from ..core.set_up import outlier_weight
 
 
 class Outliers(NamedTuple):
@@ -61,13 +57,6 @@ class Scales(ABC):
         return epsilon
 
 
-def spread_of(variance: Tensor, size: Tensor) -> Tensor:
-    """Return the standard deviation. It is kept positive by the mean `size` of the costs, or else set to 1."""
-    spread = variance.clamp_min(0).sqrt().add(size.abs(), alpha=SIZE_WEIGHT)
-    return spread.where(spread > 0, 1)
-
-
 def tested_outliers(outliers: Tensor, columns: Marginal) -> Tensor:
     """Return `Sensitivity.is_outlier`, given the outlying columns (B, m)."""
-    above_light = torch.addcdiv(columns.weights, columns.mass, columns.effective_size, value=-LIGHT_WEIGHT)
-    return outliers * above_light.sign().clamp_min(LIGHT_OUTLIER)
+    return outlier_weight(outliers, columns.weights, columns.mass / columns.effective_size)

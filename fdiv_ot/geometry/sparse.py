@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from ..core.devices import picked
+from ..core.indexing import with_last
 from ..core.marginal import Marginal
 from ..core.residuals import SUM_ROUNDING
+from ..core.set_up import spread_of
 from ..core.tuning import BIG_M_SAMPLE
 from .big_m import SAMPLE_STRIDE
 from .cost import Cost
 from .matrix import matrix_scales, mostly_tied
 from .outliers import Winsorise
 from .pattern import Pattern
-from .scales import Scales, spread_of
+from .scales import Scales
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,7 @@ class Sparse(Cost):
         return self.values.new_full((items, stop - start, m), math.inf).index_put(places, self.values[inside])
 
     def at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
-        return picked(
-            torch.cat([self.values, self.values.new_full((1,), math.inf)]), self.stored.find(item, row, column)
-        )
+        return picked(with_last(self.values, math.inf), self.stored.find(item, row, column))
 
     def add_vjp(self, rows: slice, cotangent: Tensor, gradients: tuple[Tensor, ...]) -> None:
         (item, row, column), (start, stop, _) = self.stored.indices, rows.indices(self.shape[1])
@@ -129,4 +129,4 @@ class Sparse(Cost):
         steps = torch.arange(BIG_M_SAMPLE, device=values.device)
         places = counts.cumsum(0) - counts + steps * SAMPLE_STRIDE % counts.clamp_min(1)
         grouped = values if self.shape[0] == 1 else values.take(self.stored.order)
-        return torch.cat([grouped, values.new_full((1,), math.inf)]).take(places.where(steps < counts, len(values)))
+        return with_last(grouped, math.inf).take(places.where(steps < counts, len(values)))

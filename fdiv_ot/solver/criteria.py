@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core import tuning
-from ..core.set_up import coarse_tol
+from ..core.set_up import coarse_density, coarse_entries, coarse_tol, resolvable_epsilon
 from ..core.stopping import StopCriteria
 from ..divergences import exponent_of
 from ..geometry.problem import Problem
@@ -40,7 +40,7 @@ def stop_criteria(problem: Problem, request: Request, scales: Scales) -> StopCri
     atol = tuning.COST_ATOL_IN_HEAVY_TAILS if exponent_of(problem.divergence, density) < exponent else tuning.COST_ATOL
     cost_atol, masses = atol * scales.spread * problem.unit_mass, (problem.rows.mass, problem.columns.mass)
     return StopCriteria(
-        epsilon=epsilon.maximum(tuning.MIN_EPSILON * scales.spread),
+        epsilon=resolvable_epsilon(epsilon, scales.spread),
         tol=problem.tol,
         cost_tol=cost_tol if problem.balanced else cost_tol / 2,  # mass that is created counts in one column, not two
         max_steps=request.max_iter,
@@ -75,10 +75,10 @@ def coarse_criteria(finer: StopCriteria, coarse: Problem) -> StopCriteria:
     """Return the criteria of a coarse level, given those of the next finer one."""
     phi, rows, columns = coarse.divergence, coarse.rows, coarse.columns
     tol = coarse_tol(finer.tol, finer.is_coarse, phi.has_pole, coarse.cost.shape[2])
-    size = torch.minimum(rows.effective_size, columns.effective_size)
+    density = coarse_density(rows.effective_size, columns.effective_size)
     weight = coarse.unit_mass if coarse.mass is None else (rows.mass * columns.mass).sqrt()
-    criteria = finer._replace(tol=tol, is_coarse=1.0, max_density=tuning.COARSE_PEAK_SHARE * size / weight)
+    criteria = finer._replace(tol=tol, is_coarse=1.0, max_density=density / weight)
     if not limits_entries(coarse, criteria):
         return criteria
     points = rows.total((coarse.a > 0).sum(1, True)) + (coarse.b > 0).sum(1, True)
-    return criteria._replace(max_entries=tuning.COARSE_ENTRIES * points.double())
+    return criteria._replace(max_entries=coarse_entries(points.double()))

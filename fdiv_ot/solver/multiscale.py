@@ -12,16 +12,9 @@ from ..backends import Backend
 from ..core.control import AVERAGING, SolverState
 from ..core.indexing import taken
 from ..core.records import Sensitivity
+from ..core.set_up import is_overloaded
 from ..core.stopping import StopCriteria
-from ..core.tuning import (
-    COARSENING,
-    OVERLOAD,
-    PROLONGATIONS,
-    REFERENCE_TOL,
-    REPLICATED_ROWS,
-    SYMMETRIC_ROW_ENTRIES,
-    WARM_STEPS,
-)
+from ..core.tuning import COARSENING, PROLONGATIONS, REFERENCE_TOL, REPLICATED_ROWS, SYMMETRIC_ROW_ENTRIES, WARM_STEPS
 from ..geometry.problem import Problem
 from ..geometry.scales import Scales, tested_outliers
 from ..geometry.slack import gauge_of
@@ -178,7 +171,7 @@ def prolong(
         iterate = backend.on(mixed).transform_once(f, epsilon, approximate=True)
         if outlying_rows is None or not problem.cost.low_dimensional:
             break
-        overloaded = outlying_rows & (iterate.column_mass > OVERLOAD * mixed.columns.penalty.target(f).clamp_min(1))
+        overloaded = outlying_rows & is_overloaded(iterate.column_mass, mixed.columns.penalty.target(f))
         if not overloaded.any():
             break
         rest = mixed.b.masked_fill(overloaded, 0)

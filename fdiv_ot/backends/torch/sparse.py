@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.devices import picked, running_sum
+from ...core.indexing import with_last
 from ...core.links import inactive_slope
 from ...core.partial import row_potential
 from ...core.records import Cotangent, Entries, Iterate, Links, VjpResult
@@ -93,18 +94,18 @@ class SparseBackend(Backend):
             found.append(pattern.reduced(ROWS, places.where(is_next, count), "amin", count))
             keys = keys.where(places != pattern.spread(ROWS, found[-1]), -math.inf)
         nearest = torch.stack(found, 2)
-        partners = _with_last(pattern.column, 0).take(nearest)
+        partners = with_last(pattern.column, 0).take(nearest)
         of_partners = (
             values.gather(1, partners.flatten(1)).view_as(partners) for values in (problem.b, partner_demand)
         )
-        weights, extra_slope = secant_links(problem, _with_last(t, -math.inf).take(nearest), a, demand, *of_partners)
+        weights, extra_slope = secant_links(problem, with_last(t, -math.inf).take(nearest), a, demand, *of_partners)
 
         # The others are sampled along one running sum, on which every row with a slope takes up the length 1.
         totals = pattern.sums(ROWS, self.b * slopes)
         passed = running_sum((self.b * slopes / pattern.spread(ROWS, totals)).nan_to_num(0).take(pattern.order))
         before = ((totals > 0).flatten().cumsum(0).view_as(totals) - 1)[..., None]
         marks = sample_marks(slice(0, f.shape[1]), f)
-        sampled = _with_last(pattern.column.take(pattern.order), 0).take(torch.searchsorted(passed, before + marks))
+        sampled = with_last(pattern.column.take(pattern.order), 0).take(torch.searchsorted(passed, before + marks))
         weights = torch.cat([weights, (0.5 * a * totals[..., None] / marks.shape[1]).expand_as(sampled)], 2)
         return Links(torch.cat([partners, sampled], 2).mT, weights.mT, extra_slope.mT)
 
@@ -133,7 +134,3 @@ class SparseBackend(Backend):
     def release(self) -> None:
         super().release()
         self._latest = None
-
-
-def _with_last(values: Tensor, last: float) -> Tensor:
-    return torch.cat([values, values.new_full((1,), last)])

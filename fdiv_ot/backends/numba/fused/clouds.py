@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....core.tuning import COARSENING, LOW_DIMENSION, MAX_UNMERGED, UNSORTED_POINTS, WIDE_RUN
+from ....core.set_up import is_wide
+from ....core.tuning import COARSENING, LOW_DIMENSION, MAX_UNMERGED, UNSORTED_POINTS
 from ..compiler import built_with
 from ..ordering import find_originals, split_run
 from ..runtime.arena import FREE, allocate, allocate_zeros
@@ -108,22 +109,23 @@ def coarsened(arena: np.ndarray, cloud: np.ndarray) -> tuple[np.ndarray]:
             run = i // COARSENING
             variances[run] += weights[i] / means[d, run] * (cloud[k, i] - means[k, run]) ** 2
     widest_merged = smallest(arena, variances, runs - 1 - int(MAX_UNMERGED * runs))
-    limit, count = max(widest_merged, WIDE_RUN**2 * smallest(arena, variances, (runs - 1) // 2)), runs
-    for i in range(n):
-        count += variances[i // COARSENING] > limit and i % COARSENING > 0
+    median, unmerged, count = smallest(arena, variances, (runs - 1) // 2), allocate(arena, (runs,), np.bool_), runs
+    for run in range(runs):
+        unmerged[run] = variances[run] > widest_merged and is_wide(variances[run], median)
+        count += unmerged[run] * (min(COARSENING, n - COARSENING * run) - 1)
     if count == runs:
         return (means,)
 
     # A wide run's first point takes the place of its mean. Its other points are appended, the widest run's first.
     coarse = allocate(arena, (d + 1, count), np.float64)
     for run in range(runs):
-        first, place, is_wide = COARSENING * run, runs - 1, variances[run] > limit
-        for other in range(runs * is_wide):
+        first, place = COARSENING * run, runs - 1
+        for other in range(runs * unmerged[run]):
             comes_first = variances[other] > variances[run] or (variances[other] == variances[run] and other < run)
             place += comes_first * (min(COARSENING, n - COARSENING * other) - 1)
         for k in range(d + 1):
-            coarse[k, run] = cloud[k, first] if is_wide else means[k, run]
-            for i in range(1, min(COARSENING, n - first) * is_wide):
+            coarse[k, run] = cloud[k, first] if unmerged[run] else means[k, run]
+            for i in range(1, min(COARSENING, n - first) * unmerged[run]):
                 coarse[k, place + i] = cloud[k, first + i]
     _sort(arena, coarse)
     return (coarse,)

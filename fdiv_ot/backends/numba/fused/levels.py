@@ -9,17 +9,9 @@ from typing import Any
 import numpy as np
 
 from ....core.control import AVERAGING, NEWTON, SolverState
-from ....core.set_up import coarse_tol
+from ....core.set_up import coarse_density, coarse_entries, coarse_tol, is_outlier, is_overloaded, typical_cost
 from ....core.stopping import StopCriteria
-from ....core.tuning import (
-    COARSE_ENTRIES,
-    COARSE_PEAK_SHARE,
-    COARSEST_POINTS,
-    OUTLIER_DISTANCE,
-    OVERLOAD,
-    PROLONGATIONS,
-    WARM_STEPS,
-)
+from ....core.tuning import COARSEST_POINTS, PROLONGATIONS, WARM_STEPS
 from ..compiler import built_with
 from ..newton.job import COLUMN_MASS, G
 from ..newton.system import CRITERIA_SIZE, STATE_SIZE
@@ -30,7 +22,7 @@ from ..tuning import PARTS_PER_CORE
 from .clouds import Source, coarsened, smallest, weight_summary
 from .features import feature_pairs
 from .jobs import descend, has_features, job_between, share_task
-from .scales import epsilons, mean_and_variance, set_sensitivity, spreads_of, squares_from, typical_cost, winsorised
+from .scales import epsilons, mean_and_variance, set_sensitivity, spreads_of, squares_from, winsorised
 
 # These index the rows of the criteria and of the limits in a `FusedSolver`'s settings, and its addresses.
 FINE, COARSE, TRANSFORM = 0, 1, 1
@@ -68,8 +60,8 @@ def multiscale(
         own[COST_ATOL] *= spread
         if level:
             own[TOL], own[IS_COARSE] = coarse_tol(criteria[level - 1, TOL], level > 1, rules.has_pole, y.shape[1]), 1.0
-            own[MAX_DENSITY] = COARSE_PEAK_SHARE * min(weight_summary(x)[0], weight_summary(y)[0])
-            own[MAX_ENTRIES] = COARSE_ENTRIES * (x.shape[1] + y.shape[1]) if rules.limits_entries else math.inf
+            own[MAX_DENSITY] = coarse_density(weight_summary(x)[0], weight_summary(y)[0])
+            own[MAX_ENTRIES] = coarse_entries(x.shape[1] + y.shape[1]) if rules.limits_entries else math.inf
         for k, number in enumerate((address_of(x), x.shape[1], address_of(y), y.shape[1])):
             clouds[level, k] = number
         if max(x.shape[1], y.shape[1]) <= COARSEST_POINTS or is_stored or is_symmetric:
@@ -90,7 +82,7 @@ def multiscale(
             g[j] -= least
 
     # 3. Solve each level, and prolong its solution to the next.
-    start, has_outliers = arena[FREE], inner_x.farthest > OUTLIER_DISTANCE * inner_x.radius
+    start, has_outliers = arena[FREE], is_outlier(inner_x.farthest, inner_x.radius)
     while True:
         arena[FREE] = start
         job = job_between(worker, x, y, limits[COARSE if level else FINE], np.bool_(True))
@@ -123,9 +115,10 @@ def _prolong(worker: Any, job: Any, f: np.ndarray, criteria: np.ndarray, epsilon
         descend(worker, job, f, criteria, (epsilon, NEWTON, 0.0), np.bool_(False))
         rest, count = 0.0, 0
         for i in range(len(f)):
-            rest, count = rest + weights[i] * (masses[i] <= OVERLOAD), count + (masses[i] > OVERLOAD)
+            overloaded = is_overloaded(masses[i], 1.0)
+            rest, count = rest + weights[i] * (not overloaded), count + overloaded
         if not (has_outliers and count and rest > 0.5 * job.inputs.mass[0]) or attempt == PROLONGATIONS - 1:
             return
         job.inputs.mass[0] = rest
         for i in range(len(f)):
-            weights[i] *= masses[i] <= OVERLOAD
+            weights[i] *= not is_overloaded(masses[i], 1.0)

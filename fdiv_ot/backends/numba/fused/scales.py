@@ -1,4 +1,4 @@
-"""Measure two clouds inside a kernel, as `geometry.point_scales` does with tensors."""
+"""Take the sums over two clouds that the formulas of `core.set_up` need, inside a kernel."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,21 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....core.records import FusedRules
-from ....core.set_up import factor_in_many_dimensions, factor_on_a_line, first_concentration, sparse_concentration
-from ....core.tuning import (
-    CONCENTRATION,
-    FIRST_CONCENTRATION,
-    LIGHT_WEIGHT,
-    LOW_DIMENSION,
-    MIN_EPSILON,
-    OUTLIER_DISTANCE,
-    SAMPLED_COLUMNS,
-    SIZE_WEIGHT,
-    WINSOR_LEEWAY,
-    WINSOR_LIMIT,
-    WINSOR_ROUNDS,
+from ....core.set_up import (
+    filled_dimension,
+    is_outlier,
+    move_cost,
+    needs_winsorising,
+    outlier_weight,
+    point_concentrations,
+    point_spread,
+    resolvable_epsilon,
+    typical_cost,
+    winsorising_factor,
 )
-from ....geometry.scales import LIGHT_OUTLIER
+from ....core.tuning import LOW_DIMENSION, SAMPLED_COLUMNS, WINSOR_ROUNDS
 from ..compiler import built_with
 from ..newton.job import IS_OUTLIER, MOVE_COST, NEIGHBOUR_COST
 from ..runtime.arena import allocate, allocate_zeros
@@ -39,7 +37,7 @@ class Winsorised(NamedTuple):
 
 @shared
 def winsorised(arena: np.ndarray, given: np.ndarray) -> Winsorised:
-    """Move the points that lie beyond WINSOR_LIMIT times the mean distance from the centre in to there."""
+    """Move a cloud's outliers in towards its centre."""
     (d, n), cloud = (len(given) - 1, given.shape[1]), given
     centre, shares, total = allocate(arena, (d,), np.float64), allocate(arena, (n,), np.float64), 0.0
     for i in range(n):
@@ -54,15 +52,13 @@ def winsorised(arena: np.ndarray, given: np.ndarray) -> Winsorised:
             distances[i] = math.sqrt(distances[i])
             farthest = max(farthest, distances[i])
         radius = dot(shares, distances) / total
-        if not farthest > WINSOR_LEEWAY * WINSOR_LIMIT * radius:
+        if not needs_winsorising(farthest, radius):
             break
         moved = allocate(arena, (d + 1, n), np.float64) if cloud is given else cloud
         for k in range(d + 1):
             for i in range(n):
-                shrinkage = WINSOR_LIMIT * radius / distances[i]
-                moved[k, i] = (
-                    centre[k] + (cloud[k, i] - centre[k]) * shrinkage if shrinkage < 1 and k < d else cloud[k, i]
-                )
+                factor = winsorising_factor(distances[i], radius)
+                moved[k, i] = centre[k] + (cloud[k, i] - centre[k]) * factor if factor < 1 and k < d else cloud[k, i]
         cloud = moved
     if cloud is not given:
         for square in squares_from(arena, given, centre)[0]:
@@ -79,11 +75,6 @@ def squares_from(arena: np.ndarray, cloud: np.ndarray, point: np.ndarray) -> tup
         for i in range(len(squares)):
             squares[i] += (row[i] - coordinate) * (row[i] - coordinate)
     return (squares,)
-
-
-def typical_cost(rules: FusedRules, square: float) -> float:
-    """Do as `Metric.typical_cost` for a quadratic cost or a norm."""
-    return rules.unit_cost * (square if rules.is_quadratic else math.sqrt(square))
 
 
 @shared
@@ -145,11 +136,7 @@ def _spread_and_dimension(arena: np.ndarray, rules: FusedRules, x: np.ndarray, y
         square += (x_mean[k] - y_mean[k]) ** 2
         for other in range((k + 1) * (d <= 2 * SAMPLED_COLUMNS)):
             variance += (1 + (other < k)) * _covariance(x, x_mean, k, other) * _covariance(y, y_mean, k, other)
-    dimension = x_trace * y_trace / variance
-    if not rules.is_quadratic:
-        variance = variance / square if square > 0 else 0.0
-    spread = math.sqrt(max(rules.unit_variance * variance, 0.0)) + SIZE_WEIGHT * typical_cost(rules, square)
-    return spread if spread > 0 else 1.0, min(dimension, d) if dimension > 1 else 1.0
+    return point_spread(rules, variance, square), filled_dimension(x_trace, y_trace, variance, float(d))
 
 
 def epsilons(
@@ -160,14 +147,9 @@ def epsilons(
     `clouds` are the two `Winsorised` ones, and `formula` is the address of `set_up.spread_over_epsilon`.
     """
     (x, y), (spread, full_spread) = clouds, spreads
-    concentration, first, factor, d = CONCENTRATION, FIRST_CONCENTRATION, 1.0, len(x.centre)
-    if rules.is_sparse:
-        concentration = sparse_concentration(weight_summary(x.cloud)[0], weight_summary(y.cloud)[0], rules.row_entries)
-        if d == 1 and rules.is_quadratic:
-            factor = factor_on_a_line(concentration, typical_cost(rules, max(x.farthest, y.farthest) ** 2), spread)
-        elif d > 3:
-            first, factor = first_concentration(dimension), factor_in_many_dimensions(concentration, dimension)
-    target = max(given if given else factor * spread / call_formula(formula, concentration), MIN_EPSILON * spread)
+    sizes, farthest = (weight_summary(x.cloud)[0], weight_summary(y.cloud)[0]), max(x.farthest, y.farthest)
+    first, last, factor = point_concentrations(rules, sizes, farthest, spread, dimension, len(x.centre))
+    target = resolvable_epsilon(given if given else factor * spread / call_formula(formula, last), spread)
     return max(full_spread / call_formula(formula, first), target), target
 
 
@@ -181,14 +163,14 @@ def set_sensitivity(
     is_finest: bool,
 ) -> None:
     """Set the `Sensitivity` in a job's `columns`, for a level of the cloud y. A coarse one only marks its outliers."""
-    (squares,), light = squares_from(arena, cloud, y.centre), LIGHT_WEIGHT / weight_summary(cloud)[0]
+    (squares,), typical_weight = squares_from(arena, cloud, y.centre), 1 / weight_summary(cloud)[0]
     d, m = len(y.centre), len(squares)
     for j in range(m):
-        is_outlier = math.sqrt(squares[j]) > OUTLIER_DISTANCE * y.radius
-        fields[IS_OUTLIER, 0, j] = is_outlier * (1.0 if cloud[d, j] > light else LIGHT_OUTLIER)
+        outlying = is_outlier(math.sqrt(squares[j]), y.radius)
+        fields[IS_OUTLIER, 0, j] = outlier_weight(outlying, cloud[d, j], typical_weight)
         if is_finest:
-            to_next, move_cost = 0.0, spread + (1 + is_outlier) * typical_cost(rules, squares[j])
+            to_next, to_typical = 0.0, move_cost(outlying, typical_cost(rules, squares[j]), spread)
             for k in range(d * (d <= LOW_DIMENSION)):
                 to_next += (y.cloud[k, j] - y.cloud[k, j + 1 if j + 1 < m else 0]) ** 2
-            fields[MOVE_COST, 0, j] = move_cost
-            fields[NEIGHBOUR_COST, 0, j] = typical_cost(rules, to_next) if d <= LOW_DIMENSION else move_cost
+            fields[MOVE_COST, 0, j] = to_typical
+            fields[NEIGHBOUR_COST, 0, j] = typical_cost(rules, to_next) if d <= LOW_DIMENSION else to_typical

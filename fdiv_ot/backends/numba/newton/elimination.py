@@ -13,10 +13,9 @@ import torch
 from torch import Tensor
 
 from ....core.links import GOLDEN
-from ....core.tuning import FACTOR_ENTRIES_PER_EDGE, MAX_SORT_DISTANCE, SORTED_DEGREES
 from ..compiler import built_with, kernel
 from ..runtime.arrays import allocate
-from ..tuning import REGION_BITS
+from ..tuning import FACTOR_ENTRIES_PER_EDGE, MAX_SORT_DISTANCE, REGION_BITS, SORTED_DEGREES
 
 NONE = np.uint32(2**32 - 1)
 

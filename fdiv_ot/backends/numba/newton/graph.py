@@ -3,8 +3,9 @@
 import numpy as np
 
 from ....core.links import LINKS
-from ....core.tuning import SECANT_LINKS, WEAK_LINK
+from ....core.tuning import SECANT_LINKS
 from ..passes.links import LinkArrays
+from ..tuning import WEAK_LINK
 from .elimination import Factor
 
 

@@ -20,7 +20,7 @@ from ....core.partial import GROUNDED, damped_share
 from ....core.penalty import target_mass
 from ....core.residuals import SLOPE_ROUNDING, Residuals
 from ....core.stopping import StopCriteria
-from ....core.tuning import DIAGONAL_SHIFT, MAX_CG_ITERATIONS, MAX_STAR
+from ....core.tuning import DIAGONAL_SHIFT, MAX_CG_ITERATIONS
 from ..compiler import built_with
 from ..passes.actions import ROW_MASS, ROW_SLOPE, F
 from ..passes.links import add_link_product
@@ -28,6 +28,7 @@ from ..passes.sums import piece_count
 from ..runtime.atomics import STOP, atomic_load
 from ..runtime.lanes import WIDTH, Lanes, broadcast, lane_sum, load, store, to_tuple, where
 from ..runtime.pool import run_task
+from ..tuning import MAX_STAR
 from .elimination import factorise, substitute
 from .graph import list_edges
 from .job import (

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor, from_numpy
 from torch.nn.functional import pad
 
-from ....core.tuning import MAX_BLURRED_SHARE, MAX_BOUND_ERROR
 from ....geometry.points import Points
 from ..passes.layout import Layout
 from ..passes.lists import PairList
@@ -26,6 +25,8 @@ from ..tuning import (
     BOUND_BLOCK_ROWS,
     BOUND_BLOCK_ROWS_PER_DIMENSION,
     EXACT_COST_DISCOUNT,
+    MAX_BLURRED_SHARE,
+    MAX_BOUND_ERROR,
     MAX_STORED_BOUNDS,
 )
 from .candidates import ROW_SETS, CandidateSearch, fill_exact_costs, select_candidates

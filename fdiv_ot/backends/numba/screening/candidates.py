@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....core.tuning import ROW_RANGES, ROW_SETS_PER_RANGE
 from ..compiler import built_with
 from ..passes.boxes import SET_LANES
 from ..passes.lists import PairList
@@ -28,7 +27,7 @@ from ..runtime.lanes import (
     where,
 )
 from ..runtime.quickselect import select
-from ..tuning import PAIRS_PER_CLAIM
+from ..tuning import PAIRS_PER_CLAIM, ROW_RANGES, ROW_SETS_PER_RANGE
 
 metric: Any = None  # chosen per kernel
 

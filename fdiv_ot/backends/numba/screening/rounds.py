@@ -18,7 +18,10 @@ from torch import Tensor
 from ....core.control import SolverState
 from ....core.records import DescentResult, Iterate, Sensitivity
 from ....core.stopping import StopCriteria
-from ....core.tuning import (
+from ....geometry.problem import Problem
+from ....geometry.slack import deficits_of
+from ..backend import NumbaBackend
+from ..tuning import (
     COARSE_SCREENING_ERROR,
     FIRST_TRUST_RADIUS,
     MAX_KEPT_ERROR,
@@ -29,9 +32,6 @@ from ....core.tuning import (
     TRUST_GROWTH,
     TRUST_POWER,
 )
-from ....geometry.problem import Problem
-from ....geometry.slack import deficits_of
-from ..backend import NumbaBackend
 from .working_set import WorkingSet
 
 

@@ -13,7 +13,10 @@ from torch import Tensor
 
 from ....core.records import Iterate
 from ....core.trace import trace
-from ....core.tuning import (
+from ..passes.layout import Layout
+from ..runtime.arrays import padded
+from ..runtime.lanes import WIDTH
+from ..tuning import (
     CAPACITY_GROWTH,
     CAPACITY_PER_ENTRY,
     EXACT_COST_MARGIN,
@@ -22,9 +25,6 @@ from ....core.tuning import (
     MAX_LISTED_SHARE,
     TAIL_CAPACITY_FACTOR,
 )
-from ..passes.layout import Layout
-from ..runtime.arrays import padded
-from ..runtime.lanes import WIDTH
 from .bounds import CostBounds
 
 
