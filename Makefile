@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow test-sparse lint docs bench stress
+.PHONY: demo test test-slow test-ptx test-sparse lint docs bench stress
 
 demo: .venv/examples
 	$(BIN)/python -m examples.fit fit --config configs/fit.yaml
@@ -12,7 +12,11 @@ test: .venv/test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-slow: .venv/test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "slow and not stress"
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "slow and not stress and not ptx"
+
+# This executes the compiled GPU kernels for every divergence and cost, on the CPU. It needs gcc.
+test-ptx: .venv/test
+	$(BIN)/pytest --numprocesses 2 -m slow tests/backends/test_ptxsim.py tests/backends/test_compiled.py
 
 # Building torch-sparse takes very long. So this takes conda-forge's, with the torch that suits it, by micromamba.
 test-sparse: .venv/sparse

@@ -68,7 +68,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--ours-only", action="store_true", help="run no peers")
     add("--large-peer", action="store_true", help="run the peer of large, which takes minutes on a CPU")
     add("--cap", type=float, default=Options.cap, help="seconds for each baseline of loop (default: %(default)s)")
-    add("--points", type=int, default=Options.points, help="cloud size for range and gpu (default: %(default)s)")
+    add("--points", type=int, default=Options.points, help="cloud size for range (default: %(default)s)")
     add("--weights", choices=["uniform", "random"], default=Options.weights, help="weights for range")
     add("--out", type=Path, metavar="DIR", help="write results.md and the plot of the first three here")
     add("--docs", action="store_true", help="update the marked parts of docs/performance.md, and its plot")

@@ -1,8 +1,8 @@
-"""Count what a default loss with its gradient asks of a GPU, on emulated kernels, and estimate its time from that."""
+"""Count what a default loss with its gradient asks of a GPU, by executing the compiled kernels in a simulator."""
 
 import sys
-from collections import Counter
-from typing import NamedTuple
+
+import torch
 
 import fdiv_ot
 
@@ -10,69 +10,40 @@ from . import report
 from .kinds import Kinds
 from .problems import Options
 
-# Each case is a divergence, the points a side, and the batch size that the estimate is for.
-CASES = ("chi2", 1024, 16), ("kl", 1024, 16), ("chi2", 4096, 16), ("chi2", 10_000, 1)
-EMULATED_CHUNK = 256
-# These are the assumed seconds for a torch operation or a launch, for a wait, and for a change of phase in the kernel.
-OPERATION, WAIT, PHASE = 7e-6, 20e-6, 4e-6
-PHASES_PER_PASS, PHASES_PER_CG_ITERATION = 7, 3
-PAIRS_PER_SQUARE = 1024
-
-
-class Card(NamedTuple):
-    """A GPU, with the assumed seconds in which one multiprocessor visits a square of pairs in each precision."""
-
-    multiprocessors: int
-    float32_seconds: float
-    float64_seconds: float
-
-
-CARDS = {"A100": Card(108, 0.4e-6, 1e-6), "RTX 4090": Card(128, 0.3e-6, 4e-6)}
+# Each case has a divergence, the points a side, and whether both sides sample one surface.
+CASES = ("chi2", 1024, False), ("chi2", 1024, True), ("kl", 1024, False), ("chi2", 4096, False), ("chi2", 10_000, False)
+MULTIPROCESSORS = 6
 
 
 def counts(options: Options) -> str:
     """Return the table of docs/gpus.md."""
-    rows = []
-    larger = [("chi2", options.points, 1)] if options.points > CASES[-1][1] else []
-    for divergence, n, batch in [*CASES, *larger]:
-        found = _counted(options, divergence, n)
-        pairs = found["float32 pairs"] + found["float64 pairs"]
-        host = (str(found[name]) for name in ("operations", "launches", "waits", "passes", "cg iterations"))
-        device = f"{pairs / 1e6:,.0f} million", report.percent(found["float64 pairs"] / pairs)
-        estimates = (f"{1e3 * _estimate(found, batch, card):.0f} ms" for card in CARDS.values())
-        rows.append([f"{divergence}, {n:,} points", *host, *device, str(batch), *estimates])
+    rows, source = [], Kinds(options.scans)
+    for divergence, n, is_same in CASES:
+        title = f"{divergence}, {n:,} points of {'one surface' if is_same else 'two surfaces'}"
+        rows.append([title, *_counted(source, options.seed, divergence, n, is_same)])
         print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
-    header = [
-        "Problem",
-        "Torch operations",
-        "Launches",
-        "Waits",
-        "Passes",
-        "CG iterations",
-        "Pairs visited",
-        "In float64",
-    ]
-    caption = (
-        f"One pair of {'scans' if options.scans else 'generated surfaces'}. The times are **estimates** for a batch."
-    )
-    return report.table(caption, [*header, "Batch", *(f"{name}, estimated" for name in CARDS)], rows)
+    header = ["Problem", "Torch operations and launches", "Waits", "Passes", "CG iterations", "Warp instructions"]
+    surfaces = "scans" if options.scans else "generated surfaces"
+    caption = f"One item from {surfaces}, on {MULTIPROCESSORS} multiprocessors: its share of an A100 in a batch of 16."
+    return report.table(caption, [*header, "Of those, in float64", "Share of floating point in float64"], rows)
 
 
-def _counted(options: Options, divergence: str, n: int) -> Counter:
+def _counted(source: Kinds, seed: int, divergence: str, n: int, is_same: bool) -> list[str]:
     from tests.tools.counting import counting
-    from tests.tools.emulator import emulating
+    from tests.tools.simulator import simulating
 
-    x, y, _ = Kinds(options.scans).draw("surfaces", n, options.seed)
-    fdiv_ot.fdiv_sinkhorn_loss(x[:9], y[:9], divergence=divergence, backend="torch")  # fills the divergence's caches
-    with emulating(chunk=EMULATED_CHUNK), counting() as found:
+    torch.manual_seed(seed)
+    x, y = source.surface(0, n), source.surface(0 if is_same else 1, n)
+    with simulating(None, MULTIPROCESSORS):  # This fills the caches of the divergence and of the rules.
+        fdiv_ot.fdiv_sinkhorn_loss(x[:9], y[:9], divergence=divergence, backend="triton")
+    with simulating(None, MULTIPROCESSORS) as simulated, counting() as found:
         fdiv_ot.fdiv_sinkhorn_loss(x.requires_grad_(), y, divergence=divergence, backend="triton").backward()
-    return found
-
-
-def _estimate(found: Counter, batch: int, card: Card) -> float:
-    """Return the estimated seconds for a batch, given the counts of one item."""
-    host = OPERATION * (found["operations"] + found["launches"]) + WAIT * found["waits"]
-    phases = PHASES_PER_PASS * found["passes"] + PHASES_PER_CG_ITERATION * found["cg iterations"]
-    per_item = card.float32_seconds * found["float32 pairs"] + card.float64_seconds * found["float64 pairs"]
-    visits = batch * per_item / PAIRS_PER_SQUARE
-    return host + PHASE * phases + visits / card.multiprocessors
+    single, double = (sum(each.working[kind] for each in simulated.kernels.values()) for kind in ("fp32", "fp64"))
+    total = sum(each.working.total() for each in simulated.kernels.values())
+    host = found["operations"] + found["launches"], found["waits"], found["passes"], found["cg iterations"]
+    return [
+        *map(str, host),
+        f"{total / 1e6:.0f} million",
+        f"{double / 1e6:.1f} million",
+        f"{double / (single + double):.0%}",
+    ]

@@ -45,7 +45,7 @@ def _waits(options: Options) -> list[int]:
     counts = []
     for left_out in ("", "direct"):
         with _without(left_out), emulating(chunk=EMULATED_CHUNK), counting() as found:
-            fdiv_ot.fdiv_sinkhorn_loss(x, y, backend="triton")
+            fdiv_ot.solve(x, y, backend="triton")
         counts.append(found["waits"])
     return counts
 

@@ -24,7 +24,7 @@ LAYERS = [
     ["solution"],
     ["problems"],
     ["api", "gromov", "paper"],
-    ["nn", "precompiling"],
+    ["nn", "precompiling", "selftest"],
 ]
 HEIGHT = {folder: height for height, layer in enumerate(LAYERS) for folder in layer}
 FILES = {

@@ -37,6 +37,11 @@ def test_the_operators_schema_is_the_released_one():
     names = [argument.name for argument in torch.ops.fdiv_ot.loss.default._schema.arguments]
     released = (
         "x y a b x_mask y_mask epsilon wanted unbalanced divergence cost method backend gradient value empty tol "
-        "accuracy max_iter check_finite progress debias"
+        "accuracy max_iter check_finite progress debias mass"
     )
     assert " ".join(names).startswith(released)
+
+
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch has no such tag")
+def test_the_operator_is_kept_out_of_cuda_graphs():
+    assert torch.Tag.cudagraph_unsafe in torch.ops.fdiv_ot.loss.default.tags

@@ -13,6 +13,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from fdiv_ot import FDivSinkhornLoss, fdiv_sinkhorn_loss, solve, solve_cost
+from fdiv_ot.core.ranks import Group
 from tests.support import exact, half_squared, output_of, python
 
 pytestmark = pytest.mark.slow
@@ -257,3 +258,22 @@ def test_a_sharded_problem_in_tritons_interpreter(tmp_path):
 def test_a_wrong_group():
     with pytest.raises(TypeError, match="group must be"):
         FDivSinkhornLoss(group="world")
+
+
+@pytest.mark.parametrize(
+    ("backend", "of_gpu_inputs", "of_other_inputs"),
+    [("undefined", "cuda:1", "cuda"), ("cuda:nccl", "cuda:1", "cuda"), ("nccl", "cuda:1", "cuda")]
+    + [("gloo", "cpu", "cpu"), ("cpu:gloo,cuda:nccl", "cpu", "cpu")],
+)
+def test_a_group_exchanges_on_a_device_that_its_backend_has(backend, of_gpu_inputs, of_other_inputs):
+    """torch itself says which devices each backend has on a machine with CUDA."""
+
+    class OnCuda(torch.Tensor):
+        device = torch.device("cuda", 1)
+
+    with mock.patch("torch._C._get_accelerator", lambda: OnCuda.device):
+        config = repr(distributed.BackendConfig(distributed.Backend(backend)))
+    answers = {"get_backend_config": lambda _: config, "get_world_size": lambda _: 2, "get_rank": lambda _: 0}
+    with mock.patch.multiple(distributed, **answers):
+        found = [str(Group(None)._device(like)) for like in (torch.zeros(1).as_subclass(OnCuda), torch.zeros(1), None)]
+    assert found == [of_gpu_inputs, of_other_inputs, of_other_inputs]

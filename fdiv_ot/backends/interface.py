@@ -38,11 +38,13 @@ class Backend(ABC):
         skips_far_pairs: Whether a pass takes about linear time if the cost has box bounds and the plan is sparse.
         direct_points: On a device that the host has to wait for, problems with up to this many points on a side are
             first tried in one descent, without the set-up that would need answers from the device.
+        is_for_gpus: Whether its `fused_solver` takes tensors in place of NumPy arrays.
     """
 
     name: str
     skips_far_pairs = False
     direct_points = 0
+    is_for_gpus = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -118,9 +120,9 @@ class Backend(ABC):
         return None
 
     def fused_solver(self, criteria: StopCriteria, rules: FusedRules) -> FusedSolve | None:
-        """Return a function that solves problems like this one from cold in one compiled call, or return None.
+        """Return a function that solves problems like this one from cold in compiled code, or return None.
 
-        It takes the float64 arrays x (B, n, d), y (B, m, d), a (B, n), b (B, m) and ε (B,), unchecked and in any
+        It takes an `Array` for each of x (B, n, d), y (B, m, d), a (B, n), b (B, m) and ε (B,), unchecked and in any
         order, and which of x and y need gradients. Each B may be 1, and an ε of 0 asks for the default. It returns None
         unless all items have converged. `criteria` are those of a problem whose spread is 1.
         """

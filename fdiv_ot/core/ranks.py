@@ -129,10 +129,15 @@ class Group(Ranks):
         return reports
 
     def _device(self, like: Any) -> torch.device:
-        """Return the device on which the group's backend exchanges tensors."""
-        if distributed.get_backend(self.group) != "nccl":
+        """Return the CPU if the group can exchange tensors there, and else the inputs' device.
+
+        The backend's name does not tell: after a plain `init_process_group()` it is "undefined". The choice must not
+        depend on `like` alone, which may be wrong on one rank.
+        """
+        kinds = [pair.partition(":")[0] for pair in distributed.get_backend_config(self.group).split(",")]
+        if "cpu" in kinds:
             return torch.device("cpu")
-        return like.device if isinstance(like, Tensor) and like.is_cuda else torch.device("cuda")
+        return like.device if isinstance(like, Tensor) and like.device.type in kinds else torch.device(kinds[0])
 
     def _sum(self, values: Tensor) -> tuple[Tensor]:
         total = values.clone(memory_format=torch.contiguous_format)

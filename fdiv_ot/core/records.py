@@ -6,9 +6,8 @@ p_ij = φ*'(t_ij) at the *exponent* t_ij = (f_i + g_j - C_ij) / ε. Its derivati
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 from torch import Tensor
 
 from .control import SolverState
@@ -132,17 +131,22 @@ class FusedRules(NamedTuple):
     limits_entries: float  # as `solver.criteria` chooses it
 
 
+# A fused solve takes and returns NumPy arrays on the CPU, where they are far quicker to handle, and tensors on a GPU.
+Array = Any
+
+
 class FusedResult(NamedTuple):
     """What a fused solve returns. The gradients (B, n, d) and (B, m, d) are empty unless wanted, and the rest (B,)."""
 
-    x_gradient: np.ndarray
-    y_gradient: np.ndarray
-    cost: np.ndarray
-    objective: np.ndarray
-    epsilon: np.ndarray
-    error: np.ndarray  # as in `Residuals`
-    change: np.ndarray  # the sum over all points of |deficit · centred potential|, with which the error moves a value
+    x_gradient: Array
+    y_gradient: Array
+    cost: Array
+    objective: Array
+    epsilon: Array
+    error: Array  # as in `Residuals`
+    # On the CPU, the sum over all points of |deficit · centred potential|, with which the error moves a value.
+    change: Array = None
 
 
 # `Backend.fused_solver` describes this.
-FusedSolve = Callable[[tuple[np.ndarray, ...], tuple[bool, bool]], FusedResult | None]
+FusedSolve = Callable[[tuple[Array, ...], tuple[bool, bool]], FusedResult | None]

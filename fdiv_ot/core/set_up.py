@@ -6,8 +6,9 @@ A plan's *concentration* is the number of pairs for each one that it lies on, wh
 
 from typing import Any
 
-from ..formulas import Values, constant, maximum, minimum, power, sqrt, where
+from ..formulas import Several, Values, constant, maximum, minimum, power, sqrt, where
 from .records import FusedRules
+from .residuals import Residuals
 from .tuning import (
     COARSE_ENTRIES,
     COARSE_PEAK_SHARE,
@@ -128,7 +129,7 @@ def resolvable_epsilon(epsilon: Values, spread: Values) -> Values:
 
 
 def point_concentrations(
-    rules: FusedRules, sizes: tuple[Values, Values], farthest: Values, spread: Values, dimension: Values, d: Values
+    rules: FusedRules, sizes: Several, farthest: Values, spread: Values, dimension: Values, d: Values
 ) -> tuple[Values, Values, Values]:
     """Return the first concentration, the last one and the factor on the last ε, for two clouds in a kernel.
 
@@ -139,6 +140,11 @@ def point_concentrations(
     factor = where((d == 1) & (rules.is_quadratic > 0), on_a_line, factor_in_many_dimensions(last, dimension))
     first = where(is_sparse, first_concentration(dimension), FIRST_CONCENTRATION)
     return first, where(is_sparse, last, CONCENTRATION), where(is_sparse, factor, 1.0)
+
+
+def tail_may_matter(rules: FusedRules, residuals: Residuals, pairs: Values, given_epsilon: Values) -> Values:
+    """Return whether the plan lacks some of the `pairs`, and is so cheap that those could be much of its cost."""
+    return (residuals.entries < pairs) & (residuals.cost < rules.least_cost * given_epsilon)
 
 
 # ---- Coarse levels

@@ -4,6 +4,7 @@ The operator returns each item's value together with its gradients, so a backwar
 It has no second derivative, so where `torch.compile` allows a break, the loss runs between two graphs instead.
 """
 
+import inspect
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ Inputs = Sequence[Any]  # x, y, a, b, x_mask and y_mask; the last four may be No
 OWN_DIMENSIONS = 2, 2, 1, 1, 1, 1
 # These options have a form of their own in the schema, or are applied outside the operator.
 SPECIAL = "epsilon", "unbalanced", "group", "reduction", "warm_start", "mass"
-# Exported programs pass the other options by position, so their order must stay. New options are appended to it.
+# Exported programs pass the other options by position, so their order must stay. A new one goes behind `mass`.
 RELEASED = "divergence cost method backend gradient value empty tol accuracy max_iter check_finite progress debias"
 TYPES = {option.name: type(option.default) for option in OPTIONS if option.name not in SPECIAL}
 PLAIN = {name: TYPES[name] for name in (*RELEASED.split(), *TYPES)}
@@ -201,7 +202,11 @@ def _backward(ctx: Any, scale: Tensor | None, *_: Any) -> tuple[Any, ...]:
     return *_scaled_gradients(ctx, ctx.needs_input_grad[:4], scale), *[None] * (len(ctx.needs_input_grad) - 4)
 
 
-operator = torch.library.custom_op("fdiv_ot::loss", _compute, mutates_args=(), schema=SCHEMA)
+# The operator waits for the device, so mode="reduce-overhead" must leave it out of its CUDA graphs.
+_tags: dict[str, Any] = {}
+if hasattr(torch.Tag, "cudagraph_unsafe") and "tags" in inspect.signature(torch.library.custom_op).parameters:
+    _tags["tags"] = (torch.Tag.cudagraph_unsafe,)
+operator = torch.library.custom_op("fdiv_ot::loss", _compute, mutates_args=(), schema=SCHEMA, **_tags)
 operator.register_fake(_empty_outputs)
 operator.register_autograd(_backward, setup_context=_setup_context)
 if hasattr(operator, "register_vmap"):  # from torch 2.5 on

@@ -1,4 +1,4 @@
-"""Choose between the two fused routes for a batch, and run it, for a plain or a debiased loss."""
+"""Choose among the fused routes for a batch, and run it, for a plain or a debiased loss."""
 
 import math
 from typing import Any
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..backends.background import without_waiting
-from ..core.records import FusedResult
+from ..core.records import Array, FusedResult, FusedSolve
 from ..core.tuning import (
     DEBIAS_NOISE,
     DEBIAS_TOL,
@@ -30,16 +30,16 @@ from .settings import Settings
 MAX_BROADCAST_NUMBERS = 2**24
 
 # These are the arrays a (B, n), b (B, m) and ε (B,), in which each B may be 1. An ε of 0 stands for the default.
-Numbers = tuple[np.ndarray, np.ndarray, np.ndarray]
+Numbers = tuple[Array, Array, Array]
 
 
 def solved(
     cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings, in_float32: bool = False
 ) -> FusedResult | None:
     """Solve a batch of points with the `wanted` gradients, or decline. `in_float32` allows a kernel matrix."""
-    (x, y), metric = cost.tensors, cost.kernel_metric
+    x, y = cost.tensors
     (n, d), m, items = x.shape[1:], y.shape[1], max(len(x), len(y))
-    if not is_built_in(settings.phi) or metric is None or not (metric.is_norm or metric.is_quadratic):
+    if not _has_kernels(cost, settings):
         return None
     if len(x) != len(y) and items * (n + m) * d > MAX_BROADCAST_NUMBERS:
         return None
@@ -51,6 +51,12 @@ def solved(
         return result
     work = n * m * (d + SCREENING_PAIR_WORK) * (1 if settings.phi.tail == "zero" else DENSE_FUSED_DISCOUNT)
     return _in_one_kernel(cost, numbers, wanted, settings) if work <= MAX_FUSED_WORK else None
+
+
+def solved_on_gpu(cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings) -> FusedResult | None:
+    """Do as `solved`, where the `numbers` are tensors."""
+    solver = _solver(cost, settings, settings.epsilon is not None) if _has_kernels(cost, settings) else None
+    return solver((*cost.tensors, *numbers), wanted) if solver else None
 
 
 def debiased(between: FusedResult, cost: Cost, numbers: Numbers, value: str, settings: Settings) -> FusedResult | None:
@@ -75,14 +81,24 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return np.array(tensor.numpy(force=True), np.float64, order="C")
 
 
+def _has_kernels(cost: Cost, settings: Settings) -> bool:
+    metric = cost.kernel_metric
+    return is_built_in(settings.phi) and metric is not None and (metric.is_norm or metric.is_quadratic)
+
+
+def _solver(cost: Cost, settings: Settings, has_epsilon: bool) -> FusedSolve | None:
+    x, accuracy = cost.tensors[0], math.inf if has_epsilon else settings.accuracy
+    rules: Any = settings.phi, cost.kernel_metric, x.shape[2], float(settings.tol), settings.max_iter, accuracy
+    return fused_solver(settings.backend_on(x.device), *rules)
+
+
 def _in_one_kernel(cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings) -> FusedResult | None:
     x, y = cost.tensors
-    rows, accuracy = as_array(x), math.inf if numbers[2][0] else settings.accuracy
+    rows, is_given = as_array(x), bool(numbers[2][0])
     batch = rows, rows if y is x else as_array(y), *numbers
-    rules: Any = settings.phi, cost.kernel_metric, x.shape[2], float(settings.tol), settings.max_iter, accuracy
 
     def solve() -> FusedResult | None:
-        solver = fused_solver(settings.backend_on(x.device), *rules)
+        solver = _solver(cost, settings, is_given)
         return solver(batch, wanted) if solver else None
 
     # Whatever its size, a problem takes the general way sooner than it waits for this kernel.

@@ -1,4 +1,4 @@
-"""State the rules of a default solve as plain numbers, for a backend that can do all of it in one compiled call."""
+"""State the rules of a default solve as plain numbers, for a backend that can do all of it in compiled code."""
 
 from functools import lru_cache
 
@@ -9,6 +9,7 @@ from ..core.records import FusedRules, FusedSolve
 from ..core.tuning import MAX_DROPPED_OF_PLAN
 from ..divergences import Divergence
 from ..geometry.metrics import Metric
+from ..geometry.outliers import winsorise
 from ..geometry.points import Points
 from ..geometry.problem import Problem
 from .criteria import Request, limits_entries, stop_criteria
@@ -27,8 +28,7 @@ def fused_solver(
     one = torch.ones(1, 1, dtype=torch.float64, device="cpu")
     points = one.new_zeros(1, 1, d)
     problem = Problem(Points(points, points, metric), one, one, phi, tol)
-    backend = kind(problem)
-    scales = problem.cost.scales(problem.rows, problem.columns, backend.winsorise)  # Equal points have the spread 1.
+    scales = problem.cost.scales(problem.rows, problem.columns, winsorise)  # Equal points have the spread 1.
     criteria = stop_criteria(problem, Request(None, "auto", max_iter, accuracy), scales)
     rules = FusedRules(
         is_sparse=phi.tail == "zero",
@@ -41,4 +41,4 @@ def fused_solver(
         row_entries=row_entries(problem),
         limits_entries=limits_entries(problem, criteria),
     )
-    return backend.fused_solver(criteria, rules)
+    return kind(problem).fused_solver(criteria, rules)

@@ -46,19 +46,19 @@ def test_kernels_build_without_spilling_once_for_every_size(divergence, cost, d,
     assert {binary.name: usage(binary).spilled for binary in built.values() if usage(binary).spilled} == {}
     assert [binary.name for binary in built.values() if "tt.dot" in binary.asm["ttir"]] == ["descend"] * (d > 6)
     assert [binary.name for binary in built.values() if has_float32(binary)] == ["descend"]
-    assert builds(divergence, cost, architecture, (1, 64, 48, d + 1)).keys() == built.keys()
+    assert builds(divergence, cost, architecture, (1, 64, 48, d + (d > 6))).keys() == built.keys()
 
 
 @not_interpreted
 def test_kernels_build_for_rocm():
     built = builds("hellinger", "matrix", "gfx942").values()
-    assert [bool(binary.asm["hsaco"]) for binary in built] == [True] * 5
+    assert [bool(binary.asm["hsaco"]) for binary in built] == [True] * 6
     assert not any(map(has_float32, built))
 
 
 def cache_keys(*functions):
     """Return the key of each function in Triton's disk cache, by its name. Nothing is compiled."""
-    variant = Variant(BUILT_IN["chi2"], Quadratic, box_axes=4, has_float32=True)
+    variant = Variant(BUILT_IN["chi2"], Quadratic, box_axes=3, has_float32=True)
     return {function.__name__: compiler.kernel.__wrapped__(function, variant).cache_key for function in functions}
 
 
@@ -69,12 +69,12 @@ def cache_keys(*functions):
         (boxes, "BOX_TEST_SLACK", {"descend"}),
         (decisions, "MAX_SECANT_CG_ITERATIONS", {"descend"}),
         (control, "EPSILON_FACTOR", {"descend"}),
-        (pairs, "CHUNK", {"descend", "vjp", "chunk_size"}),
+        (pairs, "DOT_AXES", {"descend", "vjp"}),
         (outliers, "CLOUD_LANES", {"_winsorise"}),
     ],
 )
 def test_a_tuned_constant_is_in_the_cache_key_of_the_kernels_that_read_it(module, constant, readers, monkeypatch):
-    functions = descent.descend, operations.vjp, outliers._winsorise, pairs.chunk_size
+    functions = descent.descend, operations.vjp, outliers._winsorise
     before = cache_keys(*functions)
     monkeypatch.setattr(module, constant, 2 * getattr(module, constant))
     assert {name for name, key in cache_keys(*functions).items() if key != before[name]} == readers

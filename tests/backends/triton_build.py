@@ -27,7 +27,7 @@ from fdiv_ot.geometry.points import NAMED_COSTS
 from fdiv_ot.geometry.problem import Problem
 
 ARCHITECTURES = (80, 90)
-COSTS = [*itertools.product(("half_sqeuclidean", "euclidean", "cityblock"), (3, 6, 40)), ("matrix", 1)]
+COSTS = [*itertools.product(("half_sqeuclidean", "euclidean", "cityblock"), (1, 3, 6, 40)), ("matrix", 1)]
 
 
 class Usage(NamedTuple):
@@ -41,7 +41,7 @@ def building_for(architecture):
     built, rocm = {}, isinstance(architecture, str)
 
     def build(compiled, programs, device, *arguments, **keywords):
-        binary = compiled.run(*arguments, grid=(programs,), warmup=True, **keywords, **compiler.options())
+        binary = compiled.run(*arguments, grid=(programs,), warmup=True, **keywords, **compiler.options(compiled))
         built[binary.hash] = binary
 
     driver = SimpleNamespace(
@@ -69,6 +69,7 @@ def builds(divergence, cost, architecture, shape=(2, 37, 41, 3)):
         all_entries(backend, iterate)
         backend.apply(iterate, y, False)
         backend.vjp(iterate, Cotangent(one, one, a, b))
+        backend.cost_gradients(iterate)
         if cost.coordinates:
             backend.winsorise(x, backend.problem.rows)
             with mock.patch.object(torch.Tensor, "gather"):  # it would index by an order that was never filled in

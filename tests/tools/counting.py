@@ -24,7 +24,7 @@ KERNEL_COUNTS = {
 
 
 class _Operations(TorchDispatchMode):
-    """Counts all of torch's operations, views included, and those among them that wait for the device."""
+    """Counts torch's operations, views aside, and those among them that wait for the device."""
 
     def __init__(self, counts: Counter) -> None:
         super().__init__()
@@ -33,7 +33,8 @@ class _Operations(TorchDispatchMode):
     def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
         name = function.overloadpacket.__name__
         masked = name == "index" and any(i is not None and i.dtype == torch.bool for i in arguments[1])
-        self.counts.update(operations=1, waits=int(name in WAITING + WAITING_TO_CHECK or masked))
+        waits = name in WAITING + WAITING_TO_CHECK or masked
+        self.counts.update(operations=int(not function.is_view), waits=int(waits))
         return function(*arguments, **(options or {}))
 
 
@@ -58,7 +59,8 @@ def counting() -> Iterator[Counter]:
 
     def counted_launch(kernel: Any, programs: int, device: torch.device, *arguments: Any, **keywords: Any) -> None:
         with _disable_current_modes(), torch._C.DisableTorchFunction():
-            has_buffers = arguments and isinstance(arguments[0], layout.Buffers)
+            # The kernel that begins a stage finds its scalars uninitialised.
+            has_buffers = arguments and isinstance(arguments[0], layout.Buffers) and "earlier" not in keywords
             scalars = arguments[0].scalars if has_buffers else torch.zeros(1, layout.SCALARS_SIZE)
             before = scalars.sum(0)
             launch(kernel, programs, device, *arguments, **keywords)

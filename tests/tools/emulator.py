@@ -1,13 +1,10 @@
 """Run the Triton kernels on CPU tensors, with NumPy in the place of `triton.language`.
 
-It has only what those kernels use, and is many times quicker than Triton's interpreter. So work can be counted
-at real sizes. With several programs at once, each is a thread, and they take turns at every atomic operation.
+It has only what those kernels use, runs one program after another, and needs no build. So it serves where `ptxsim`
+would take too long: on large clouds, and in tests of more divergences and costs than CI has the time to compile.
 """
 
-import threading
-import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from types import SimpleNamespace
@@ -18,7 +15,7 @@ import numpy as np
 import torch
 
 from fdiv_ot.backends import choice
-from fdiv_ot.backends.triton import compiler, tuning, workspace
+from fdiv_ot.backends.triton import compiler, tuning
 from fdiv_ot.backends.triton.variant import Variant, globals_of
 from fdiv_ot.formulas import bind
 
@@ -67,21 +64,13 @@ def _store(pointer: Pointer, values: Any, mask: Any = True) -> None:
     pointer.memory[offsets] = values
 
 
-_lock, _program = threading.Lock(), threading.local()
+_program = SimpleNamespace(number=0)
 
 
 def _atomic_add(pointer: Pointer, values: Any, mask: Any = True, sem: str = "acq_rel") -> Any:
-    if sem != "relaxed":
-        time.sleep(0)  # a work counter: let another program run
-    with _lock:
-        before = _load(pointer) if sem != "relaxed" else None
-        np.add.at(pointer.memory, *pointer.masked(values, mask))
+    before = _load(pointer) if pointer.memory.dtype == np.int64 else None  # Only the work counters are read back.
+    np.add.at(pointer.memory, *pointer.masked(values, mask))
     return before
-
-
-def _atomic_xchg(pointer: Pointer, value: Any) -> None:
-    with _lock:
-        _store(pointer, value)
 
 
 def _reduction(function: np.ufunc) -> Callable[..., Value]:
@@ -104,7 +93,7 @@ LANGUAGE = SimpleNamespace(
     load=_load,
     store=_store,
     atomic_add=_atomic_add,
-    atomic_xchg=_atomic_xchg,
+    atomic_xchg=lambda pointer, value, sem: _store(pointer, value),
     program_id=lambda _: _value(_program.number, np.int32),
     debug_barrier=lambda: None,
     static_range=range,
@@ -112,6 +101,7 @@ LANGUAGE = SimpleNamespace(
     full=lambda shape, value, dtype: _value(np.full(shape, value, dtype)),
     zeros=lambda shape, dtype: _value(np.zeros(shape, dtype)),
     broadcast_to=lambda values, shape: _value(np.broadcast_to(values, shape)),
+    fma=lambda one, other, term: one * other + term,
     dot=lambda one, other, input_precision: one @ other,
     where=_where,
     sum=_reduction(np.add),
@@ -140,7 +130,7 @@ def _formulas(owner: Any) -> SimpleNamespace:
 
 
 @cache
-def _kernel(chunk: int, function: Callable[..., None], variant: Variant | None = None) -> Any:
+def _kernel(chunk: int, function: Callable[..., None], variant: Variant | None = None, warps: int = 0) -> Any:
     return _bound(function, globals_of(variant, _formulas) | {"CHUNK": chunk})
 
 
@@ -155,26 +145,20 @@ def _argument(value: Any) -> Any:
 
 
 @contextmanager
-def emulating(concurrent_programs: int = 1, chunk: int = tuning.CHUNK) -> Iterator[None]:
-    """Let `backend="triton"` take CPU tensors, as on a device that runs so many programs at once.
+def emulating(chunk: int = tuning.FOR_ALL_PAIRS.chunk) -> Iterator[None]:
+    """Let `backend="triton"` take CPU tensors.
 
-    `chunk` replaces the tuned CHUNK. A longer one is quicker here, and visits are counted in the same way.
+    `chunk` replaces the tuned one. A longer one is quicker here, and visits are counted in the same way.
     """
 
     def launch(kernel: Any, programs: int, device: torch.device, *arguments: Any, **keywords: Any) -> None:
         positional = list(map(_argument, arguments))
         named = {name: _argument(value) for name, value in keywords.items()}
-
-        def run(number: int) -> None:
-            _program.number = number
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            for _program.number in range(programs):
                 kernel(*positional, **named)
-
-        with ThreadPoolExecutor(concurrent_programs) as pool:
-            list(pool.map(run, range(programs)))
 
     with ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(compiler, kernel=partial(_kernel, chunk), launch=launch))
-        stack.enter_context(mock.patch.object(workspace, "concurrent_programs", lambda device: concurrent_programs))
         stack.enter_context(mock.patch.object(choice, "_triton_obstacle", lambda device: ""))
         yield

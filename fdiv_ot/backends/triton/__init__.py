@@ -13,7 +13,7 @@ It is imported on first use, so that `import fdiv_ot` does not load Triton. Its 
 On the host, `backend` launches the kernels on a `workspace`, `compiler` builds them for a `variant`, and `fallback`
 checks them against torch. On the device, `layout` and `item` describe the memory, and `pairs` evaluates a chunk.
 `descent` is the main kernel, and lists the modules of its phases. The others are in `operations`, `ordering` and
-`outliers`.
+`outliers`, and `fused` joins them to a whole solve of a small loss.
 
 Device functions are plain Python functions until `compiler.kernel` binds them, so the tests can also run them on NumPy.
 """

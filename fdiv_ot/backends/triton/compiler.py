@@ -13,7 +13,7 @@ import triton.language as tl
 from ...divergences import Divergence
 from ...formulas import bind
 from . import elementary
-from .tuning import MAX_REGISTERS, NUM_STAGES, NUM_WARPS
+from .tuning import FOR_ALL_PAIRS, MAX_REGISTERS, NUM_STAGES
 from .variant import Variant, globals_of
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
@@ -21,7 +21,7 @@ INTERPRETED = bool(triton.knobs.runtime.interpret)
 VOCABULARY = (
     {
         name: getattr(elementary, name)
-        for name in ("constant", "where", "maximum", "minimum", "sqrt", "exp", "expm1", "log", "log1p")
+        for name in ("constant", "where", "maximum", "minimum", "power", "sqrt", "exp", "expm1", "log", "log1p")
     }
     | {"abs": elementary.absolute, "tl": tl}
     | dict.fromkeys(("Tensor", "Values", "Several"), tl.tensor)  # Triton evaluates annotations
@@ -35,9 +35,14 @@ class KernelError(RuntimeError):
 
 
 @cache
-def kernel(function: Callable[..., None], variant: Variant | None = None) -> Any:
-    """Return `function` as a Triton kernel, in which it and all that it calls see the globals of the variant."""
-    return _jit(bind(function, VOCABULARY | globals_of(variant, _formulas), _jit))
+def kernel(function: Callable[..., None], variant: Variant | None = None, warps: int = FOR_ALL_PAIRS.warps) -> Any:
+    """Return `function` as a Triton kernel, in which it and all that it calls see the globals of the variant.
+
+    A kernel without a variant has so many `warps` in each program.
+    """
+    compiled = _jit(bind(function, VOCABULARY | globals_of(variant, _formulas), _jit))
+    compiled.warps = variant.shape.warps if variant else warps
+    return compiled
 
 
 def noinline(function: Any) -> Any:
@@ -52,11 +57,11 @@ def compile_time(function: Any) -> Any:
     return function
 
 
-def options() -> dict[str, Any]:
-    """Return the compiler options of every launch. ROCm has none for the number of registers."""
-    # Multiplications and additions are not fused, since all kernels must round an exponent alike: near a pole, its
-    # last bit counts.
-    common = {"num_warps": NUM_WARPS, "num_stages": NUM_STAGES, "enable_fp_fusion": False}
+def options(compiled: Any) -> dict[str, Any]:
+    """Return the compiler options of a kernel's launches. ROCm has none for the number of registers."""
+    # Only `tl.fma` fuses a multiplication with an addition. The compiler's own choices would differ between kernels,
+    # which must all round an exponent alike: near a pole, its last bit counts.
+    common = {"num_warps": compiled.warps, "num_stages": NUM_STAGES, "enable_fp_fusion": False}
     return common if torch.version.hip else common | {"maxnreg": MAX_REGISTERS}
 
 
@@ -65,9 +70,12 @@ def launch(compiled: Any, programs: int, device: torch.device, *arguments: Any, 
     # The interpreter computes with NumPy, which would warn of the infinities that stand for absent pairs.
     with np.errstate(all="ignore") if INTERPRETED else torch.cuda.device(device):
         try:
-            compiled[(programs,)](*arguments, **keywords, **options())
+            compiled[(programs,)](*arguments, **keywords, **options(compiled))
         except Exception as error:  # from Triton, ptxas, the C compiler or the driver
-            reason = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
+            cause: BaseException = error
+            while cause.__cause__:  # Triton wraps an error once for each device function that it passes through.
+                cause = cause.__cause__
+            reason = f"{type(cause).__name__}: {cause}".strip().splitlines()[-1]
             failure = f"The Triton kernel {compiled.__name__!r} failed to build"
             raise KernelError(f"{failure} ({reason}). Use backend='torch'.") from error
 

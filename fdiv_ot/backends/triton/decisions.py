@@ -13,7 +13,9 @@ from ...formulas import Values, where
 from .compiler import noinline
 from .item import Item, criteria_of, parameter, read_scalars, scalar, set_scalar, set_scalars, state_of, total
 from .layout import (
-    CG_COEFFICIENT,
+    CG_BETA,
+    CG_CURVATURE,
+    CG_DERIVATIVE,
     CG_DIAGONAL_CURVATURE,
     CG_GOAL,
     CG_ITERATIONS,
@@ -30,8 +32,8 @@ from .layout import (
     IS_RETRY,
     IS_SOLVED,
     MATVECS,
+    NEXT_PHASE,
     PASSES,
-    PAUSE_STEP,
     RESIDUALS,
     ROW_SUMS,
     ROW_SUMS_SIZE,
@@ -45,13 +47,13 @@ from .layout import (
     TrialStep,
 )
 from .line_search import NOISE_TOTAL
-from .newton_system import CURVATURE, DERIVATIVE, RESIDUAL_L1, RESIDUAL_NORM
+from .newton_system import CURVATURE, DERIVATIVE, DIAGONAL_CURVATURE, RESIDUAL_L1, RESIDUAL_NORM
 from .transform import ENTRIES_FOUND, SHORT_LISTS
 from .tuning import FLOAT32_ERROR_MARGIN, MAX_FLOAT32_STALLED_STEPS, MAX_SECANT_CG_ITERATIONS
 from .variant import BOX_AXES, HAS_SPARSE_PLAN
 
 # Each phase is followed by the next in number, unless its comment says otherwise.
-BEGIN = 0  # no work; a descent that resumes goes on to its next step
+BEGIN = 0  # no work; a descent that has paused goes on with its NEXT_PHASE
 MOVE = 1  # set g to the trial point; then TRANSFORM if no pair can be pruned
 LIST_CANDIDATES = 2  # then FIND_LINKS if the lists are for links
 TRANSFORM = 3  # then LIST_CANDIDATES again if a list was too short
@@ -59,12 +61,10 @@ SUM_ROWS = 4
 SUM_COLUMNS = 5  # then MOVE to backtrack, PREPARE_LINKS for a secant step, CG_SETUP for another step, or DONE
 PREPARE_LINKS = 6  # then LIST_CANDIDATES if the cost has box bounds
 FIND_LINKS = 7
-CG_SETUP = 8  # then CG_FINISH if there is nothing to solve
-CG_DIRECTION = 9
-CG_MATVEC = 10  # then CG_FINISH if the curvature is not positive
-CG_UPDATE = 11  # then CG_DIRECTION again, until the system is solved or the iterations run out
-CG_FINISH = 12  # then MOVE
-DONE = 13
+CG_SETUP = 8  # then MOVE if there is nothing to solve
+CG_MATVEC = 9  # then MOVE if the curvature is not positive
+CG_UPDATE = 10  # then CG_MATVEC again, or MOVE once the system is solved or the iterations have run out
+DONE = 11
 
 
 @noinline
@@ -72,16 +72,12 @@ def next_phase(item: Item, phase: Values) -> Values:
     """Update the item's scalars from the totals of the `phase` that has just ended, and return the phase to follow."""
     following = phase + 1
     if phase == CG_MATVEC:
-        curvature = scalar(item, CG_DIAGONAL_CURVATURE) - total(item, CURVATURE)
-        set_scalar(item, CG_COEFFICIENT, scalar(item, CG_NORM) / curvature)
-        set_scalar(item, MATVECS, scalar(item, MATVECS) + 1)
-        following = tl.where(curvature > 0, following, CG_FINISH)
-    elif phase == CG_DIRECTION:
-        set_scalar(item, CG_DIAGONAL_CURVATURE, total(item, CURVATURE))
+        if ~_choose_cg_step(item):
+            following = _start_line_search(item)
     elif (phase == CG_SETUP) | (phase == CG_UPDATE):
-        following = _test_cg_residual(item, is_first=phase == CG_SETUP)
-    elif phase == CG_FINISH:
-        following = _start_line_search(item)
+        following = tl.full((), CG_MATVEC, tl.int32)
+        if ~_test_cg_residual(item, is_first=phase == CG_SETUP):
+            following = _start_line_search(item)
     elif (phase == MOVE) | (phase == PREPARE_LINKS):
         set_scalar(item, IS_LINKING, phase == PREPARE_LINKS)
         following = tl.where(
@@ -105,26 +101,40 @@ def next_phase(item: Item, phase: Values) -> Values:
         set_scalar(item, DUAL_NOISE, noise)
     elif phase == SUM_COLUMNS:
         following = _judge_trial(item)
-    elif scalar(item, PASSES) > 0:  # BEGIN, after a pause
-        following = _first_phase_of_step(item)
+    elif scalar(item, NEXT_PHASE) != BEGIN:  # BEGIN, after a pause
+        following = scalar(item, NEXT_PHASE).to(tl.int32)
+        set_scalar(item, NEXT_PHASE, BEGIN)
     else:  # BEGIN, for the first time
         set_scalar(item, EPSILON, state_of(item).epsilon)
         set_scalar(item, IS_SOLVED, 1.0)
     return following
 
 
+def _choose_cg_step(item: Item) -> Values:
+    """Store pᵀ S p = uᵀ S u - β² times its last value, and α. Return whether that curvature is positive."""
+    beta, matvecs = scalar(item, CG_BETA), scalar(item, MATVECS)
+    earlier = where(beta > 0, beta * beta * scalar(item, CG_CURVATURE), 0.0)
+    curvature = scalar(item, CG_DIAGONAL_CURVATURE) - total(item, CURVATURE) - earlier
+    set_scalars(item, CG_CURVATURE, (curvature, scalar(item, CG_NORM) / curvature))
+    set_scalar(item, MATVECS, matvecs + 1)
+    return curvature > 0
+
+
 def _test_cg_residual(item: Item, is_first: Values) -> Values:
-    """Apply the stopping test of `solver.conjugate_gradients`, store β, and return the next phase."""
+    """Apply the stopping test of `solver.conjugate_gradients`, store β, and return whether to iterate on."""
     state, l1_norm, norm = state_of(item), total(item, RESIDUAL_L1), total(item, RESIDUAL_NORM)
-    goal = where(is_first, forcing(state) * l1_norm, scalar(item, CG_GOAL))
-    iterations = where(is_first, 0.0, scalar(item, CG_ITERATIONS) + 1)
-    solved = (l1_norm <= goal) | (state.step_type == AVERAGING)
-    beta = where(is_first, 0.0, norm / scalar(item, CG_NORM))
-    cg = CgState(goal=goal, norm=norm, diagonal_curvature=0.0, coefficient=beta, iterations=iterations)
+    cg = CgState(
+        goal=where(is_first, forcing(state) * l1_norm, scalar(item, CG_GOAL)),
+        norm=norm,
+        beta=where(is_first, 0.0, norm / scalar(item, CG_NORM)),
+        iterations=where(is_first, 0.0, scalar(item, CG_ITERATIONS) + 1),
+        diagonal_curvature=total(item, DIAGONAL_CURVATURE),
+        derivative=total(item, DERIVATIVE),
+    )
+    solved = (l1_norm <= cg.goal) | (state.step_type == AVERAGING)
     set_scalars(item, CG_STATE, cg)
     set_scalar(item, IS_SOLVED, solved)
-    max_iterations = where(state.step_type == SECANT, MAX_SECANT_CG_ITERATIONS, MAX_CG_ITERATIONS)
-    return tl.where(solved | (iterations >= max_iterations), CG_FINISH, CG_DIRECTION)
+    return ~solved & (cg.iterations < where(state.step_type == SECANT, MAX_SECANT_CG_ITERATIONS, MAX_CG_ITERATIONS))
 
 
 def _start_line_search(item: Item) -> Values:
@@ -133,7 +143,7 @@ def _start_line_search(item: Item) -> Values:
     A step whose derivative is not finite gets length 0.
     """
     epsilon = scalar(item, EPSILON)
-    derivative = epsilon * total(item, DERIVATIVE)
+    derivative = epsilon * scalar(item, CG_DERIVATIVE)
     length = where(tl.abs(derivative) < INFINITY, 1.0, 0.0)
     set_scalars(item, TRIAL_STEP, TrialStep(length=length, derivative=derivative, scale=length * epsilon))
     set_scalar(item, EPSILON, state_of(item).epsilon)
@@ -170,12 +180,5 @@ def _judge_trial(item: Item) -> Values:
             set_scalars(item, STATE, state)
             set_scalars(item, RESIDUALS, residuals)
             set_scalar(item, DUAL_NOISE, where(in_float32, noise, 0.0))
-            following = _first_phase_of_step(item)
+            following = tl.where(state.running > 0, tl.where(state.step_type == SECANT, PREPARE_LINKS, CG_SETUP), DONE)
     return following
-
-
-def _first_phase_of_step(item: Item) -> Values:
-    """Return the phase with which the next step begins, or DONE if the descent has ended or is to pause."""
-    state = state_of(item)
-    goes_on = (state.running > 0) & (state.steps <= scalar(item, PAUSE_STEP))
-    return tl.where(goes_on, tl.where(state.step_type == SECANT, PREPARE_LINKS, CG_SETUP), DONE)

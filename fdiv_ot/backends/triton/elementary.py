@@ -6,7 +6,7 @@ import triton.language as tl
 
 @triton.jit
 def constant(value: tl.constexpr, like: tl.tensor) -> tl.tensor:
-    return 0 * like + value
+    return tl.full(like.shape, value, like.dtype)
 
 
 @triton.jit
@@ -48,6 +48,11 @@ def exp(x: tl.tensor) -> tl.tensor:
 @triton.jit
 def log(x: tl.tensor) -> tl.tensor:
     return tl.log(x)
+
+
+@triton.jit
+def power(base: tl.tensor, exponent: tl.tensor) -> tl.tensor:
+    return tl.exp(exponent * tl.log(base))
 
 
 @triton.jit

@@ -28,7 +28,7 @@ from .layout import (
     WEIGHT,
     Buffers,
 )
-from .tuning import TILE
+from .variant import BOX_AXES, TILE
 
 
 class Item(NamedTuple):
@@ -51,12 +51,21 @@ class Item(NamedTuple):
     parameters: Values
 
 
-def item_of(buffers: Buffers) -> Item:
-    """Return the item of this program. The programs of one item have consecutive numbers."""
+def item_number(buffers: Buffers) -> Values:
+    """Return the number of this program's item. The programs of one item have consecutive numbers."""
+    return (tl.program_id(0) // int_parameter(buffers.parameters, PROGRAMS_PER_ITEM)).to(tl.int64)
+
+
+def share_of_program(item: Item) -> tuple[Values, Values]:
+    """Return this program's first part and the distance to its next, where an item's programs take parts in turn."""
+    programs = int_parameter(item.parameters, PROGRAMS_PER_ITEM)
+    return tl.program_id(0) % programs, programs
+
+
+def item_of(buffers: Buffers, number: Values) -> Item:
     parameters = buffers.parameters
     n, m = int_parameter(parameters, ROWS), int_parameter(parameters, COLUMNS)
     d, capacity = int_parameter(parameters, DIMENSION), int_parameter(parameters, LIST_CAPACITY)
-    number = (tl.program_id(0) // int_parameter(parameters, PROGRAMS_PER_ITEM)).to(tl.int64)
     row_tiles = ceil_div(n, TILE)
     slots = 2 * row_tiles + ceil_div(m, TILE)
     first_point = number * tl.load(parameters + ITEM_STRIDE).to(tl.int64)
@@ -141,6 +150,11 @@ def add_to(item: Item, field: Values, nodes: Nodes, values: Values) -> None:
     tl.atomic_add(field_pointer(item, field) + nodes.index, values.to(tl.float64), nodes.mask, sem="relaxed")
 
 
+def coordinates(points: Values, index: Values) -> Several:
+    """Return each coordinate of some nodes, if the cost has box bounds. Each has the shape of `index`."""
+    return load_numbers(points + index * BOX_AXES, BOX_AXES)
+
+
 # ---- The scalars of an item
 
 
@@ -148,11 +162,15 @@ def scalar(item: Item, index: Values) -> Values:
     return tl.load(item.scalars + index)
 
 
-def read_scalars(item: Item, first: Values, count: Values) -> Several:
-    values: Several = (scalar(item, first),)
+def load_numbers(first: Values, count: Values) -> Several:
+    values: Several = (tl.load(first),)
     for k in tl.static_range(1, count):
-        values += (scalar(item, first + k),)
+        values += (tl.load(first + k),)
     return values
+
+
+def read_scalars(item: Item, first: Values, count: Values) -> Several:
+    return load_numbers(item.scalars + first, count)
 
 
 def criteria_of(item: Item) -> StopCriteria:

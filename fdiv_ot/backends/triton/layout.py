@@ -29,7 +29,7 @@ class Buffers(NamedTuple):
     list_headers: Values  # (B, slots, HEADER_SIZE), int32
     candidates: Values  # (B, n + m + slots · capacity), int32: every node in order, and then the room of each slot
     base_profits: Values  # the same shape, float32: each candidate's base profit, as `pairs` defines it
-    supertile_lists: Values  # (programs, n + m), int32: each program's room for the candidates of a supertile
+    supertile_lists: Values  # (programs, capacity), int32: each program's room for the candidates of a supertile
     parameters: Values  # the numbers that all items share
 
 
@@ -52,6 +52,7 @@ BLOCK_DEFICIT = 17  # at a block's first column: the block's Σ b · deficit
 DIAGONAL = 18  # D
 SCHUR_DIAGONAL = 19  # the diagonal of S
 RESIDUAL, PRECONDITIONED, SOLUTION, DIRECTION = range(20, 24)  # r, M⁻¹ r, v and p
+IMAGE, RIGHT_SIDE = BEST_PROFIT, FRAME_BEST_PROFIT  # S p and b · deficit, in fields that otherwise only rows have
 OPERAND = 24  # the vector that W multiplies on the columns, and that Wᵀ multiplies on the rows
 PRODUCT = 25  # where the products with the other side's operand are added up
 # Rows use two of the columns' fields for numbers of their own.
@@ -82,9 +83,10 @@ class CgState(NamedTuple):
 
     goal: Values  # the L1 norm of the residual at which the system counts as solved
     norm: Values  # rᵀ M⁻¹ r
-    diagonal_curvature: Values  # pᵀ D p
-    coefficient: Values  # β while the direction is updated, and α while the solution is
+    beta: Values
     iterations: Values  # on the present system
+    diagonal_curvature: Values  # uᵀ D u, for u = M⁻¹ r
+    derivative: Values  # of the dual along v
 
 
 CRITERIA_SIZE, STATE_SIZE, RESIDUALS_SIZE, ROW_SUMS_SIZE, COLUMN_SUMS_SIZE = (
@@ -96,10 +98,11 @@ _index = count(STATE + STATE_SIZE)
 TOTAL_B = next(_index)  # Σ b
 EPSILON = next(_index)  # the ε of the present iterate, which the state's ε replaces when a step is tried
 IN_FLOAT32 = next(_index)  # 1 while pairs are evaluated in float32
-PAUSE_STEP = next(_index)  # the launch ends after this step, even if the descent has not
+PAUSE_WORK = next(_index)  # the launch ends once its work, in launches, exceeds this, even if the descent has not
 PASSES, MATVECS = next(_index), next(_index)  # as in `DescentResult.work`
-FLOAT32_PAIRS, FLOAT64_PAIRS = next(_index), next(_index)  # the pairs visited, for tests and benchmarks
-PHASE = next(_index)  # one of those in `decisions`
+FLOAT32_PAIRS, FLOAT64_PAIRS = next(_index), next(_index)  # the pairs visited
+NEXT_PHASE = next(_index)  # after a launch, the phase to go on with; it is BEGIN before the first, and after a failure
+IS_ACCEPTED = next(_index)  # 1 if a fused solve may return the item's result
 IS_LINKING = next(_index)  # 1 while candidates are listed for links, and while links are found
 IS_RETRY = next(_index)  # 1 while a transform is repeated for the tiles whose lists were too short
 IS_SOLVED = next(_index)  # 1 if conjugate gradients met their goal
@@ -108,16 +111,17 @@ STEP_LENGTH, STEP_DERIVATIVE, STEP_SCALE = TRIAL_STEP, next(_index), next(_index
 DUAL_NOISE = next(_index)  # how far rounding in float32 may have moved the dual
 ENTRIES = next(_index)  # the number of pairs in the plan
 CG_STATE = next(_index)
-CG_GOAL, CG_NORM, CG_DIAGONAL_CURVATURE, CG_COEFFICIENT, CG_ITERATIONS = range(CG_STATE, CG_STATE + 5)  # the `CgState`
-RESIDUALS = CG_ITERATIONS + 1  # the `Residuals` of the last accepted iterate
+CG_GOAL, CG_NORM, CG_BETA, CG_ITERATIONS, CG_DIAGONAL_CURVATURE, CG_DERIVATIVE = range(CG_STATE, CG_STATE + 6)
+CG_CURVATURE, CG_ALPHA = CG_DERIVATIVE + 1, CG_DERIVATIVE + 2  # pᵀ S p and α, which follow the `CgState`
+RESIDUALS = CG_ALPHA + 1  # the `Residuals` of the last accepted iterate
 ROW_SUMS = RESIDUALS + RESIDUALS_SIZE  # the `RowSums` of the present one
 # The parts of a phase add their results to these totals, which are zeroed before each phase.
 TOTALS, TOTALS_SIZE = ROW_SUMS + ROW_SUMS_SIZE, 16
-SCALARS_SIZE = TOTALS + TOTALS_SIZE
+SCALARS_SIZE = TOTALS + TOTALS_SIZE + TOTALS % 2  # an even size keeps every item's scalars aligned to 16 bytes
 
 # ---- Indices into `Buffers.list_headers`
 
-# The first four are as in `pairs.Tile`. The last is 1 if the list was too short for the last transform.
+# The first four are as in `pairs.Candidates`. The last is 1 if the list was too short for the last transform.
 START, COUNT, CENTRE, REFERENCE, IS_TOO_SHORT = range(5)
 HEADER_SIZE = 5
 
@@ -127,4 +131,6 @@ HEADER_SIZE = 5
 ITEMS, ROWS, COLUMNS, DIMENSION, PROGRAMS_PER_ITEM, LIST_CAPACITY, TILES_PER_SUPERTILE = range(7)
 ITEM_STRIDE, ROW_STRIDE, COLUMN_STRIDE = range(7, 10)  # of `Buffers.points`
 MIN_EXPONENT, ORIGIN, ROW_INVERSE_RHO, COLUMN_INVERSE_RHO, TRANSFORM_TOL, PHI_AT_ZERO, DROPPED_MASS = range(10, 17)
-CEILING = 17
+CEILING, SUPERTILE_CAPACITY = 17, 18
+WORK_PER_VISIT = 19  # the share of a launch that one visit of a pair takes
+PARAMETERS_SIZE = 20

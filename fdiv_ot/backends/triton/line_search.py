@@ -37,6 +37,7 @@ from .layout import (
     MOVE_COST,
     NEIGHBOUR_COST,
     POTENTIAL,
+    PRODUCT,
     ROW_INVERSE_RHO,
     ROW_SUMS,
     ROW_SUMS_SIZE,
@@ -50,8 +51,7 @@ from .layout import (
     Z,
 )
 from .pairs import prepare_candidates
-from .tuning import BLOCK
-from .variant import phi
+from .variant import BLOCK, phi
 
 FLOAT32_ROUNDING = 2.0**-24
 # The totals of `sum_row_terms` are the `RowSums`, and then this one.
@@ -75,7 +75,10 @@ def move_potential(item: Item, columns: Nodes) -> None:
 
 
 def sum_row_terms(item: Item, rows: Nodes) -> None:
-    """Add the rows' `RowSums` to the totals, and how far rounding their profits to float32 would move the dual."""
+    """Add the rows' `RowSums` to the totals, and how far rounding their profits to float32 would move the dual.
+
+    The rows' product is zeroed here, a phase before the columns' links may add to it.
+    """
     a, peak_density = weight_of(item, rows), phi.density(read(item, Z, rows))
     fields = read(item, POTENTIAL, rows), read(item, BEST_PROFIT, rows), peak_density
     sums = read(item, MASS, rows), read(item, SLOPE, rows), read(item, CONJUGATE, rows), read(item, COST, rows)
@@ -83,6 +86,7 @@ def sum_row_terms(item: Item, rows: Nodes) -> None:
     add_to_totals(item, 0, rows, row_terms(a, fields + sums, scalar(item, EPSILON), inverse_rho, ceiling))
     profit_size = tl.abs(read(item, FRAME_BEST_PROFIT, rows)) + read(item, SPAN, rows)
     add_to_totals(item, NOISE_TOTAL, rows, (FLOAT32_ROUNDING * a * read(item, MASS, rows) * profit_size,))
+    write_zeros(item, PRODUCT, rows)
 
 
 def sum_block_deficit(item: Item, columns: Nodes, first: Values) -> None:

@@ -8,12 +8,13 @@ import triton.language as tl
 
 from ...core.links import inactive_slope, link_demand, link_distance, link_slopes, link_supply
 from ...core.tuning import SECANT_LINKS
-from ...formulas import Values, maximum, minimum, where
+from ...formulas import Several, Values, maximum, minimum, where
 from .compiler import noinline
 from .item import (
     Item,
     Nodes,
     add_to,
+    coordinates,
     criteria_of,
     parameter,
     read,
@@ -49,15 +50,17 @@ from .pairs import (
     chunk_size,
     count_visits,
     densities,
+    differences,
     exponent_map,
     float64_costs,
-    listed_tile,
     load_chunk,
     prepare_candidates,
-    unpruned_tile,
+    stored_list,
+    tile_of,
+    whole_side,
 )
-from .tuning import FLOAT32_MIN_SQUARE, TILE
-from .variant import BOX_AXES, HAS_SPARSE_PLAN, IS_QUADRATIC, phi
+from .tuning import FLOAT32_MIN_SQUARE
+from .variant import BOX_AXES, HAS_SPARSE_PLAN, IS_QUADRATIC, TILE, phi
 
 
 def prepare_row_links(item: Item, rows: Nodes) -> None:
@@ -84,7 +87,8 @@ def find_links(item: Item, number: Values, dtype: Values) -> None:
 
     The partners are chosen in `dtype`, and their exponents are then computed in float64.
     """
-    tile = listed_tile(item, number, item.row_tiles + number) if BOX_AXES > 0 else unpruned_tile(item, number)
+    listed = stored_list(item, item.row_tiles + number) if BOX_AXES > 0 else whole_side(item, number)
+    tile = tile_of(item, number, listed, dtype)
     frame_best, best_profit, best = best_profits(item, tile, dtype)
     weight, epsilon, best_weight = weight_of(item, tile.own), scalar(item, EPSILON), read(item, WEIGHT, best)
     unclamped = (best_profit + read(item, POTENTIAL, tile.own)) / epsilon - parameter(item, ORIGIN)
@@ -121,22 +125,25 @@ def _nearest_inactive(
     """
     distances = tl.full((TILE, chunk_size(dtype)), INFINITY, dtype)
     nearest = tl.zeros((TILE, chunk_size(dtype)), tl.int32) + best.index
-    for first in range(0, tile.count, chunk_size(dtype)):
+    points = item.points32 if dtype == tl.float32 else item.points
+    if IS_QUADRATIC & (BOX_AXES > 0):
+        best_point = coordinates(points, best.index)
+    for first in range(0, tile.candidates.count, chunk_size(dtype)):
         pairs = load_chunk(item, tile, first, dtype)
         t, _, w = densities(pairs, exponents)
-        square = _squared_distances(item, best, pairs.others, dtype) if IS_QUADRATIC & (BOX_AXES > 0) else 1.0
+        square = 1.0
+        if IS_QUADRATIC & (BOX_AXES > 0):
+            square = _square(differences(best_point, coordinates(points, pairs.others.index)), dtype)
         distance = where(w < max_slope, link_distance(exponents.z - t, square), INFINITY)
         distances, nearest = minimum(distance, distances), tl.where(distance < distances, pairs.others.index, nearest)
     return distances, nearest
 
 
-def _squared_distances(item: Item, one: Nodes, other: Nodes, dtype: Values) -> Values:
-    points = item.points32 if dtype == tl.float32 else item.points
-    squares = tl.full((TILE, chunk_size(dtype)), FLOAT32_MIN_SQUARE if dtype == tl.float32 else 0.0, dtype)
-    for axis in range(item.d):
-        difference = tl.load(points + one.index * item.d + axis) - tl.load(points + other.index * item.d + axis)
-        squares += difference * difference
-    return squares
+def _square(moves: Several, dtype: Values) -> Values:
+    square = tl.full((), FLOAT32_MIN_SQUARE if dtype == tl.float32 else 0.0, dtype)
+    for axis in tl.static_range(BOX_AXES):
+        square = tl.fma(moves[axis], moves[axis], square)
+    return square
 
 
 def partner_of(item: Item, nodes: Nodes, k: Values) -> Nodes:
@@ -147,12 +154,13 @@ def partner_of(item: Item, nodes: Nodes, k: Values) -> Nodes:
 def gather_over_links(item: Item, nodes: Nodes) -> Values:
     """Return Σ_k extra_slope_k · operand[partner_k] over each node's own links."""
     gathered = read(item, EXTRA_SLOPE, nodes) * read(item, OPERAND, partner_of(item, nodes, 0))
-    for k in range(1, SECANT_LINKS):
+    for k in tl.static_range(1, SECANT_LINKS):
         gathered += read(item, EXTRA_SLOPE + k, nodes) * read(item, OPERAND, partner_of(item, nodes, k))
     return gathered
 
 
 def scatter_over_links(item: Item, nodes: Nodes, operand: Values) -> None:
-    """Add extra_slope_k · operand to product[partner_k] for each of the nodes' own links."""
-    for k in range(SECANT_LINKS):
-        add_to(item, PRODUCT, partner_of(item, nodes, k), read(item, EXTRA_SLOPE + k, nodes) * operand)
+    """Add extra_slope_k · operand to product[partner_k] for each of the nodes' own links that has a slope."""
+    for k in tl.static_range(SECANT_LINKS):
+        slope = read(item, EXTRA_SLOPE + k, nodes)
+        add_to(item, PRODUCT, Nodes(partner_of(item, nodes, k).index, nodes.mask & (slope > 0)), slope * operand)

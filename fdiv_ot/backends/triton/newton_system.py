@@ -2,15 +2,18 @@
 
     S v = b · deficit,    S = diag(D) - diag(b) Wᵀ diag(row_scale) W diag(b)
 
-This is a `LinearSystem`, and the full step in g is ε v. In a secant step, W includes the links' extra slopes. With the
-residual r, the preconditioner M and the direction p, an iteration has three phases:
+This is a `LinearSystem`, and the full step in g is ε v. In a secant step, W includes the links' extra slopes.
 
-    CG_DIRECTION    p = M⁻¹ r + β p
-    CG_MATVEC       u = row_scale · W (b p), and Wᵀ u
-    CG_UPDATE       v += α p,  r -= α S p,  and M⁻¹ r
+The iteration is that of Chronopoulos and Gear (1989). It multiplies u = M⁻¹ r instead of the direction p, where r is
+the residual and M the preconditioner, and gets S p by recurrence. So it needs two phases instead of three:
+
+    CG_MATVEC       S u
+    CG_UPDATE       p = u + β p,  S p = S u + β S p,  v += α p,  r -= α S p,  and the next u
 
 `decisions` computes α and β from the phases' totals. All functions but `matvec_tile` take one block of nodes, (BLOCK,).
 """
+
+from typing import NamedTuple
 
 import triton.language as tl
 
@@ -36,11 +39,13 @@ from .item import (
     write_zeros,
 )
 from .layout import (
-    CG_COEFFICIENT,
+    CG_ALPHA,
+    CG_BETA,
     COLUMN_INVERSE_RHO,
     DIAGONAL,
     DIRECTION,
     EPSILON,
+    IMAGE,
     IN_FLOAT32,
     LINK_SLOPE,
     MASS,
@@ -49,6 +54,7 @@ from .layout import (
     PRECONDITIONED,
     PRODUCT,
     RESIDUAL,
+    RIGHT_SIDE,
     ROW_INVERSE_RHO,
     ROW_PRODUCT,
     ROW_SCALE,
@@ -65,19 +71,28 @@ from .pairs import (
     chunk_size,
     count_visits,
     densities,
-    listed_tile,
     load_chunk,
     stored_exponent_map,
+    stored_list,
     sum_by_column,
     sum_by_row,
+    tile_of,
 )
-from .tuning import BLOCK, FLOAT32_DIAGONAL_SHIFT, LONG_RUN, RUN_GAIN, TILE
-from .variant import BOX_AXES
+from .tuning import FLOAT32_DIAGONAL_SHIFT, LONG_RUN, RUN_GAIN, SHORT_RUN
+from .variant import BLOCK, BOX_AXES, TILE
 
-# These number the totals of the phases.
-RESIDUAL_L1, RESIDUAL_NORM = range(2)  # Σ |r| and rᵀ M⁻¹ r, after CG_SETUP and CG_UPDATE
-CURVATURE = 0  # pᵀ D p after CG_DIRECTION, and pᵀ (D - S) p after CG_MATVEC
-DERIVATIVE = 0  # after CG_FINISH
+# These are the totals of CG_SETUP and CG_UPDATE: Σ |r|, rᵀ u, uᵀ D u, and the dual's derivative along v over ε.
+RESIDUAL_L1, RESIDUAL_NORM, DIAGONAL_CURVATURE, DERIVATIVE = range(4)
+CURVATURE = 0  # the total of CG_MATVEC: uᵀ (D - S) u
+
+
+class CgVectors(NamedTuple):
+    """A block of the vectors that an iteration passes on to the next."""
+
+    solution: Values
+    residual: Values
+    direction: Values
+    image: Values  # S p
 
 
 def _slope_with_links(item: Item, nodes: Nodes) -> Values:
@@ -89,13 +104,12 @@ def set_up_rows(item: Item, rows: Nodes) -> None:
     slope = _slope_with_links(item, rows)
     pivot = slope + scalar(item, EPSILON) * parameter(item, ROW_INVERSE_RHO) * read(item, MASS, rows)
     write(item, ROW_SCALE, rows, where(pivot > 0, read(item, WEIGHT, rows) / pivot, 0.0))
-    write_zeros(item, PRODUCT, rows)
 
 
-def set_up_columns(item: Item, columns: Nodes) -> None:
-    """Store D, the diagonal of S and the right-hand side, and start from v = 0.
+def set_up_columns(item: Item, columns: Nodes) -> CgVectors:
+    """Store D and the diagonal of S, and return the start v = 0, whose residual is the right-hand side.
 
-    An averaging step needs no linear solve, so its v = relaxation · (f - g) / ε is stored at once.
+    An averaging step needs no linear solve, so its v = relaxation · (f - g) / ε is returned at once.
     """
     b, g, deficit = read(item, WEIGHT, columns), read(item, POTENTIAL, columns), deficit_of(item, columns)
     state, epsilon, inverse_rho = state_of(item), scalar(item, EPSILON), parameter(item, COLUMN_INVERSE_RHO)
@@ -111,26 +125,46 @@ def set_up_columns(item: Item, columns: Nodes) -> None:
     write(item, START_POTENTIAL, columns, g)
     write(item, DIAGONAL, columns, diagonal)
     write(item, SCHUR_DIAGONAL, columns, maximum(schur_diagonal, 0.0))
-    write(item, SOLUTION, columns, solution)
-    write_zeros(item, DIRECTION, columns)
-    write(item, RESIDUAL, columns, b * deficit)
+    write(item, RIGHT_SIDE, columns, b * deficit)
+    tl.debug_barrier()
+    return CgVectors(solution, residual=b * deficit, direction=0 * b, image=0 * b)
 
 
-def precondition(item: Item, columns: Nodes) -> None:
-    """Store M⁻¹ r, and add Σ |r| and rᵀ M⁻¹ r to the totals.
+def updated_vectors(item: Item, columns: Nodes, is_secant: Values) -> CgVectors:
+    """Take the step of length α along the new direction."""
+    alpha, beta, u = scalar(item, CG_ALPHA), scalar(item, CG_BETA), read(item, PRECONDITIONED, columns)
+    solution, residual = read(item, SOLUTION, columns), read(item, RESIDUAL, columns)
+    b, direction = read(item, WEIGHT, columns), u + beta * read(item, DIRECTION, columns)
+    image = read(item, DIAGONAL, columns) * u - b * read(item, PRODUCT, columns) + beta * read(item, IMAGE, columns)
+    if is_secant:
+        image -= b * gather_over_links(item, columns)
+    return CgVectors(solution + alpha * direction, residual - alpha * image, direction, image)
+
+
+def prepare_iteration(item: Item, columns: Nodes, vectors: CgVectors, is_secant: Values) -> None:
+    """Store the vectors and u = M⁻¹ r, make b u the operand of the next product, and add to the totals.
 
     M⁻¹ is the Jacobi preconditioner. Where the cost has box bounds, consecutive columns are neighbours, and two coarse
     corrections over runs of them are added.
     """
-    tl.debug_barrier()
-    residual = where(columns.mask, read(item, RESIDUAL, columns), 0.0)
-    diagonal = where(columns.mask, read(item, SCHUR_DIAGONAL, columns), 0.0)
-    preconditioned = residual / diagonal
+    b, diagonal, right = read(item, WEIGHT, columns), read(item, DIAGONAL, columns), read(item, RIGHT_SIDE, columns)
+    residual = where(columns.mask, vectors.residual, 0.0)
+    pivot = where(columns.mask, read(item, SCHUR_DIAGONAL, columns), 0.0)
+    u = residual / pivot
     if BOX_AXES > 0:
-        preconditioned += _run_correction(residual, diagonal, TILE) + _run_correction(residual, diagonal, LONG_RUN)
-    preconditioned = where(diagonal > 0, preconditioned, 0.0)
-    write(item, PRECONDITIONED, columns, preconditioned)
-    add_to_totals(item, RESIDUAL_L1, columns, (tl.abs(residual), residual * preconditioned))
+        u += _run_correction(residual, pivot, SHORT_RUN) + _run_correction(residual, pivot, LONG_RUN)
+    u = where(pivot > 0, u, 0.0)
+    write(item, SOLUTION, columns, vectors.solution)
+    write(item, RESIDUAL, columns, residual)
+    write(item, DIRECTION, columns, vectors.direction)
+    write(item, IMAGE, columns, vectors.image)
+    write(item, PRECONDITIONED, columns, u)
+    write(item, OPERAND, columns, b * u)
+    write_zeros(item, PRODUCT, columns)
+    if is_secant:
+        scatter_over_links(item, columns, b * u)
+    terms = tl.abs(residual), residual * u, diagonal * u * u, right * vectors.solution
+    add_to_totals(item, RESIDUAL_L1, columns, terms)
 
 
 def _run_correction(residual: Values, diagonal: Values, length: Values) -> Values:
@@ -141,62 +175,31 @@ def _run_correction(residual: Values, diagonal: Values, length: Values) -> Value
     return tl.reshape(tl.broadcast_to(correction, (BLOCK // length, length)), (BLOCK,))
 
 
-def update_direction(item: Item, columns: Nodes, is_secant: Values) -> None:
-    """Set p = M⁻¹ r + β p, make b p the operand of the next product, and add pᵀ D p to the totals."""
-    direction = read(item, PRECONDITIONED, columns) + scalar(item, CG_COEFFICIENT) * read(item, DIRECTION, columns)
-    operand = read(item, WEIGHT, columns) * direction
-    write(item, DIRECTION, columns, direction)
-    write(item, OPERAND, columns, operand)
-    write_zeros(item, PRODUCT, columns)
-    add_to_totals(item, CURVATURE, columns, (read(item, DIAGONAL, columns) * direction * direction,))
-    if is_secant:
-        scatter_over_links(item, columns, operand)
-
-
 @noinline
 def matvec_tile(item: Item, number: Values, is_secant: Values, dtype: Values) -> None:
-    """Compute s = W · operand and u = (s + offset) · row_scale for a tile, and add Wᵀ u to the columns' product.
+    """Compute s = W · operand and q = (s + offset) · row_scale for a tile, and add Wᵀ q to the columns' product.
 
-    The offset is what the rows' own product holds already. s is left in ROW_PRODUCT, u becomes the rows' operand, and
-    Σ (s + offset) u is added to the totals. In a secant step, the rows' links take part in both products.
+    The offset is what the rows' own product holds, which is then zeroed. s is left in ROW_PRODUCT, q becomes the rows'
+    operand, and Σ (s + offset) q is added to the totals. In a secant step, the rows' links take part in both products.
     """
-    tile = listed_tile(item, number, number)
+    tile = tile_of(item, number, stored_list(item, number), dtype)
     exponents, sums = stored_exponent_map(item, tile, dtype), tl.zeros((TILE, chunk_size(dtype)), dtype)
-    for first in range(0, tile.count, chunk_size(dtype)):
-        pairs = load_chunk(item, tile, first, dtype)
-        sums += densities(pairs, exponents)[2] * read(item, OPERAND, pairs.others).to(dtype)
-    product = sum_by_row(sums) + read(item, PRODUCT, tile.own)
+    offset, row_scale = read(item, PRODUCT, tile.own), read(item, ROW_SCALE, tile.own)
     if is_secant:
-        product += gather_over_links(item, tile.own)
-    u = tl.where(tile.own.mask, product * read(item, ROW_SCALE, tile.own), 0.0)
-    write(item, ROW_PRODUCT, tile.own, sum_by_row(sums))
-    write(item, OPERAND, tile.own, u)
-    add_to_totals(item, CURVATURE, tile.own, (product * u,))
-    if is_secant:
-        scatter_over_links(item, tile.own, u)
-    for first in range(0, tile.count, chunk_size(dtype)):
+        offset += gather_over_links(item, tile.own)
+    for first in range(0, tile.candidates.count, chunk_size(dtype)):
         pairs = load_chunk(item, tile, first, dtype)
-        add_to(item, PRODUCT, pairs.others, sum_by_column(densities(pairs, exponents)[2] * u.to(dtype)))
+        sums = tl.fma(densities(pairs, exponents)[2], read(item, OPERAND, pairs.others).to(dtype), sums)
+    product = sum_by_row(sums)
+    q = tl.where(tile.own.mask, (product + offset) * row_scale, 0.0)
+    write(item, ROW_PRODUCT, tile.own, product)
+    write(item, OPERAND, tile.own, q)
+    write_zeros(item, PRODUCT, tile.own)
+    add_to_totals(item, CURVATURE, tile.own, ((product + offset) * q,))
+    if is_secant:
+        scatter_over_links(item, tile.own, q)
+    operand = q.to(dtype)
+    for first in range(0, tile.candidates.count, chunk_size(dtype)):
+        pairs = load_chunk(item, tile, first, dtype)
+        add_to(item, PRODUCT, pairs.others, sum_by_column(densities(pairs, exponents)[2] * operand))
     count_visits(item, tile, 2, dtype)
-
-
-def clear_row_product(item: Item, rows: Nodes) -> None:
-    """Zero the rows' product, to which the columns' links add in the next iteration of a secant step."""
-    write_zeros(item, PRODUCT, rows)
-
-
-def update_solution(item: Item, columns: Nodes, is_secant: Values) -> None:
-    """Add α p to the solution, and take α S p off the residual."""
-    direction, product = read(item, DIRECTION, columns), read(item, PRODUCT, columns)
-    alpha = scalar(item, CG_COEFFICIENT)
-    if is_secant:
-        product += gather_over_links(item, columns)
-    image = read(item, DIAGONAL, columns) * direction - read(item, WEIGHT, columns) * product
-    write(item, SOLUTION, columns, read(item, SOLUTION, columns) + alpha * direction)
-    write(item, RESIDUAL, columns, read(item, RESIDUAL, columns) - alpha * image)
-
-
-def finish_solution(item: Item, columns: Nodes) -> None:
-    """Add the dual's derivative along v to the totals."""
-    gradient = read(item, WEIGHT, columns) * deficit_of(item, columns)
-    add_to_totals(item, DERIVATIVE, columns, (gradient * read(item, SOLUTION, columns),))

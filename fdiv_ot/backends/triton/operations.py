@@ -6,8 +6,8 @@ An item's programs take its tiles of rows in turn, so these kernels need no work
 import triton.language as tl
 
 from ...formulas import Values
-from .item import Item, Nodes, int_parameter, item_of, weight_of
-from .layout import PROGRAMS_PER_ITEM, Buffers
+from .item import Item, Nodes, item_number, item_of, share_of_program, weight_of
+from .layout import Buffers
 from .newton_system import matvec_tile
 from .pairs import (
     PairChunk,
@@ -15,19 +15,14 @@ from .pairs import (
     chunk_size,
     count_visits,
     densities,
-    listed_tile,
     load_chunk,
     stored_exponent_map,
+    stored_list,
     sum_by_column,
     sum_by_row,
+    tile_of,
 )
 from .variant import IS_MATRIX, metric
-
-
-def _start_and_stride(item: Item) -> tuple[Values, Values]:
-    """Return this program's first tile, and the distance to its next."""
-    programs = int_parameter(item.parameters, PROGRAMS_PER_ITEM)
-    return tl.program_id(0) % programs, programs
 
 
 def _offsets(item: Item, vector: Values, nodes: Nodes) -> Values:
@@ -37,20 +32,21 @@ def _offsets(item: Item, vector: Values, nodes: Nodes) -> Values:
 
 def schur_matvec(buffers: Buffers) -> None:
     """Compute s = W v and Wᵀ((s + offset) · scale), from and into the fields that `matvec_tile` names."""
-    item = item_of(buffers)
-    start, stride = _start_and_stride(item)
+    item = item_of(buffers, item_number(buffers))
+    start, stride = share_of_program(item)
     for number in range(start, item.row_tiles, stride):
+        tl.debug_barrier()  # Triton adds none before a call that is not inlined, which may reuse shared memory
         matvec_tile(item, number, is_secant=False, dtype=tl.float64)
 
 
 def apply(buffers: Buffers, channels: int, transpose: int, v: Values, result: Values) -> None:
     """Add Σ_j p_ij v_j to result_i, or with `transpose` Σ_i p_ij v_i to result_j. Both are (B, channels, n + m)."""
-    item = item_of(buffers)
-    start, stride = _start_and_stride(item)
+    item = item_of(buffers, item_number(buffers))
+    start, stride = share_of_program(item)
     for number in range(start, item.row_tiles, stride):
-        tile = listed_tile(item, number, number)
+        tile = tile_of(item, number, stored_list(item, number), tl.float64)
         exponents = stored_exponent_map(item, tile, tl.float64)
-        for first in range(0, tile.count, chunk_size(tl.float64)):
+        for first in range(0, tile.candidates.count, chunk_size(tl.float64)):
             pairs = load_chunk(item, tile, first, tl.float64)
             p = densities(pairs, exponents)[1]
             for channel in range(channels):
@@ -69,13 +65,13 @@ def vjp(buffers: Buffers, scales: Values, shifts: Values, sums: Values, wants_gr
     (B, n + m). If it is wanted, the gradient of Σ G_ij C_ij goes to `gradient`, which starts as zeros. That is
     (B, n + m, d) for points, and (B, n, m) for a matrix.
     """
-    item = item_of(buffers)
-    start, stride = _start_and_stride(item)
+    item = item_of(buffers, item_number(buffers))
+    start, stride = share_of_program(item)
     p_scale, t_scale = tl.load(scales + 2 * item.number), tl.load(scales + 2 * item.number + 1)
     for number in range(start, item.row_tiles, stride):
-        tile = listed_tile(item, number, number)
+        tile = tile_of(item, number, stored_list(item, number), tl.float64)
         exponents, rows = stored_exponent_map(item, tile, tl.float64), _offsets(item, item.number, tile.own)
-        for first in range(0, tile.count, chunk_size(tl.float64)):
+        for first in range(0, tile.candidates.count, chunk_size(tl.float64)):
             pairs = load_chunk(item, tile, first, tl.float64)
             t, p, w = densities(pairs, exponents)
             columns = _offsets(item, item.number, pairs.others)
@@ -87,8 +83,21 @@ def vjp(buffers: Buffers, scales: Values, shifts: Values, sums: Values, wants_gr
         count_visits(item, tile, 1, tl.float64)
 
 
+def cost_gradient(buffers: Buffers, gradient: Values) -> None:
+    """Add the gradient of <C, π> with π fixed to `gradient`, which is as in `vjp`."""
+    item = item_of(buffers, item_number(buffers))
+    start, stride = share_of_program(item)
+    for number in range(start, item.row_tiles, stride):
+        tile = tile_of(item, number, stored_list(item, number), tl.float64)
+        exponents, a = stored_exponent_map(item, tile, tl.float64), weight_of(item, tile.own)
+        for first in range(0, tile.candidates.count, chunk_size(tl.float64)):
+            pairs = load_chunk(item, tile, first, tl.float64)
+            _add_cost_gradient(item, tile, pairs, a * pairs.weight * densities(pairs, exponents)[1], gradient)
+        count_visits(item, tile, 1, tl.float64)
+
+
 def _atomic_add(pointers: Values, values: Values, nodes: Nodes) -> None:
-    tl.atomic_add(pointers, values, nodes.mask, sem="relaxed")
+    tl.atomic_add(pointers, values, nodes.mask & (values != 0), sem="relaxed")
 
 
 def _add_to_both_ends(
@@ -121,14 +130,14 @@ def list_entries(
     `places` (B, n) says where each row's entries begin. `indices` (3, size) takes their items, rows and columns, and
     `t_out` (size,) their exponents. If `size` is 0, nothing is listed, and each row's count is added to `places`.
     """
-    item = item_of(buffers)
-    start, stride = _start_and_stride(item)
+    item = item_of(buffers, item_number(buffers))
+    start, stride = share_of_program(item)
     for number in range(first_tile + start, end_tile, stride):
-        tile = listed_tile(item, number, number)
+        tile = tile_of(item, number, stored_list(item, number), tl.float64)
         exponents = stored_exponent_map(item, tile, tl.float64)
         row_places = places + item.number * item.n + tile.own.index
         place = tl.load(row_places)
-        for first in range(0, tile.count, chunk_size(tl.float64)):
+        for first in range(0, tile.candidates.count, chunk_size(tl.float64)):
             pairs = load_chunk(item, tile, first, tl.float64)
             t = densities(pairs, exponents)[0]
             in_plan = (t > exponents.min_exponent) & (weight_of(item, tile.own) > 0)

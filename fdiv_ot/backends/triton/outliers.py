@@ -4,7 +4,8 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from ...core.tuning import WINSOR_LEEWAY, WINSOR_LIMIT, WINSOR_ROUNDS
+from ...core.set_up import needs_winsorising, winsorising_factor
+from ...core.tuning import WINSOR_ROUNDS
 from ...formulas import Several, Values
 from ...geometry.outliers import Winsorised
 from . import compiler
@@ -26,29 +27,33 @@ def winsorise(points: Tensor, weights: Tensor) -> Winsorised:
 
 
 def _winsorise(original: Values, weights: Values, result: Winsorised, n: int, d: int) -> None:
-    """Repeat x = centre + (x - centre) · min(1, WINSOR_LIMIT · radius / |x - centre|) while any point is far outside.
-
-    Each program takes one item. `result.points` starts as a copy of the `original` points, and is changed in place.
-    """
+    """Each program takes one item. `result.points` starts as a copy of the `original` points."""
     item = tl.program_id(0).to(tl.int64)
-    points, centre, distances = result.points + item * n * d, result.centre + item * d, result.distances + item * n
+    points, centre = result.points + item * n * d, result.centre + item * d
+    own = Winsorised(points, centre, result.distances + item * n, result.radius + item)
+    winsorise_cloud(original + item * n * d, weights + item * n, own, n, d)
+
+
+def winsorise_cloud(original: Values, weights: Values, result: Winsorised, n: Values, d: Values) -> Values:
+    """Winsorise the copy `result.points` of one cloud in place, and return the `original` points' largest distance."""
+    points, centre, distances = result.points, result.centre, result.distances
     rounds, running = 0, True
     while running:
-        _store_centre(points, weights + item * n, centre, n, d)
-        radius, farthest = _store_distances(points, weights + item * n, centre, distances, n, d)
-        rounds, running = rounds + 1, farthest > WINSOR_LEEWAY * WINSOR_LIMIT * radius
+        _store_centre(points, weights, centre, n, d)
+        radius, farthest = _store_distances(points, weights, centre, distances, n, d)
+        rounds, running = rounds + 1, needs_winsorising(farthest, radius)
         if running:
             for first_point in range(0, n, CLOUD_LANES):
                 index = first_point + tl.arange(0, CLOUD_LANES)[:, None]
-                shrinkage = WINSOR_LIMIT * radius / tl.load(distances + index, index < n, 0.0)
+                factor = winsorising_factor(tl.load(distances + index, index < n, 0.0), radius)
                 for first_axis in range(0, d, CLOUD_AXES):
                     centred, middle, offsets, mask = _load_centred(points, centre, index, first_axis, n, d)
                     tl.debug_barrier()
-                    tl.store(points + offsets, middle + shrinkage * centred, mask & (shrinkage < 1))
+                    tl.store(points + offsets, middle + factor * centred, mask & (factor < 1))
             tl.debug_barrier()
-        tl.store(result.radius + item, radius)
+        tl.store(result.radius, radius)
         running = running & (rounds < WINSOR_ROUNDS)
-    _store_distances(original + item * n * d, weights + item * n, centre, distances, n, d)
+    return _store_distances(original, weights, centre, distances, n, d)[1]
 
 
 def _store_centre(points: Values, weights: Values, centre: Values, n: Values, d: Values) -> None:

@@ -16,13 +16,23 @@ from typing import NamedTuple
 import triton.language as tl
 
 from ...core.root_finding import NO_PROFIT
-from ...formulas import Values, maximum, where
+from ...formulas import Several, Values, maximum, where
 from .compiler import compile_time
-from .item import Item, Nodes, add_to_scalar, nodes_below, parameter, part_bounds, read, scalar, write
+from .item import (
+    Item,
+    Nodes,
+    add_to_scalar,
+    coordinates,
+    load_numbers,
+    nodes_below,
+    parameter,
+    part_bounds,
+    read,
+    scalar,
+    write,
+)
 from .layout import (
-    CENTRE,
     COLUMN_STRIDE,
-    COUNT,
     EPSILON,
     FLOAT32_PAIRS,
     FLOAT64_PAIRS,
@@ -30,63 +40,72 @@ from .layout import (
     HALF_SQUARE,
     HEADER_SIZE,
     INFINITY,
+    IS_TOO_SHORT,
     MASKED_POTENTIAL,
     MIN_EXPONENT,
-    REFERENCE,
     ROW_STRIDE,
-    START,
     WEIGHT,
     Z,
 )
-from .tuning import CHUNK, DOT_AXES, TILE
-from .variant import BOX_AXES, HAS_FLOAT32, IS_MATRIX, IS_QUADRATIC, metric, phi
+from .tuning import DOT_AXES
+from .variant import BOX_AXES, CHUNK, HAS_FLOAT32, IS_MATRIX, IS_QUADRATIC, TILE, metric, phi
 
 # ---- Tiles and their lists
 
 
-class Tile(NamedTuple):
-    """A tile's nodes, and its list of candidates."""
+class Candidates(NamedTuple):
+    """A tile's list."""
 
-    own: Nodes  # (TILE, 1)
-    start: Values  # where the list begins in `Item.candidates`
-    count: Values  # its length
+    start: Values  # where it begins in `Item.candidates`
+    count: Values
     centre: Values  # the node c of its frame, or -1 for the origin
     reference: Values  # the node r of its frame, or -1 for the origin
 
 
-def _own_nodes(item: Item, number: Values) -> Nodes:
-    first, end = part_bounds(item, number, TILE)
-    return nodes_below(first + tl.arange(0, TILE)[:, None], end)
+class Tile(NamedTuple):
+    """A tile's nodes and its list, with the coordinates that all its chunks need if the cost has box bounds."""
+
+    own: Nodes  # (TILE, 1)
+    candidates: Candidates
+    points: Several  # (TILE, 1) for each axis; in float32, x_i - x_c
+    origin: Several  # in float32, y_r for each axis
 
 
-def unpruned_tile(item: Item, number: Values) -> Tile:
-    """Return a tile with the whole other side as its candidates. The tiles of the columns follow those of the rows."""
+def whole_side(item: Item, number: Values) -> Candidates:
+    """Return the list of all nodes on the other side of a tile. The tiles of the columns follow those of the rows."""
     is_row, origin = number < item.row_tiles, tl.full((), -1, tl.int32)
-    return Tile(
-        own=_own_nodes(item, number),
-        start=tl.where(is_row, item.n, 0),
-        count=tl.where(is_row, item.m, item.n),
-        centre=origin,
-        reference=origin,
-    )
+    return Candidates(tl.where(is_row, item.n, 0), tl.where(is_row, item.m, item.n), centre=origin, reference=origin)
 
 
-def listed_tile(item: Item, number: Values, slot: Values) -> Tile:
-    """Return a tile with the candidates that were last stored in `slot`."""
-    header = item.list_headers + slot * HEADER_SIZE
-    centre, reference = tl.load(header + CENTRE), tl.load(header + REFERENCE)
-    own = _own_nodes(item, number)
-    return Tile(own, start=tl.load(header + START), count=tl.load(header + COUNT), centre=centre, reference=reference)
+def stored_list(item: Item, slot: Values) -> Candidates:
+    return Candidates(*load_numbers(item.list_headers + slot * HEADER_SIZE, IS_TOO_SHORT))
 
 
-def store_header(item: Item, slot: Values, tile: Tile) -> None:
-    """Record in `slot` where the tile's candidates are, for `listed_tile` to find."""
+def store_list(item: Item, slot: Values, candidates: Candidates) -> None:
+    """Record in `slot` where a tile's candidates are, for `stored_list` to find."""
     tl.debug_barrier()
-    header = item.list_headers + slot * HEADER_SIZE
-    tl.store(header + START, tile.start)
-    tl.store(header + COUNT, tile.count)
-    tl.store(header + CENTRE, tile.centre)
-    tl.store(header + REFERENCE, tile.reference)
+    for k in tl.static_range(IS_TOO_SHORT):
+        tl.store(item.list_headers + slot * HEADER_SIZE + k, candidates[k])
+
+
+def tile_of(item: Item, number: Values, candidates: Candidates, dtype: Values) -> Tile:
+    first, end = part_bounds(item, number, TILE)
+    own = nodes_below(first + tl.arange(0, TILE)[:, None], end)
+    if BOX_AXES == 0:
+        tile = Tile(own, candidates, points=(first,), origin=(first,))  # Triton has no empty tuple to leave these out
+    elif dtype == tl.float64:
+        tile = Tile(own, candidates, points=coordinates(item.points, own.index), origin=(first,))
+    else:
+        points = differences(coordinates(item.points32, own.index), _frame_point(item, candidates.centre))
+        tile = Tile(own, candidates, points=points, origin=_frame_point(item, candidates.reference))
+    return tile
+
+
+def _frame_point(item: Item, node: Values) -> Several:
+    point: Several = (tl.load(item.points32 + node * BOX_AXES, node >= 0, 0.0),)
+    for axis in tl.static_range(1, BOX_AXES):
+        point += (tl.load(item.points32 + node * BOX_AXES + axis, node >= 0, 0.0),)
+    return point
 
 
 def slot_start(item: Item, slot: Values) -> Values:
@@ -106,7 +125,7 @@ def prepare_candidates(item: Item, nodes: Nodes, potential: Values) -> None:
 
 def count_visits(item: Item, tile: Tile, sweeps: Values, dtype: Values) -> None:
     """Count so many sweeps over the tile's pairs, rounded up to whole squares of TILE × TILE."""
-    visits = ((tile.count + TILE - 1) // TILE).to(tl.float64) * (TILE * TILE) * sweeps
+    visits = ((tile.candidates.count + TILE - 1) // TILE).to(tl.float64) * (TILE * TILE) * sweeps
     add_to_scalar(item, FLOAT32_PAIRS if dtype == tl.float32 else FLOAT64_PAIRS, visits)
 
 
@@ -130,17 +149,36 @@ def chunk_size(dtype: Values) -> int:
 
 def load_chunk(item: Item, tile: Tile, first: Values, dtype: Values) -> PairChunk:
     """Return the pairs of the chunk that begins at the tile's candidate number `first`, computed in `dtype`."""
-    places = nodes_below(tile.start + first + tl.arange(0, chunk_size(dtype))[None, :], tile.start + tile.count)
+    start = tile.candidates.start
+    places = nodes_below(start + first + tl.arange(0, chunk_size(dtype))[None, :], start + tile.candidates.count)
     others = Nodes(tl.load(item.candidates + places.index), places.mask)
     potential = read(item, MASKED_POTENTIAL, others).to(dtype)
     if dtype == tl.float64:
-        cost = float64_costs(item, tile.own.index, others.index)
-        profit = potential - cost
+        if BOX_AXES > 0:
+            cost = cost_of(differences(tile.points, coordinates(item.points, others.index)))
+        else:
+            cost = float64_costs(item, tile.own.index, others.index)
+        profit = tl.where(others.mask, potential, -INFINITY) - cost
     else:
-        profit = tl.load(item.base_profits + places.index) - _float32_costs(item, tile, others)
+        base = tl.load(item.base_profits + places.index)
+        profit = _float32_profits(item, tile, others, tl.where(others.mask, base, -INFINITY))
         cost = potential - profit
-    weight = read(item, WEIGHT, others).to(dtype)
-    return PairChunk(others=others, weight=weight, profit=tl.where(others.mask, profit, -INFINITY), cost=cost)
+    return PairChunk(others=others, weight=read(item, WEIGHT, others).to(dtype), profit=profit, cost=cost)
+
+
+def differences(one: Several, other: Several) -> Several:
+    values: Several = (one[0] - other[0],)
+    for axis in tl.static_range(1, BOX_AXES):
+        values += (one[axis] - other[axis],)
+    return values
+
+
+def cost_of(moves: Several) -> Values:
+    """Return the cost of a move, given its length along each axis."""
+    terms = metric.term(moves[0])
+    for axis in tl.static_range(1, BOX_AXES):
+        terms += metric.term(moves[axis])
+    return metric.finish(terms)
 
 
 def float64_costs(item: Item, one: Values, other: Values) -> Values:
@@ -149,6 +187,8 @@ def float64_costs(item: Item, one: Values, other: Values) -> Values:
         row, column = tl.minimum(one, other), tl.maximum(one, other) - item.n
         row_start = item.points + row * parameter(item, ROW_STRIDE).to(tl.int64)
         cost = tl.load(row_start + column * parameter(item, COLUMN_STRIDE).to(tl.int64))
+    elif BOX_AXES > 0:
+        cost = cost_of(differences(coordinates(item.points, one), coordinates(item.points, other)))
     else:
         here, there = item.points + one.to(tl.int64) * item.d, item.points + other.to(tl.int64) * item.d
         terms = metric.term(tl.load(here) - tl.load(there))
@@ -158,30 +198,30 @@ def float64_costs(item: Item, one: Values, other: Values) -> Values:
     return cost
 
 
-def _float32_costs(item: Item, tile: Tile, others: Nodes) -> Values:
-    """Return the part of the costs (TILE, CHUNK) that the base profits do not hold.
+def _float32_profits(item: Item, tile: Tile, others: Nodes, base: Values) -> Values:
+    """Return the profits (TILE, CHUNK), given the candidates' base profits.
 
-    That is -<x_i - x_c, y_j - y_r> for a quadratic cost, and the whole cost for another function of the distance.
+    A quadratic cost adds <x_i - x_c, y_j - y_r> to those. Another function of the distance is subtracted whole.
     """
-    here = item.points32 + tile.own.index.to(tl.int64) * item.d
-    there = item.points32 + others.index.to(tl.int64) * item.d
-    cost = tl.zeros((TILE, CHUNK), tl.float32)
     if BOX_AXES > 0:
-        centre, reference = item.points32 + tile.centre * item.d, item.points32 + tile.reference * item.d
-        for axis in tl.static_range(BOX_AXES):  # unrolled, so that the loads go out together
-            used, framed = axis < item.d, (axis < item.d) & (tile.centre >= 0)
-            x = tl.load(here + axis, used, 0.0) - tl.load(centre + axis, framed, 0.0)
-            cost -= x * (tl.load(there + axis, used, 0.0) - tl.load(reference + axis, framed, 0.0))
+        profit, y = base, differences(coordinates(item.points32, others.index), tile.origin)
+        for axis in tl.static_range(BOX_AXES):
+            profit = tl.fma(tile.points[axis], y[axis], profit)
     else:
+        here = item.points32 + tile.own.index.to(tl.int64) * item.d
+        there = item.points32 + others.index.to(tl.int64) * item.d
+        products = tl.zeros((TILE, CHUNK), tl.float32)
         for first in range(0, item.d, DOT_AXES):
             axes = first + tl.arange(0, DOT_AXES)
             x = tl.load(here + axes[None, :], axes[None, :] < item.d, 0.0)
-            y = tl.load(there + axes[:, None], axes[:, None] < item.d, 0.0)
-            cost -= tl.dot(x, y, input_precision="ieee")
-        if not IS_QUADRATIC:
+            columns = tl.load(there + axes[:, None], axes[:, None] < item.d, 0.0)
+            products += tl.dot(x, columns, input_precision="ieee")
+        if IS_QUADRATIC:
+            profit = base + products
+        else:
             halves = read(item, HALF_SQUARE, tile.own).to(tl.float32) + read(item, HALF_SQUARE, others).to(tl.float32)
-            cost = metric.finish(2 * maximum(halves + cost, 0.0))
-    return cost
+            profit = base - metric.finish(2 * maximum(halves - products, 0.0))
+    return profit
 
 
 def best_profits(item: Item, tile: Tile, dtype: Values) -> tuple[Values, Values, Nodes]:
@@ -191,9 +231,10 @@ def best_profits(item: Item, tile: Tile, dtype: Values) -> tuple[Values, Values,
     """
     highest = tl.full((TILE, chunk_size(dtype)), -INFINITY, dtype)
     argmax = tl.zeros((TILE, chunk_size(dtype)), tl.int32) + tl.where(tile.own.index < item.n, item.n, 0)
-    for first in range(0, tile.count, chunk_size(dtype)):
+    for first in range(0, tile.candidates.count, chunk_size(dtype)):
         pairs = load_chunk(item, tile, first, dtype)
-        highest, argmax = maximum(pairs.profit, highest), tl.where(pairs.profit > highest, pairs.others.index, argmax)
+        is_better = pairs.profit > highest
+        highest, argmax = tl.where(is_better, pairs.profit, highest), tl.where(is_better, pairs.others.index, argmax)
     frame_best = tl.max(highest, 1, keep_dims=True)
     index = tl.min(tl.where(highest == frame_best, argmax, item.n + item.m - 1), 1, keep_dims=True)
     best = Nodes(index, tile.own.mask)
@@ -234,9 +275,10 @@ def stored_exponent_map(item: Item, tile: Tile, dtype: Values) -> ExponentMap:
 
 def densities(pairs: PairChunk, exponents: ExponentMap) -> tuple[Values, Values, Values]:
     """Return t, p = φ*'(t) and w = φ*''(t), each (TILE, chunk). p and w are 0 for pairs that are not in the plan."""
-    # A best profit that was found in other arithmetic may be a little low, which must not lead past a pole.
-    below_best = tl.where(pairs.profit > exponents.frame_best, 0.0, pairs.profit - exponents.frame_best)
-    t = below_best * exponents.inverse_epsilon + exponents.z
+    below_best = pairs.profit - exponents.frame_best
+    if phi.has_pole:  # A best profit that was found in other arithmetic may be a little low, and lead past the pole.
+        below_best = tl.where(below_best > 0, 0.0, below_best)
+    t = tl.fma(below_best, exponents.inverse_epsilon, exponents.z)
     p = phi.density(t)
     in_plan = t > exponents.min_exponent
     return t, tl.where(in_plan, p, 0.0), tl.where(in_plan, phi.slope(t, p), 0.0)

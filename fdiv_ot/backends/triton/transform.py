@@ -43,6 +43,7 @@ from .layout import (
     Z,
 )
 from .pairs import (
+    Candidates,
     ExponentMap,
     Tile,
     best_profits,
@@ -50,16 +51,17 @@ from .pairs import (
     count_visits,
     densities,
     exponent_map,
-    listed_tile,
     load_chunk,
     slot_start,
-    store_header,
+    store_list,
+    stored_list,
     sum_by_column,
     sum_by_row,
-    unpruned_tile,
+    tile_of,
+    whole_side,
 )
-from .tuning import FLOAT32_TRANSFORM_TOL, TILE
-from .variant import BOX_AXES, HAS_SPARSE_PLAN, phi
+from .tuning import FLOAT32_TRANSFORM_TOL
+from .variant import BOX_AXES, HAS_SPARSE_PLAN, TILE, phi
 
 # These are the totals of a transform: the tiles whose lists were too short, and the entries in the other tiles' plans.
 SHORT_LISTS, ENTRIES_FOUND = range(2)
@@ -74,14 +76,18 @@ def transform_tile(item: Item, number: Values, dtype: Values) -> None:
     """
     too_short_flag = item.list_headers + number * HEADER_SIZE + IS_TOO_SHORT
     if (scalar(item, IS_RETRY) == 0) | (tl.load(too_short_flag) > 0):
-        tile = listed_tile(item, number, number) if (BOX_AXES > 0) & HAS_SPARSE_PLAN else unpruned_tile(item, number)
+        listed = stored_list(item, number) if (BOX_AXES > 0) & HAS_SPARSE_PLAN else whole_side(item, number)
+        tile = tile_of(item, number, listed, dtype)
         frame_best, best_profit, best = best_profits(item, tile, dtype)
         count_visits(item, tile, 1, dtype)
         list_span = tl.full((), INFINITY, tl.float64)
         if (BOX_AXES > 0) & HAS_SPARSE_PLAN:
             list_span = tl.load(field_pointer(item, LIST_SPAN) + number * TILE)
+            count = listed.count
             if list_span < INFINITY:  # so the list is in the tile's own slot, and may be overwritten
-                tile = _drop_candidates_below(item, number, tile, frame_best - list_span.to(dtype), dtype)
+                count = _drop_candidates_below(item, number, tile, frame_best - list_span.to(dtype), dtype)
+            shorter = Candidates(listed.start, count, listed.centre, listed.reference)
+            tile = Tile(tile.own, shorter, tile.points, tile.origin)
         z, pivot = _find_roots(item, tile, frame_best, best_profit, best, dtype)
         summed_at = maximum(z, 0.0) if phi.multiplicative else z  # see `exponential_start`
         span = scalar(item, EPSILON) * (summed_at - parameter(item, MIN_EXPONENT))
@@ -101,33 +107,35 @@ def transform_tile(item: Item, number: Values, dtype: Values) -> None:
             _sum_plan(item, number, tile, exponents, pivot=pivot, frame_offset=frame_offset, dtype=dtype)
 
 
-def _drop_candidates_below(item: Item, slot: Values, tile: Tile, threshold: Values, dtype: Values) -> Tile:
-    """Return the tile with only the candidates whose profit reaches some row's `threshold` (TILE, 1).
+def _drop_candidates_below(item: Item, slot: Values, tile: Tile, threshold: Values, dtype: Values) -> Values:
+    """Keep only the candidates whose profit reaches some row's `threshold` (TILE, 1), and return their number.
 
     A box lets through several times as many, and the root finder sweeps the list repeatedly.
     """
     kept = tl.zeros((), tl.int32)
-    for first in range(0, tile.count, chunk_size(dtype)):
+    for first in range(0, tile.candidates.count, chunk_size(dtype)):
         pairs = load_chunk(item, tile, first, dtype)
-        near = pairs.others.mask & (sum_by_column((pairs.profit >= threshold).to(tl.int32)) > 0)
+        near = pairs.others.mask & (tl.max(pairs.profit - threshold, 0, keep_dims=True) >= 0)
         kept += _append(item, slot, tile, first, chosen=Nodes(pairs.others.index, near), kept=kept, dtype=dtype)
     tl.debug_barrier()
     count_visits(item, tile, 1, dtype)
-    return Tile(tile.own, start=tile.start, count=kept, centre=tile.centre, reference=tile.reference)
+    return kept
 
 
 def _append(item: Item, slot: Values, tile: Tile, first: Values, chosen: Nodes, kept: Values, dtype: Values) -> Values:
     """Store the `chosen` candidates of the chunk at `first` behind the `kept` ones in `slot`, as far as they fit.
 
-    Return how many were chosen.
+    Return how many were chosen. A barrier comes before the stores, since the list may be the one that is being read.
     """
     places = kept + tl.cumsum(chosen.mask.to(tl.int32), 1) - 1
     fitting, start = chosen.mask & (places < item.list_capacity), slot_start(item, slot)
     if dtype == tl.float32:
-        base = tl.load(item.base_profits + tile.start + first + tl.arange(0, chunk_size(dtype))[None, :], fitting, 0.0)
+        lanes = tl.arange(0, chunk_size(dtype))[None, :]
+        base = tl.load(item.base_profits + tile.candidates.start + first + lanes, fitting, 0.0)
         tl.debug_barrier()
         tl.store(item.base_profits + start + places, base, fitting)
-    tl.debug_barrier()  # the list may be the one that is being read
+    else:
+        tl.debug_barrier()
     tl.store(item.candidates + start + places, chosen.index, fitting)
     return tl.sum(chosen.mask.to(tl.int32))
 
@@ -173,11 +181,10 @@ def _mass_and_slope(item: Item, tile: Tile, exponents: ExponentMap, dtype: Value
     """Return Σ_j b_j φ*'(t_ij) and Σ_j b_j φ*''(t_ij), each (TILE, 1)."""
     mass = tl.zeros((TILE, chunk_size(dtype)), dtype)
     slope = mass
-    for first in range(0, tile.count, chunk_size(dtype)):
+    for first in range(0, tile.candidates.count, chunk_size(dtype)):
         pairs = load_chunk(item, tile, first, dtype)
         _, p, w = densities(pairs, exponents)
-        mass += pairs.weight * p
-        slope += pairs.weight * w
+        mass, slope = tl.fma(pairs.weight, p, mass), tl.fma(pairs.weight, w, slope)
     return sum_by_row(mass), sum_by_row(slope)
 
 
@@ -194,27 +201,27 @@ def _sum_plan(
     mass, entries = tl.zeros((TILE, chunk_size(dtype)), dtype), tl.zeros((TILE, chunk_size(dtype)), tl.int32)
     kept = tl.zeros((), tl.int32)
     slope, conjugate, cost = mass, mass, mass
-    for first in range(0, tile.count, chunk_size(dtype)):
+    for first in range(0, tile.candidates.count, chunk_size(dtype)):
         pairs = load_chunk(item, tile, first, dtype)
         t, p, w = densities(pairs, exponents)
         in_plan = t > exponents.min_exponent
-        mass += pairs.weight * p
-        slope += pairs.weight * w
-        conjugate += tl.where(in_plan, pairs.weight * (phi.conjugate(t, p) + phi_at_zero.to(dtype)), 0.0)
-        cost += tl.where(in_plan, pairs.weight * p * pairs.cost, 0.0)
-        entries += (in_plan & (a > 0)).to(tl.int32)
-        used = Nodes(pairs.others.index, sum_by_column(in_plan.to(tl.int32)) > 0)
+        mass, slope = tl.fma(pairs.weight, p, mass), tl.fma(pairs.weight, w, slope)
+        conjugate = tl.fma(pairs.weight, tl.where(in_plan, phi.conjugate(t, p) + phi_at_zero.to(dtype), 0.0), conjugate)
+        cost = tl.fma(pairs.weight * p, tl.where(in_plan, pairs.cost, 0.0), cost)
+        entries += in_plan.to(tl.int32)
+        used = Nodes(pairs.others.index, tl.max(t, 0, keep_dims=True) > exponents.min_exponent)
         add_to(item, MASS, used, sum_by_column(a * p))
         add_to(item, SLOPE, used, sum_by_column(a * w))
         add_to(item, SCHUR, used, sum_by_column(row_scale * w * w))
         if HAS_SPARSE_PLAN:
             kept += _append(item, slot, tile, first, chosen=used, kept=kept, dtype=dtype)
     fits = (kept <= item.list_capacity) & HAS_SPARSE_PLAN
-    start, kept = tl.where(fits, start, tile.start), tl.where(fits, kept, tile.count)
-    store_header(item, slot, Tile(tile.own, start=start, count=kept, centre=tile.centre, reference=tile.reference))
+    listed = tile.candidates
+    start, kept = tl.where(fits, start, listed.start), tl.where(fits, kept, listed.count)
+    store_list(item, slot, Candidates(start, kept, listed.centre, listed.reference))
     write(item, MASS, tile.own, sum_by_row(mass))
     write(item, SLOPE, tile.own, sum_by_row(slope))
     write(item, CONJUGATE, tile.own, sum_by_row(conjugate) - phi_at_zero * scalar(item, TOTAL_B))
     write(item, COST, tile.own, sum_by_row(cost) - frame_offset * sum_by_row(mass))
-    add_to_scalar(item, TOTALS + ENTRIES_FOUND, tl.sum(entries))
+    add_to_scalar(item, TOTALS + ENTRIES_FOUND, tl.sum(tl.where(a > 0, entries, 0)))
     count_visits(item, tile, 1, dtype)

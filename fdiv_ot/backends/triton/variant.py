@@ -1,6 +1,6 @@
 """What the kernels on pairs are specialised for at compile time: the divergence, the kind of cost, and the precision.
 
-Sizes are not part of a variant, so one build serves every batch and cloud size.
+The numbers of items and points are not part of a variant, so one build serves every batch and cloud size.
 """
 
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ...divergences import Divergence
 from ...geometry.problem import Problem
-from .tuning import BOX_WIDTHS
+from .tuning import FOR_ALL_PAIRS, FOR_SHORT_LISTS, Shape
 
 # Device functions import these placeholders, and `compiler.kernel` replaces them with the `globals_of` a variant.
 phi: Any = None  # the divergence's formulas
@@ -18,6 +18,7 @@ IS_QUADRATIC = False  # whether C_ij = |x_i - y_j|² / 2
 HAS_SPARSE_PLAN = False  # whether pairs with a low exponent are left out of the plan
 HAS_FLOAT32 = False  # as in `Variant`
 BOX_AXES = 0  # as in `Variant`
+TILE = CHUNK = BLOCK = 0  # as in its `Shape`
 
 
 class Variant(NamedTuple):
@@ -25,8 +26,12 @@ class Variant(NamedTuple):
 
     phi: Divergence
     metric: Any  # a subclass of `Metric`, or None if the costs are stored
-    box_axes: int  # if the cost has box bounds, a power of two that is at least the dimension; else 0
+    box_axes: int  # the dimension if the cost has box bounds, and else 0
     has_float32: bool  # whether a descent can take its early steps in float32
+
+    @property
+    def shape(self) -> Shape:
+        return FOR_SHORT_LISTS if self.box_axes and self.phi.tail != "power" else FOR_ALL_PAIRS
 
 
 def variant_of(problem: Problem) -> Variant:
@@ -34,7 +39,7 @@ def variant_of(problem: Problem) -> Variant:
     cost, metric, phi = problem.cost, problem.cost.kernel_metric, problem.divergence
     if metric is None:
         return Variant(phi, metric=None, box_axes=0, has_float32=False)
-    box_axes = min(width for width in BOX_WIDTHS if width >= cost.tensors[0].shape[2]) if cost.has_box_bounds else 0
+    box_axes = cost.tensors[0].shape[2] if cost.has_box_bounds else 0
     by_products = metric.is_quadratic or (metric.sums_squares and not cost.low_dimensional)
     # Next to a pole, the slopes outgrow float32.
     return Variant(phi, metric, box_axes=box_axes, has_float32=by_products and not phi.has_pole)
@@ -52,4 +57,7 @@ def globals_of(variant: Variant | None, formulas: Callable[[Any], Any]) -> dict[
         "HAS_SPARSE_PLAN": variant.phi.tail != "power",
         "HAS_FLOAT32": variant.has_float32,
         "BOX_AXES": variant.box_axes,
+        "TILE": variant.shape.tile,
+        "CHUNK": variant.shape.chunk,
+        "BLOCK": variant.shape.block,
     }

@@ -19,12 +19,12 @@ from tests.backends.compare import close, epsilon_of
 from tests.backends.kernels.problems import DEVICE, EMULATED, problem_of, random
 
 
-@pytest.mark.parametrize("broken", ["descend", "_winsorise", "list_entries", "vjp"])
+@pytest.mark.parametrize("broken", ["descend", "_winsorise", "list_entries", "cost_gradient"])
 def test_auto_falls_back_with_one_warning(broken, monkeypatch):
-    def kernel(function, *variant):
+    def kernel(function, *variant, **options):
         if function.__name__ == broken:
             raise compiler.KernelError("It failed to build. Use backend='torch'.")
-        return real(function, *variant)
+        return real(function, *variant, **options)
 
     real = compiler.kernel
     monkeypatch.setattr(compiler, "kernel", kernel)

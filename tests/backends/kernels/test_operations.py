@@ -54,7 +54,10 @@ def test_far_columns_are_skipped_and_entries_come_in_blocks(monkeypatch):
     problem = replace(problem, cost=problem.cost.with_tensors(*(x.sort(1).values for x in problem.cost.tensors)))
     monkeypatch.setattr(triton_backend, "BLOCK_PAIRS", 50)
     ours, mine, theirs, reference = compare_operations(TritonBackend, problem, epsilon_of(problem, 1e-5))
-    assert ours.workspace.buffers.list_headers[0, :3, layout.COUNT].sum() < 2 * 67
+    assert (
+        ours.workspace.buffers.list_headers[layout.COUNT :: layout.HEADER_SIZE][: ours.workspace.row_tiles].sum()
+        < 2 * 67
+    )
     assert len(list(ours.entries(mine))) > 1
     ours.release()
     close(ours.cost_gradients(mine), theirs.cost_gradients(reference))

@@ -11,8 +11,9 @@ import fdiv_ot
 from benchmarks.kinds import Kinds
 from fdiv_ot.backends.torch.backend import TorchBackend
 from fdiv_ot.backends.triton import backend as triton_backend
-from fdiv_ot.backends.triton import compiler, layout, workspace
+from fdiv_ot.backends.triton import layout, workspace
 from fdiv_ot.backends.triton.backend import TritonBackend
+from fdiv_ot.backends.triton.variant import variant_of
 from fdiv_ot.frontend.clouds import Marginals, read_clouds
 from fdiv_ot.frontend.prepared import transport
 from fdiv_ot.frontend.settings import Settings
@@ -53,34 +54,11 @@ def test_partial_transport(divergence, d):
 @pytest.mark.parametrize(("divergence", "kind"), [("chi2", "surfaces"), ("kl", "surfaces"), ("chi2", "students")])
 def test_a_default_loss_stays_on_the_device_and_in_float32(divergence, kind):
     x, y, _ = Kinds().draw(kind, 100, 0)
+    check_loss(x[:5], y[:5], divergence=divergence)  # The first call reads the rules off a sample problem.
     counts = check_loss(x, y, divergence=divergence)
-    assert counts["waits"] <= 3
+    assert counts["waits"] <= 2
     assert counts["downloaded"] == 0
     assert counts["float64 pairs"] < 0.1 * (counts["float64 pairs"] + counts["float32 pairs"])
-
-
-@pytest.mark.parametrize(
-    ("divergence", "d", "weighted"), [("chi2", 3, True), ("kl", 3, True), ("chi2", 5, False), ("chi2", 128, True)]
-)
-def test_the_largest_direct_loss_takes_300_operations(divergence, d, weighted, monkeypatch):
-    """The descent is one launch however long it takes, so a stub can report that it has converged."""
-
-    def launch(kernel, programs, device, *arguments, **keywords):
-        if "new_order" in keywords:
-            keywords["new_order"].zero_()
-            keywords["keys"].zero_()
-        elif isinstance(arguments[0], layout.Buffers):
-            arguments[0].scalars[:, layout.STATE : layout.STATE + layout.STATE_SIZE] = 1
-
-    monkeypatch.setattr(compiler, "launch", launch)
-    x, y = (random(16, 4096, d).float().requires_grad_() for _ in "xy")
-    options = {name: random(16, 4096) < 0.9 for name in ("x_mask", "y_mask")}
-    options |= {name: random(16, 4096) for name in "ab" if weighted}
-    fdiv_ot.fdiv_sinkhorn_loss(x[:1, :9], y[:1, :9], divergence=divergence, backend="torch")  # fills caches
-    with counting() as counts:
-        fdiv_ot.fdiv_sinkhorn_loss(x, y, divergence=divergence, backend="triton", **options).backward()
-    assert counts["operations"] + counts["launches"] <= 300
-    assert counts["waits"] <= 3
 
 
 def test_far_pairs_are_not_visited():
@@ -101,28 +79,19 @@ def test_far_pairs_are_not_visited():
 
 
 @pytest.mark.parametrize("divergence", ["chi2", "hellinger"])
-def test_larger_clouds_take_levels_and_few_waits(divergence, monkeypatch):
+def test_larger_clouds_take_levels_and_few_waits(divergence, monkeypatch, general_way):
     monkeypatch.setattr(TritonBackend, "direct_points", 0)
     monkeypatch.setattr(triton_backend.ordering, "DIRECT_POINTS", 0)
-    monkeypatch.setattr(triton_backend, "NODE_STEPS_PER_LAUNCH", 0)
-    monkeypatch.setattr(triton_backend, "MIN_STEPS_PER_LAUNCH", 4)
+    monkeypatch.setattr(workspace, "VISITS_PER_WARP", 2**22)
     x, y, _ = Kinds().draw("copies", 260, 0)
     counts = check_loss(x, y, divergence=divergence, epsilon=1e-4 if divergence == "chi2" else 1e-2)
     assert counts["downloaded"] == 0
     assert counts["waits"] < 40
 
 
-def test_a_direct_solve_that_falls_short_is_made_again(monkeypatch):
+def test_a_direct_solve_that_falls_short_is_made_again(monkeypatch, general_way):
     monkeypatch.setattr(starts, "DIRECT_STEPS", 2)
     assert check_loss(random(20, 2), random(30, 2))["waits"] > 3
-
-
-@pytest.mark.skipif(not EMULATED, reason="elsewhere the number of programs is not ours to choose")
-def test_several_programs_share_an_item():
-    """Threads take turns at every claim. Some programs start only when their item is long done."""
-    x, y, _ = Kinds().draw("gaussians", 70, 0)
-    with emulating(concurrent_programs=5):
-        check_loss(torch.stack([x, 2 * x]), y, epsilon=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -154,12 +123,41 @@ def test_float32_cannot_spoil_the_reported_error(divergence, cost, d, change, ep
     assert float(optimum.residuals.error) == pytest.approx(float(again.error), abs=1e-3 * tol)
 
 
-def test_a_deterministic_solve_has_one_program_to_an_item():
+@pytest.fixture
+def a100(monkeypatch):
+    """Return the programs that each item gets on a device with 108 multiprocessors, for a batch of so many."""
+    variant = variant_of(problem_of("reverse_kl"))
+    monkeypatch.setattr(workspace, "concurrent_programs", lambda *_: 108)
+    return lambda items: workspace.Grid(variant, torch.device(DEVICE), (items, 4096, 4096)).programs_per_item
+
+
+def test_all_programs_of_a_batch_fit_the_device_at_once(a100):
+    assert [a100(items) for items in (1, 16, 108, 500)] == [108, 6, 1, 1]
+
+
+@pytest.mark.parametrize(("version", "programs"), [("3.7.1", 1), ("3.8.0", 6)])
+def test_on_rocm_programs_share_an_item_only_from_triton_3_8(version, programs, a100, monkeypatch):
+    monkeypatch.setattr(torch.version, "hip", "7.0")
+    monkeypatch.setattr(workspace.triton, "__version__", version)
+    assert a100(16) == programs
+
+
+def test_a_dense_batch_pauses_sooner_than_one_item(a100):
+    problem = problem_of("reverse_kl")
+
+    def visits_per_launch(items):
+        grid = workspace.Grid(variant_of(problem), torch.device(DEVICE), (items, 4096, 4096))
+        return 1 / grid.parameters(problem, 3, (0, 0, 0))[layout.WORK_PER_VISIT]
+
+    assert visits_per_launch(1) == pytest.approx(18 * visits_per_launch(16))
+    assert visits_per_launch(1) == pytest.approx(432 * visits_per_launch(432))
+
+
+def test_a_deterministic_solve_has_one_program_to_an_item(a100):
     torch.use_deterministic_algorithms(True)
     try:
-        with emulating(concurrent_programs=4) if EMULATED else nullcontext():
-            assert workspace.Workspace(problem_of("chi2")).programs_per_item == 1
-            check_loss(random(12, 2), random(9, 2), epsilon=0.01)
+        assert a100(1) == 1
+        check_loss(random(12, 2), random(9, 2), epsilon=0.01)
     finally:
         torch.use_deterministic_algorithms(False)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ....core.control import NEAR_ZERO, SECANT, SolverState
 from ....core.records import FusedRules
 from ....core.residuals import Residuals
+from ....core.set_up import tail_may_matter
 from ....core.tuning import NEGLIGIBLE_WEIGHT, TRANSPOSE_RATIO
 from ..compiler import built_with
 from ..newton.job import COLUMN_MASS, LINK_TASK, RECOMPUTED_MATVEC_TASK, G
@@ -77,9 +78,8 @@ def _solve_item(worker: Any, item: int, batch: Any, results: Any, settings: Any)
         return DECLINED
 
     residuals, rows, columns = Residuals(*to_tuple(job.residuals[0], RESIDUALS_SIZE)), job.transform.rows, job.columns
-    is_cut = residuals.entries < x.cloud.shape[1] * y.cloud.shape[1]
     is_self_term = address_of(xs) == address_of(ys)  # A debiased loss judges those itself.
-    if is_cut and residuals.cost < worker.rules.least_cost * given and not is_self_term:
+    if tail_may_matter(worker.rules, residuals, x.cloud.shape[1] * y.cloud.shape[1], given) and not is_self_term:
         return DECLINED
     change = _first_order_change(x.cloud, rows[F, 0], rows[ROW_MASS, 0])
     change += _first_order_change(y.cloud, columns[G, 0], columns[COLUMN_MASS, 0])
