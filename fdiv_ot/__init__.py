@@ -1,8 +1,10 @@
 """Optimal transport regularised by any f-divergence, as a PyTorch loss."""
 
 from .api import fdiv_sinkhorn_loss, solve, solve_cost
+from .barycenters import barycenter, histogram_barycenter
 from .core.errors import ConvergenceWarning
 from .divergences import Divergence, Tsallis
+from .dual import dual_objective
 from .gromov import GromovSolution, solve_gromov, solve_gromov_cost
 from .nn.gromov import FDivGromovLoss
 from .nn.loss import FDivSinkhornLoss
@@ -21,8 +23,11 @@ __all__ = [
     "GromovSolution",
     "Solution",
     "Tsallis",
+    "barycenter",
     "c_transform",
+    "dual_objective",
     "fdiv_sinkhorn_loss",
+    "histogram_barycenter",
     "precompile",
     "sinkhorn_iterates",
     "solve",

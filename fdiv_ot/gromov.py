@@ -1,6 +1,6 @@
 """The public functions that solve a Gromov-Wasserstein problem, and their result."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -15,8 +15,7 @@ from .core.torch_func import outside_compile
 from .divergences import Divergence
 from .frontend.arrays import accepts_arrays, as_tensors
 from .frontend.clouds import Marginals
-from .frontend.option_checks import check_count
-from .frontend.settings import ACCURACY, Epsilon, Settings, read_options
+from .frontend.settings import ACCURACY, Epsilon, Settings, read_outer_options
 from .frontend.transport import warn_unconverged
 from .problems.gromov.clouds import Cloud
 from .problems.gromov.loop import Quadratic, descend
@@ -120,7 +119,7 @@ def solve_gromov(
 
     The other arguments are those of `solve`.
     """
-    settings = _settings(locals())
+    settings = read_outer_options(locals(), MAX_STEPS)
     problem, target, dtype = read_gromov_clouds(x, y, features, alpha, Marginals(a, b, x_mask, y_mask), settings)
     x_side, y_side = (Cloud._make(each.detach() for each in side) for side in (problem.x, problem.y))
     plain = replace(problem, x=x_side, y=y_side)
@@ -159,7 +158,7 @@ def solve_gromov_cost(
 
     With costs M (..., n, m) between the sides, the energy is `alpha` times that plus 1 - `alpha` times Σ M_ij π_ij.
     """
-    settings = _settings(locals())
+    settings = read_outer_options(locals(), MAX_STEPS)
     problem, dtype = read_gromov_matrices(Cx, Cy, M, alpha, Marginals(a, b, x_mask, y_mask), settings)
     between = None if problem.between is None else problem.between.detach()
     plain = replace(problem, of_x=problem.of_x.detach(), of_y=problem.of_y.detach(), between=between)
@@ -170,12 +169,6 @@ def solve_gromov_cost(
         return _times(init, plain.of_y, problem.shape, plain.a.shape[1])
 
     return _solved(problem, plain, start, settings, max_iter, dtype, None)
-
-
-def _settings(given: Mapping[str, Any]) -> Settings:
-    """Check the options, and return those of the linear problems, which have a limit on steps of their own."""
-    check_count("max_iter", given["max_iter"], f"Leave it out for {MAX_STEPS}.")
-    return read_options({name: value for name, value in given.items() if name != "max_iter"})[0]
 
 
 def _times(init: Any, v: Tensor, shape: tuple[int, ...], n: int) -> Tensor:

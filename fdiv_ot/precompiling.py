@@ -8,6 +8,7 @@ from .api import fdiv_sinkhorn_loss, solve, solve_cost
 from .backends import Backend
 from .backends.background import requested_kernels
 from .backends.entries import all_entries
+from .backends.potentials import at_potentials
 from .core.records import Iterate
 from .core.tuning import LOW_DIMENSION
 from .divergences import Divergence
@@ -60,6 +61,7 @@ def precompile(
         for solution in solutions:
             optimum = solution._transport.optimum
             _call_every_operation(optimum.backend, optimum.iterate)
+            at_potentials(backend, optimum.problem, optimum.iterate.f, optimum.iterate.g, optimum.iterate.epsilon)
             solution.permutation()
             one = torch.ones_like(optimum.problem.b, dtype=torch.int64)
             cheapest_units(optimum.problem.cost, optimum.iterate.g, one, one, (), "permutation")  # as for large ones

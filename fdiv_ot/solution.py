@@ -20,6 +20,7 @@ from .frontend.checks import check_tensor
 from .frontend.chunks import ChunkedSolve, WarmStartCache, caching_solver, chunks_of
 from .frontend.clouds import Clouds
 from .frontend.plan_products import barycentres, times_plan
+from .frontend.potentials import potential_at
 from .frontend.transport import Transport
 from .solver.residuals import duality_gap
 from .solver.upper_bound import upper_bound
@@ -141,6 +142,17 @@ class Solution:
         Given new `points` (..., k, d), it maps those instead, with their potentials from the c-transform of g.
         """
         return barycentres(self._transport, points)
+
+    @accepts_arrays
+    def potential(self, points: Tensor, side: str = "x") -> Tensor:
+        """Return f at new source `points` (..., k, d), or g at new target points for side="y", as float64 (..., k).
+
+        It is the c-transform of the other side's potential, so it agrees with `f` or `g` at the solved points. It is
+        differentiable in `points`, and with gradient="implicit" in the inputs of the solve too.
+        """
+        if side == "y":
+            self._refuse_group("potential")
+        return potential_at(self._transport, (self.f, self.g), points, side)
 
     def matches(self) -> Matches:
         """Return the pairs that are the heaviest of both their row and their column.

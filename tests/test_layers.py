@@ -23,7 +23,7 @@ LAYERS = [
     ["stored"],
     ["solution"],
     ["problems"],
-    ["api", "gromov", "paper"],
+    ["api", "barycenters", "dual", "gromov", "paper"],
     ["nn", "precompiling", "selftest"],
 ]
 HEIGHT = {folder: height for height, layer in enumerate(LAYERS) for folder in layer}

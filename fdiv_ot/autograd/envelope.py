@@ -52,9 +52,9 @@ class ObjectiveVjp(OfOptimum):
         optimum, scale = self.optimum, inputs[-1]
         problem, gradients = optimum.problem, []
         if self.wanted[0]:
-            gradients.append(scale[:, None] * _weight_gradient(optimum.iterate, problem.rows.penalty))
+            gradients.append(scale[:, None] * weight_gradient(optimum.iterate, problem.rows.penalty))
         if self.wanted[1]:  # every rank has all the columns, so each takes an equal share of their gradient
-            of_columns = _weight_gradient(optimum.columns, problem.columns.penalty)
+            of_columns = weight_gradient(optimum.columns, problem.columns.penalty)
             gradients.append(scale[:, None] * of_columns / problem.process_count)
         if any(self.wanted[2:]):
             of_cost = optimum.cost_gradients(2 if self.wanted[-1] else 1)
@@ -70,6 +70,6 @@ class ObjectiveVjp(OfOptimum):
         return gradients_of((dual,), inputs[-1:], chosen(views, self.wanted))
 
 
-def _weight_gradient(rows: Iterate, penalty: MarginalPenalty) -> Tensor:
+def weight_gradient(rows: Iterate, penalty: MarginalPenalty) -> Tensor:
     """Return the objective's derivative in the rows' weights, dual(f_i) - ε Σ_j b_j φ*_ij, (B, n)."""
     return penalty.dual(rows.f) - rows.epsilon * rows.row_conjugate

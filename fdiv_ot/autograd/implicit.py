@@ -80,12 +80,6 @@ class RowShares(Smooth):
         self.problem, self.iterate, self.entries = problem, iterate, entries
 
     def model(self, order: int, *inputs: Tensor) -> Tensors:
-        problem, iterate = self.problem, self.iterate
-        model = Model(problem, iterate, self.entries, problem.a, *inputs[1:])
-        df, dg = 0 * iterate.f, change(inputs[0])
-        penalty = problem.rows.penalty
-        pivot = problem.a * (iterate.row_slope / iterate.epsilon + penalty.log_rate(penalty.target(iterate.f)))
-        for _ in range(order):
-            df = df + model.residuals(df, dg)[0] / pivot.where(pivot > 0, 1) * (iterate.f < problem.ceiling)
-        plan = model.plan(df, dg)
+        model, dg = Model(self.problem, self.iterate, self.entries, self.problem.a, *inputs[1:]), change(inputs[0])
+        plan = model.plan(df := model.row_shift(dg, order), dg)
         return (plan / picked(scatter(plan, model.row, df), model.row),)

@@ -91,6 +91,15 @@ class Model:
             df, dg = df + self.iterate.epsilon * u, dg + self.iterate.epsilon * v
         return df, dg
 
+    def row_shift(self, dg: Tensor, order: int) -> Tensor:
+        """Return the change df that keeps f the c-transform of g, with the right derivatives up to `order`."""
+        problem, iterate, penalty = self.problem, self.iterate, self.problem.rows.penalty
+        pivot = problem.a * (iterate.row_slope / iterate.epsilon + penalty.log_rate(penalty.target(iterate.f)))
+        df = torch.zeros_like(iterate.f)
+        for _ in range(order):
+            df = df + self.residuals(df, dg)[0] / pivot.where(pivot > 0, 1) * (iterate.f < problem.ceiling)
+        return df
+
     def per_item(self, values: Tensor) -> Tensor:
         """Sum the entries' values (E,) over each item, to give (B,)."""
         return scatter(values, self.item, self.iterate.epsilon[:, 0])

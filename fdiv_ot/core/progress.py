@@ -72,10 +72,14 @@ def follow(shape: tuple[int, ...], read: Reading) -> None:
         bar.source = shape, read
 
 
-def count(items: slice, total: int) -> None:
-    """Show which of a large batch's items are being solved."""
+def describe(work: str) -> None:
+    """Show which part of a larger task is being solved."""
     if bar := _bar.get():
-        bar.tqdm.set_description_str(f"fdiv_ot, items {items.start + 1:,} to {items.stop:,} of {total:,}")
+        bar.tqdm.set_description_str(f"fdiv_ot, {work}")
+
+
+def count(items: slice, total: int) -> None:
+    describe(f"items {items.start + 1:,} to {items.stop:,} of {total:,}")
 
 
 def compiling() -> None:

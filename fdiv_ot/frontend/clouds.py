@@ -154,23 +154,25 @@ def against_itself(batch: Batch, side: Side, settings: Settings) -> Batch:
     return Reader.after(batch, batch.x, settings).between(side, side)
 
 
-def source_batch(batch: Batch, points: Tensor | None, settings: Settings) -> Batch:
+def source_batch(batch: Batch, points: Tensor | None, settings: Settings, side: str = "x") -> Batch:
     """Return the batch with `points` (..., k, d) as its rows, or with its own rows, each at weight 1.
 
-    Nothing is exchanged between ranks.
+    With side="y", the points replace y, and the batch is transposed. Nothing is exchanged between ranks.
     """
     if points is None:
         return replace(batch, x=replace(batch.x, weights=torch.ones_like(batch.x.weights)))
     check_tensor("points", points, "(..., k, d)")
-    assert batch.x.points is not None
-    source = batch.unflattened(batch.x.points)
-    if common_shape({"points": (points, 2), "x": (source, 2)}) != batch.shape or points.shape[-1] != source.shape[-1]:
+    like = batch.unflattened(getattr(batch, side).points)
+    if common_shape({"points": (points, 2), side: (like, 2)}) != batch.shape or points.shape[-1] != like.shape[-1]:
         raise ValueError(
-            f"points has shape {tuple(points.shape)}. Pass it like x, {tuple(source.shape)}, with any number of rows."
+            f"points has shape {tuple(points.shape)}. Pass it like {side}, {tuple(like.shape)}, with any count of rows."
         )
     reader = Reader.after(batch, batch.x, replace(settings, group=None))
-    side = reader.with_points("points", points, reader.side("a", None, None, points.shape[-2]))
-    return reader.between(reader.ordered(side), batch.y)
+    new = reader.ordered(reader.with_points("points", points, reader.side("a", None, None, points.shape[-2])))
+    if side == "x":
+        return reader.between(new, batch.y)
+    batch = reader.between(batch.x, new)
+    return replace(batch, cost=batch.cost.transposed(), x=new, y=batch.x, y_share=batch.x)
 
 
 def _reader(

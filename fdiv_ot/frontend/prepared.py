@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -31,12 +31,22 @@ from .checks import FORBIDDEN_HINT
 from .settings import Settings
 from .transport import Transport, warn_unconverged
 
+Result = TypeVar("Result")
+
 
 def problem_of(batch: Batch, settings: Settings, a: Tensor, b: Tensor, *cost: Tensor) -> Problem:
     """Return the batch as the solver takes it, given detached copies of its weights and of `Cost.tensors`."""
     tol, mass = float(settings.tol), None if settings.mass is None else float(settings.mass)
     own = batch.cost.with_tensors(*cost)
     return Problem(own, a, b, settings.phi, tol, settings.penalties, settings.ranks, mass=mass)
+
+
+def served(run_on: Callable[[str], Result], batch: Batch, settings: Settings) -> Result:
+    """Call `run_on` with the name of the chosen backend, or with "torch" while its kernels for the batch are built."""
+    chosen, plain = (partial(run_on, name) for name in (settings.backend, "torch"))
+    if kernels := settings.background_kernels(batch.cost):
+        return without_waiting(kernels, math.prod(batch.cost.shape), chosen, plain)
+    return chosen()
 
 
 class PreparedProblem:
@@ -122,10 +132,7 @@ class PreparedProblem:
             return optimum, restart.following(optimum.iterate)
 
         def run(*inputs: Any) -> tuple[Optimum, WarmStart]:
-            chosen, plain = (partial(run_on, name, *inputs) for name in (settings.backend, "torch"))
-            if kernels := settings.background_kernels(batch.cost):
-                return without_waiting(kernels, math.prod(batch.cost.shape), chosen, plain)
-            return chosen()
+            return served(lambda name: run_on(name, *inputs), batch, settings)
 
         return Transport(batch, settings, *opaque(run, epsilon, batch.x.weights, batch.y.weights, *batch.cost.tensors))
 

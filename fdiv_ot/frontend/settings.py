@@ -178,6 +178,12 @@ def read_options(given: Mapping[str, Any]) -> tuple[Settings, LossSettings]:
     return Settings(**solver), LossSettings(**loss)
 
 
+def read_outer_options(given: Mapping[str, Any], default_steps: int) -> Settings:
+    """Check the options of an outer loop, and return those of its linear problems, which have their own `max_iter`."""
+    check_count("max_iter", given["max_iter"], f"Leave it out for {default_steps}.")
+    return read_options({name: value for name, value in given.items() if name != "max_iter"})[0]
+
+
 def add_defaults(module: Any, names: Container[str] | None = None) -> None:
     """Give a module that an earlier release pickled the options that it lacks, of all or of these `names`."""
     for each in OPTIONS:

@@ -215,6 +215,13 @@ class NumbaBackend(Backend):
         layout.visit(actions.apply, iterate, operands, layout.all_items)
         return from_numpy(layout.reduced(operands.sums)) if transpose else from_numpy(rows[..., : layout.n]).mT
 
+    def row_conjugates(self, iterate: Iterate) -> Tensor:
+        """Return `Iterate.row_conjugate` at the iterate's z, which need not be that of a transform."""
+        layout, problem = self.layout, self.problem
+        operands = actions.ConjugateOperands(problem.phi_at_zero, zeros(*layout.a.shape))
+        layout.visit(actions.row_conjugates, iterate, operands, layout.all_items)
+        return from_numpy(operands.sums[:, : layout.n]) - problem.phi_at_zero * problem.columns.mass
+
     def vjp(self, iterate: Iterate, cotangent: Cotangent, gradients: int = 2) -> VjpResult:
         layout, cost, nothing = self.layout, self.problem.cost, np.empty((0, 0, 0))
         if cost.pattern is not None:

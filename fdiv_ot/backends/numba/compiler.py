@@ -156,7 +156,7 @@ def _formulas(owner: Divergence | type, single: bool) -> ModuleType:
     namespace = ModuleType(f"{getattr(owner, '__name__', owner)}_{single}")
     for name in FORMULAS:
         if callable(value := getattr(owner, name, None)):
-            value = _helper(bind(value, VOCABULARY | {"SINGLE": single}, _helper))
+            value = _helper(bind(value, VOCABULARY | {"SINGLE_EXP": single}, _helper))
         setattr(namespace, name, value)
     return namespace
 

@@ -50,7 +50,7 @@ class TorchBackend(Backend):
         for block in self._blocks(g, epsilon):
             pairs, z, t, p, w = self._roots(block, epsilon, None if previous is None else previous.z[:, block.rows])
             a, b, kept = problem.a[:, block.rows], pairs.of_columns(problem.b), t > problem.min_exponent
-            conjugate = (phi.conjugate(t, p) + problem.phi_at_zero).where(kept, 0)
+            conjugate = self._conjugates(t, p)
             cost = (p * pairs.select(block.costs)).where(kept, 0)
             mass, slope, conjugate, cost = (pairs.row_sums(values, b) for values in (p, w, conjugate, cost))
             conjugate = conjugate - problem.phi_at_zero * problem.columns.mass
@@ -124,6 +124,20 @@ class TorchBackend(Backend):
             else:
                 result[:, rows] = p @ v
         return result
+
+    def row_conjugates(self, iterate: Iterate) -> Tensor:
+        """Return `Iterate.row_conjugate` at the iterate's z, which need not be that of a transform."""
+        problem = self.problem
+        sums = [
+            pairs.row_sums(self._conjugates(t, problem.densities(t)[0]), pairs.of_columns(problem.b))
+            for pairs, t in self._exponents(iterate)
+        ]
+        return torch.cat(sums, 1) - problem.phi_at_zero * problem.columns.mass
+
+    def _conjugates(self, t: Tensor, p: Tensor) -> Tensor:
+        """Return φ*(t) + φ(0), which is 0 for the pairs that are not in the plan."""
+        problem = self.problem
+        return (problem.divergence.conjugate(t, p) + problem.phi_at_zero).where(t > problem.min_exponent, 0)
 
     def vjp(self, iterate: Iterate, cotangent: Cotangent, gradients: int = 2) -> VjpResult:
         problem, (p_scale, t_scale, u, v) = self.problem, cotangent

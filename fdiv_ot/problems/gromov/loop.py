@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core import progress
 from ...core.indexing import along
 from ...frontend.batch import Batch
 from ...frontend.prepared import PreparedProblem
@@ -59,6 +60,7 @@ def descend(
         torch.zeros_like(running, dtype=torch.int64),
     )
     for step in range(1, steps + 1):
+        progress.describe(f"Gromov-Wasserstein step {step}")
         transport = PreparedProblem(problem.linearised(summary, settings), settings).solve_silently(start)
         following, objective = problem.measured(transport)
         if settings.epsilon is not None:

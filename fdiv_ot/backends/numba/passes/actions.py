@@ -175,6 +175,21 @@ def apply(inputs: PassInputs, group: RowGroup, operands: ApplyOperands) -> None:
             store(rows, group.number, product)
 
 
+class ConjugateOperands(NamedTuple):
+    phi_at_zero: float  # as in `Problem`
+    sums: np.ndarray  # (B, n)
+
+
+def row_conjugates(inputs: PassInputs, group: RowGroup, operands: ConjugateOperands) -> None:
+    """Compute Σ_j b_j (φ*_ij + φ(0)), to which the pairs that are not in the plan add nothing."""
+    total = broadcast(0.0)
+    for k, j in enumerate(group.columns):
+        p = density(inputs, group, k)
+        conjugate = phi.conjugate(exponent(group, k, group.z), p) + operands.phi_at_zero
+        total += where(p > 0, inputs.b[group.item, j] * conjugate, 0.0)
+    store(operands.sums[group.item], group.number, total)
+
+
 class VjpOperands(NamedTuple):
     """The arguments and the results of `Backend.vjp`."""
 

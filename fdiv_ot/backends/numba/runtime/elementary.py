@@ -8,7 +8,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 from ....divergences import LOG_2
 from .lanes import Lanes, broadcast, maximum, minimum, or_bits, shift_bits, where
 
-SINGLE = False  # chosen per kernel: exponentials good to 1e-8 will do, in place of a few units in the last place
+# This is chosen for a divergence's formulas, where 1e-8 may do. All other exponentials are good to the last few bits.
+SINGLE_EXP = False
 
 # log 2 in two parts, the first short enough that its products with exponents are exact.
 LOG_2_HIGH = 0.693145751953125
@@ -52,8 +53,10 @@ def _split_exp(x: Lanes) -> tuple[Lanes, Lanes]:
     x = minimum(maximum(x, -700.0), 700.0)
     rounded = x * (1 / LOG_2) + ROUNDER
     k = rounded - ROUNDER
-    r = x - k * LOG_2 if SINGLE else x - k * LOG_2_HIGH - k * LOG_2_LOW
-    return shift_bits(rounded, 52), r * (_polynomial(SINGLE_EXP_SERIES, r) if SINGLE else _polynomial(EXP_SERIES, r))
+    r = x - k * LOG_2 if SINGLE_EXP else x - k * LOG_2_HIGH - k * LOG_2_LOW
+    return shift_bits(rounded, 52), r * (
+        _polynomial(SINGLE_EXP_SERIES, r) if SINGLE_EXP else _polynomial(EXP_SERIES, r)
+    )
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
