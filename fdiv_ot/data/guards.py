@@ -56,9 +56,13 @@ def check_unpacked(size: int) -> None:
 
 def check_bounds(points: np.ndarray, low: np.ndarray, high: np.ndarray, step: float = 0.0) -> None:
     """Refuse points outside the header's bounding box, a sign of damage. `step` is the file's resolution."""
+    if not is_within(points, low, high, step):
+        raise ValueError(f"points lie outside the bounds in the header, so one or the other is damaged. {AGAIN}")
+
+
+def is_within(points: np.ndarray, low: np.ndarray, high: np.ndarray, step: float) -> bool:
     side = (high - low).max()
     if not side > 0 or not len(points):  # Some writers leave the box unset.
-        return
+        return True
     slack = BOUNDS_SLACK * side + step
-    if (points.min(axis=0) < low - slack).any() or (points.max(axis=0) > high + slack).any():
-        raise ValueError(f"points lie outside the bounds in the header, so one or the other is damaged. {AGAIN}")
+    return not ((points.min(axis=0) < low - slack).any() or (points.max(axis=0) > high + slack).any())

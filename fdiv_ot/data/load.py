@@ -14,6 +14,7 @@ from fdiv_ot.data.formats.glb import read_glb
 from fdiv_ot.data.formats.grid import is_grid, read_grid
 from fdiv_ot.data.formats.image import read_ink
 from fdiv_ot.data.formats.las import read_las
+from fdiv_ot.data.formats.lidar import read_lidar
 from fdiv_ot.data.formats.obj import read_obj
 from fdiv_ot.data.formats.off import read_off
 from fdiv_ot.data.formats.pcd import read_pcd
@@ -26,12 +27,12 @@ from fdiv_ot.data.table.columns import XYZ_FIRST
 
 WITH_COLUMNS = {".npy": read_npy, ".npz": read_npz, **dict.fromkeys((".csv", ".tsv", ".txt", *XYZ_FIRST), read_table)}
 MESHES = {".ply": read_ply, ".obj": read_obj, ".off": read_off, ".stl": read_stl, ".glb": read_glb}
-SCANS = {".pcd": read_pcd, ".las": read_las, ".laz": read_las}
+SCANS = {".pcd": read_pcd, ".las": read_las, ".laz": read_las, ".bin": read_lidar}
 IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp")
 SUFFIXES = (*WITH_COLUMNS, *MESHES, *SCANS, *IMAGES)
 
 MAX_MEGABYTES = 200
-HIGHER_LIMITS = dict.fromkeys((".npy", ".npz", ".las"), 1000)  # These hold raw numbers, which need no parsing.
+HIGHER_LIMITS = dict.fromkeys((".npy", ".npz", ".las", ".bin"), 1000)  # These hold raw numbers, which need no parsing.
 IMAGE_POINTS = 1000  # Drawn from an image when `n` is not given.
 
 
@@ -47,8 +48,9 @@ def load_points(
 
     Args:
         path: An array (.npy, .npz), a table (.csv, .tsv, .txt, .xyz, .xyzn, .xyzrgb, .pts, .asc, .pwn), a scan
-            (.pcd, .las, .laz), a mesh or cloud (.ply, .obj, .off, .stl, .glb), or an image (.png, .jpg, .bmp,
-            .gif, .tif, .webp) whose dark pixels hold the mass. At most 200 MB, or 1,000 MB for .npy, .npz and .las.
+            (.pcd, .las, .laz, KITTI's .bin, nuScenes' .pcd.bin), a mesh or cloud (.ply, .obj, .off, .stl, .glb), or an
+            image (.png, .jpg, .bmp, .gif, .tif, .webp) whose dark pixels hold the mass. At most 200 MB, or 1,000 MB
+            for .npy, .npz, .las and .bin.
         n: How many points to draw from an image (1,000 by default) or from a mesh's surface (by default,
             its vertices are returned). Any other cloud is subsampled to at most `n` points.
         seed: The same seed gives the same draw. The global random state is not used.

@@ -23,7 +23,7 @@ def read_npy(path: Path, columns: Columns | None) -> np.ndarray:
         array = npy.open_memmap(path, mode="r")
     except (ValueError, OverflowError, SyntaxError, TokenError) as error:
         raise ValueError(f"not a complete .npy file of numbers ({error}). Write it with numpy.save.") from error
-    return _cloud(array, columns)
+    return _cloud(_of_fields(array), columns)
 
 
 def read_npz(path: Path, columns: Columns | None) -> np.ndarray:
@@ -40,8 +40,22 @@ def read_npz(path: Path, columns: Columns | None) -> np.ndarray:
             raise ValueError(f"columns must name arrays of numbers of one length, got {names}. {_listing(shapes)}")
         check_unpacked(sum(members[name].file_size for name in names))
         with parsing(".npz"):
-            array = np.column_stack([npy.read_array(archive.open(members[name]), allow_pickle=False) for name in names])
+            arrays = [_of_fields(npy.read_array(archive.open(members[name]), allow_pickle=False)) for name in names]
+            array = np.column_stack(arrays)
     return _cloud(array, positions or None)
+
+
+def _axes(dtype: np.dtype) -> list[str]:
+    """Return the names of a structured dtype's fields x, y and, if it has one, z. Return none unless it has x and y."""
+    numbers = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "fiu"}
+    has_axes = "x" in numbers and "y" in numbers and not dtype.hasobject
+    return [numbers[axis] for axis in "xyz" if axis in numbers and has_axes]
+
+
+def _of_fields(array: np.ndarray) -> np.ndarray:
+    """Return the coordinates of a structured array along a new last dimension, and any other array as it is."""
+    axes = _axes(array.dtype)
+    return np.stack([array[axis] for axis in axes], -1) if axes else array
 
 
 def _cloud(array: np.ndarray, columns: Columns | None) -> np.ndarray:
@@ -65,11 +79,11 @@ def _shape(archive: ZipFile, member: ZipInfo) -> tuple[int, ...]:
             return ()
         read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
         shape, _, dtype = read_header(stream)
-        if dtype.kind not in "fiu":
+        if dtype.kind not in "fiu" and not _axes(dtype):
             return ()
         if stream.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
             raise ValueError(f"{member.filename} is not of the size that it declares")
-    return shape
+    return (*shape, len(_axes(dtype))) if dtype.names else shape
 
 
 def _find_cloud(shapes: dict[str, tuple[int, ...]]) -> list[str]:

@@ -2,6 +2,8 @@
 
 import io
 import json
+import struct
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,9 @@ import numpy as np
 from fdiv_ot.data.guards import AGAIN, check_bounds, check_length, check_point_count, parsing, require
 from fdiv_ot.data.surface import Mesh
 
+MAGIC = b"glTF\2\0\0\0"
 JSON_START = 20  # The four bytes before the description's type give its length.
+SKINNED = "skinned"
 DRACO = "KHR_draco_mesh_compression"
 MODES = (0, 1, 4, 5)  # Points, lines, triangles and their strips. trimesh skips the others.
 # Extensions that move or encode vertices, and that trimesh ignores.
@@ -23,7 +27,7 @@ Json = dict[str, Any]
 def read_glb(path: Path) -> Mesh:
     gltf = require("trimesh.exchange.gltf", "trimesh")
     raw = path.read_bytes()
-    if raw[:8] != b"glTF\2\0\0\0":
+    if raw[:8] != MAGIC:
         raise ValueError("not a valid .glb file of glTF 2. Export it as binary glTF 2.0.")
     declared = int.from_bytes(raw[8:12], "little")
     check_length(min(len(raw), declared), declared, "bytes")
@@ -38,16 +42,28 @@ def read_glb(path: Path) -> Mesh:
     check_point_count(longest)
 
     with parsing(".glb"):
-        # With no resolver, trimesh opens no other file. It would lose the transform of a node that has a camera.
-        stream = io.BytesIO(raw[:end].replace(b'"camera"', b'"unused"') + raw[end:])
-        scene = gltf.load_glb(stream, skip_materials=True)
+        # With no resolver, trimesh opens no other file.
+        scene = gltf.load_glb(io.BytesIO(_with_marked_nodes(tree, raw[end:])), skip_materials=True)
+        is_morphed = any(any(each.get("weights", [])) for each in (*tree.get("meshes", []), *tree.get("nodes", [])))
         pairs = zip(scene["geometry"].items(), primitives, strict=True)
         parts = {
             name: _part(loaded, tree["accessors"][each["attributes"]["POSITION"]]) for (name, loaded), each in pairs
         }
         placed = [(parts[name], matrix) for name, matrix in _instances(scene)]
     check_point_count(sum(max(len(part.vertices), len(part.sizes)) for part, _ in placed))
+    if is_morphed:
+        warnings.warn(f"{path}: its morph weights are not applied. Apply them before you export it.", stacklevel=4)
     return _joined(placed)
+
+
+def _with_marked_nodes(tree: Json, buffers: bytes) -> bytes:
+    """Return the file with node names that tell of a skin, and without cameras, whose transforms trimesh would lose."""
+    for number, node in enumerate(tree.get("nodes", [])):
+        node["name"] = f"{SKINNED if 'skin' in node else 'node'} {number}"
+        node.pop("camera", None)
+    text = json.dumps(tree).encode()
+    text += b" " * (-len(text) % 4)
+    return struct.pack("<8sII4s", MAGIC, JSON_START + len(text) + len(buffers), len(text), b"JSON") + text + buffers
 
 
 def _unread_features(tree: Json, primitives: list[Json]) -> Iterator[str]:
@@ -90,7 +106,10 @@ def _instances(scene: Json) -> list[tuple[str, np.ndarray]]:
             raise ValueError("a node has two parents")
         world[edge["frame_to"]] = world[edge["frame_from"]] @ edge["matrix"]
         if "geometry" in edge:
-            uses[edge["geometry"]].append(world[edge["frame_to"]])
+            # In glTF 2 only the joints place a skinned mesh, so its node's transform does not count.
+            uses[edge["geometry"]].append(
+                np.eye(4) if edge["frame_to"].startswith(SKINNED) else world[edge["frame_to"]]
+            )
     if not scene["graph"]:
         return [(name, np.eye(4)) for name in uses]
     return [(name, matrix) for name, matrices in uses.items() for matrix in matrices]

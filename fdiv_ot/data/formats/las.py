@@ -1,12 +1,13 @@
 """Read a .las or .laz scan through laspy, with its scales and offsets applied."""
 
 import struct
+import warnings
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from fdiv_ot.data.guards import AGAIN, check_bounds, check_length, check_point_count, parsing, require
+from fdiv_ot.data.guards import AGAIN, check_bounds, check_length, check_point_count, is_within, parsing, require
 from fdiv_ot.data.surface import Mesh
 
 BLOCK_BYTES = 2**24  # Decoded at a time, so that a count in the header allocates nothing by itself.
@@ -32,7 +33,13 @@ def read_las(path: Path) -> Mesh:
         with parsing(path.suffix):
             blocks = reader.chunk_iterator(BLOCK_BYTES // header.point_format.size)
             points = np.concatenate([np.empty((0, 3)), *(np.column_stack([b.x, b.y, b.z]) for b in blocks)])
-    check_bounds(points, header.mins, header.maxs, step=abs(header.scales).max())
+    step = abs(header.scales).max()
+    if not is_within(points, header.mins, header.maxs, step):
+        # The stored integers then fit the bounds, unless the file is damaged.
+        check_bounds((points - header.offsets) / header.scales, header.mins, header.maxs, step=1)
+        warnings.warn(
+            f"{path}: the bounds in its header lack the scales and offsets. The points have them.", stacklevel=4
+        )
     return Mesh(points)
 
 

@@ -1,5 +1,6 @@
 """Read the vertices and faces of an .obj file. trimesh misreads short vertices and relative indices."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +14,7 @@ def read_obj(path: Path) -> Mesh:
     vertices: list[list[float]] = []
     corners: list[int] = []
     sizes: list[int] = []
-    text = decode(path.read_bytes()).replace("\\\n", " ")
-    for number, line in enumerate(text.split("\n"), 1):
-        key, *values = line.partition("#")[0].split() or [""]
-        if key not in ("v", "f"):
-            continue
+    for number, (key, *values) in _statements(decode(path.read_bytes())):
         try:
             if len(values) < 3:
                 raise ValueError("expected at least three values")
@@ -31,6 +28,21 @@ def read_obj(path: Path) -> Mesh:
     if not vertices:
         raise ValueError(f"found no vertices with x, y and z. {AGAIN}")
     return Mesh(np.array(vertices), np.array(corners), np.array(sizes, dtype=int))
+
+
+def _statements(text: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and the words of each vertex and face.
+
+    A backslash continues only those, since a comment or a name may well end in one.
+    """
+    lines = enumerate((line.partition("#")[0].rstrip() for line in text.split("\n")), 1)
+    for number, line in lines:
+        words = line.removesuffix("\\").split()
+        if words and words[0] in ("v", "f"):
+            while line.endswith("\\"):
+                _, line = next(lines, (0, ""))
+                words += line.removesuffix("\\").split()
+            yield number, words
 
 
 def _vertex(corner: str, so_far: int) -> int:

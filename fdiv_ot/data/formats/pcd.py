@@ -5,6 +5,7 @@ pypcd4 accepts a binary file that is cut short, rounds text to float32, and refu
 
 import re
 import struct
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
@@ -19,6 +20,7 @@ from fdiv_ot.data.text import decode
 LZF_RATIO = 88  # Three bytes of LZF stand for 264 at most.
 
 _BINARY = re.compile(rb"^DATA[ \t]+binary(_compressed)?[ \t]*\r?\n", re.MULTILINE)
+_INFINITY = re.compile(r"\binf(inity)?\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,14 +33,14 @@ class Header:
 
 
 def read_pcd(path: Path) -> Mesh:
-    """Read the points, leaving out those with a NaN, which is how the format marks a ray that hit nothing."""
+    """Read the points, leaving out those with NaN or inf, which is how a ray that hit nothing is marked."""
     raw = path.read_bytes()
     if binary := _BINARY.search(raw):
         header = _parse_header(content_lines(decode(raw[: binary.start()])))
         points = (_read_compressed if binary[1] else _read_binary)(raw[binary.end() :], header)
     else:
-        points = _read_text(content_lines(decode(raw)))
-    return Mesh(points[~np.isnan(points).any(axis=1)])
+        points = _read_text(content_lines(_INFINITY.sub("nan", decode(raw))))
+    return Mesh(points[np.isfinite(points).all(axis=1)])
 
 
 def _parse_header(lines: list[Line]) -> Header:
@@ -50,7 +52,7 @@ def _parse_header(lines: list[Line]) -> Header:
     with parsing(".pcd"):
         counts = [int(count) for count in entries.get("COUNT", ["1"] * len(names))]
         widths = [int(size) for size in entries.get("SIZE", ["4"] * len(names))]
-        letters = entries.get("TYPE", ["F"] * len(names))
+        letters = [letter.upper() for letter in entries.get("TYPE", ["F"] * len(names))]
         kinds = [np.dtype("<" + {"F": "f", "I": "i", "U": "u"}[letters[axis]] + str(widths[axis])) for axis in axes]
         grid = int(entries["WIDTH"][0]) * int(entries.get("HEIGHT", ["1"])[0]) if "WIDTH" in entries else 0
         points = int(entries["POINTS"][0]) if "POINTS" in entries or not grid else grid
@@ -90,9 +92,11 @@ def _read_compressed(body: bytes, header: Header) -> np.ndarray:
     _check_padded(body, 8 + packed)
     check_length(unpacked, offsets[-1], "unpacked bytes")
     check_unpacked(unpacked)
-    with parsing(".pcd"):
-        fields = lzf.decompress(body[8 : 8 + packed], min(unpacked, LZF_RATIO * packed))
-    if fields is None or len(fields) != unpacked:
+    fields = body[8 : 8 + packed]  # Some writers store the data raw if LZF cannot shrink it.
+    with parsing(".pcd"), suppress(ValueError):
+        expanded = lzf.decompress(fields, min(unpacked, LZF_RATIO * packed))
+        fields = expanded if expanded is not None and len(expanded) == unpacked else fields
+    if len(fields) != unpacked:
         raise ValueError(f"the compressed data is damaged. {AGAIN}")
     places = zip(header.axes, header.kinds, strict=True)
     axes = [np.frombuffer(fields, kind, header.points, offsets[axis]) for axis, kind in places]

@@ -7,7 +7,7 @@ from struct import Struct, calcsize
 
 import numpy as np
 
-from fdiv_ot.data.formats.ply.header import Element
+from fdiv_ot.data.formats.ply.header import SURFACES, Element, Faces
 from fdiv_ot.data.formats.rows import spans
 from fdiv_ot.data.guards import AGAIN, check_length
 from fdiv_ot.data.surface import Mesh
@@ -29,7 +29,7 @@ class Body:
 
 def read_binary(raw: bytes, elements: list[Element], order: str) -> Mesh:
     body = Body(raw, order)
-    faces: tuple[np.ndarray, ...] = ()
+    faces: list[Faces] = []
     end = 0
     for element in elements:
         starts, end = _records(body, element, end)
@@ -37,11 +37,11 @@ def read_binary(raw: bytes, elements: list[Element], order: str) -> Mesh:
             vertices = np.empty((element.count, 3))
             for axis, index in enumerate(element.axes()):
                 vertices[:, axis] = body.take(element.properties[index].kind, _advance(body, element, starts, index))
-        elif element.name == "face":
-            faces = _lists(body, element, starts, element.corners())
+        elif element.name in SURFACES:
+            faces.append(element.faces(*_lists(body, element, starts, element.corners())))
     if raw[end:].strip():
         check_length(len(raw), end, "bytes of data")
-    return Mesh(vertices, *faces)
+    return Mesh(vertices, *map(np.concatenate, zip(*faces, strict=True)))
 
 
 def _lists(body: Body, element: Element, starts: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:

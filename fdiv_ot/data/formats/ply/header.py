@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fdiv_ot.data.formats.rows import Line
 from fdiv_ot.data.guards import AGAIN
+
+Faces = tuple[np.ndarray, np.ndarray]
 
 # The code of each type, which is the same in `struct` and NumPy.
 _TYPES = {
@@ -11,6 +15,7 @@ _TYPES = {
     **{"int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "int64": "q"},
     **{"uint64": "Q", "float16": "e", "float32": "f", "float64": "d"},
 }
+SURFACES = ("face", "tristrips")  # These elements hold lists of vertices.
 _CORNERS = ("vertex_indices", "vertex_index")
 
 
@@ -33,6 +38,16 @@ class Element:
         if any(names.count(axis) != 1 for axis in "xyz"):
             raise ValueError(f"found no vertices with x, y and z. {AGAIN}")
         return [names.index(axis) for axis in "xyz"]
+
+    def faces(self, corners: np.ndarray, sizes: np.ndarray) -> Faces:
+        """Return the corners and the sizes of the faces, given the element's concatenated lists and their lengths."""
+        if self.name == "face":
+            return corners, sizes
+        # Any three vertices in a row make a triangle of a strip. -1 and the end of a list begin a new strip.
+        strips = np.insert(corners.astype(np.float64), np.cumsum(sizes), -1)
+        triangles = np.column_stack([strips[:-2], strips[1:-1], strips[2:]])
+        triangles = triangles[(triangles != -1).all(axis=1)]
+        return triangles.ravel(), np.full(len(triangles), 3)
 
     def corners(self) -> int:
         """Return the position, among the properties, of the list of a face's vertices."""

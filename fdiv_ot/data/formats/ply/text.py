@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fdiv_ot.data.formats.ply.header import Element
+from fdiv_ot.data.formats.ply.header import SURFACES, Element, Faces
 from fdiv_ot.data.formats.rows import Line, Rows, spans
 from fdiv_ot.data.guards import check_length
 from fdiv_ot.data.surface import Mesh
@@ -10,7 +10,7 @@ from fdiv_ot.data.surface import Mesh
 
 def read_text(lines: list[Line], elements: list[Element]) -> Mesh:
     check_length(len(lines), sum(element.count for element in elements), "rows")
-    faces: tuple[np.ndarray, ...] = ()
+    faces: list[Faces] = []
     first = 0
     for element in elements:
         rows = Rows.parse(lines[first : first + element.count])
@@ -18,11 +18,11 @@ def read_text(lines: list[Line], elements: list[Element]) -> Mesh:
         positions = _positions(rows, element)
         if element.name == "vertex":
             vertices = rows.coordinates(np.column_stack([positions[axis] for axis in element.axes()]))
-        elif element.name == "face":
+        elif element.name in SURFACES:
             lists = positions[element.corners()]
             sizes = rows.lengths(lists)
-            faces = rows.numbers[spans(lists + 1, sizes)], sizes
-    return Mesh(vertices, *faces)
+            faces.append(element.faces(rows.numbers[spans(lists + 1, sizes)], sizes))
+    return Mesh(vertices, *map(np.concatenate, zip(*faces, strict=True)))
 
 
 def _positions(rows: Rows, element: Element) -> list[np.ndarray]:
