@@ -11,15 +11,18 @@ from collections.abc import Callable, Mapping
 from types import FunctionType
 from typing import Any
 
+import torch
 from torch import clamp_max as minimum  # unlike torch.minimum, these take a plain number second
 from torch import clamp_min as maximum
-from torch import exp, expm1, log, log1p, sqrt, where
+from torch import exp, expm1, log, log1p, sqrt
 
 __all__ = ["Several", "Values", "constant", "maximum", "minimum", "power", "where"]
 __all__ += ["exp", "expm1", "log", "log1p", "sqrt"]
 
 Values = Any  # tensors, or whatever a compiled backend has in their place
 Several = tuple[Values, ...]
+
+where: Callable[..., Values] = torch.where
 
 
 def constant(value: float, like: Values) -> Values:

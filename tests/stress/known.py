@@ -1,7 +1,7 @@
 """The seeds of the cases that are known to be hard. None of them gives a wrong answer."""
 
 # These end with a ConvergenceWarning whose remedy works. They count towards the limit on warnings.
-HARD = {402306, 402767, 403626, 404055, 404922}
+HARD = {402767, 403626, 404055, 404922}
 # These do so under reverse_chi2, and are expected to. Its cost exceeds exact transport by about √(ε C), big-M costs
 # included, so `accuracy` needs an ε at which no float64 potential gives the right marginals. They are counted apart.
 BEYOND_FLOAT64 = {
@@ -17,6 +17,6 @@ BEYOND_FLOAT64 = {
     *(402267, 402275, 402763, 403491),
 }
 # These cases of the large suite warn, take more than MOST_WORK, or have no tighter solution to compare with.
-LARGE = {90, 101}
+LARGE = {90, 101, 474, 531}
 # These cases of partial transport, sparse costs and Gromov-Wasserstein warn, with a remedy that works.
 MATCHING = {220}

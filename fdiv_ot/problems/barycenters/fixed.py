@@ -24,7 +24,7 @@ from ...frontend.transport import Transport
 from ...solution import solution_of
 from .reading import Measures
 from .steps import Outcome, negligible_objective, transported
-from .tuning import TIE_SHARE
+from .tuning import ROUNDING_SHARE, TIE_SHARE
 
 
 class Pieces(NamedTuple):
@@ -54,8 +54,11 @@ def fixed_support(measures: Measures, settings: Settings, steps: int) -> Outcome
         direction = torch.randn(support.shape[1], generator=generator, dtype=torch.float64, device="cpu")
         pieces = _glued(transport, x, masses, targets, support @ direction.to(support.device))
         a, rounding = _projected(pieces, support, TIE_SHARE * objective + negligible, settings)
-        if float(pieces.masses @ (pieces.means - x[pieces.rows]).square().sum(1)) / 2 - rounding <= slack:
+        gain = float(pieces.masses @ (pieces.means - x[pieces.rows]).square().sum(1)) / 2 - rounding
+        if gain <= slack:
             return best._replace(is_settled=True)
+        if len(targets.shares) == 1 and rounding <= ROUNDING_SHARE * (objective - gain):
+            return best._replace(result=a, is_settled=True)
         targets = measures
     return best._replace(result=a)
 
@@ -69,7 +72,7 @@ def _glued(transport: Transport, x: Tensor, a: Tensor, targets: Measures, keys: 
     plan, support = solution_of(transport)._coupling, targets.points[0]
     ranks = keys.argsort().argsort()
     order = (plan.lines()[0] * len(keys) + ranks[plan.column]).argsort()
-    plan = Coupling(*(field[order] for field in plan[:4]), plan.size)
+    plan = Coupling(plan.item[order], plan.row[order], plan.column[order], plan.mass[order], plan.size)
     line, pulls = plan.lines()[0], targets.shares[plan.item, None] * (support[plan.column] - x[plan.row])
     shares = plan.mass / scatter(plan.mass, line, a.expand(plan.size[0], -1)).flatten()[line]
     is_first = torch.cat([line.new_ones(1, dtype=torch.bool), line[1:] != line[:-1]])

@@ -34,14 +34,16 @@ def free_support(measures: Measures, x: Tensor, settings: Settings, steps: int) 
 
 
 def first_points(measures: Measures, size: int) -> Tensor:
-    """Draw so many points from the measure with the largest share among the most spread, by systematic sampling."""
-    sizes = (measures.masses > 0).sum(1).clamp_max(size)
-    chosen = int((measures.shares * sizes).argmax())
+    """Draw so many points by systematic sampling, from a measure with a large share and enough distinct points."""
+    # Distinct points nearly always differ in this weighted sum of their coordinates, which is far quicker to sort.
+    keys = measures.points @ torch.arange(2, 2 + measures.points.shape[2]).to(measures.points).sqrt()
+    counts = [min(len(own[masses > 0].unique()), size) for own, masses in zip(keys, measures.masses, strict=True)]
+    chosen = int((measures.shares * keys.new_tensor(counts)).argmax())
     points, masses = measures.points[chosen], measures.masses[chosen]
     marks = (torch.arange(size, device=points.device, dtype=torch.float64) + 0.5) / size
     places = torch.searchsorted(running_sum(masses), marks).clamp_max(len(points) - 1)
     x = points[places]
-    if len(x.unique(dim=0)) == size:
+    if len(keys[chosen, places].unique()) == size:
         return x
     noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64, device="cpu")
     return x + JITTER * measures.points.var(1, correction=0).sum(1).max().sqrt() * noise.to(x.device)

@@ -13,6 +13,9 @@ JITTER = 1e-3
 
 # ---- Fixed support
 
+# For two measures the first step is optimal but for the rounding to the support. No other follows if that costs at most
+# this share of the objective.
+ROUNDING_SHARE = 0.01
 # Mass goes to the nearest points of the support, and to others that cost at most this share of the objective more.
 # That splits ties evenly, which would otherwise draw stripes on a grid.
 TIE_SHARE = 1e-4

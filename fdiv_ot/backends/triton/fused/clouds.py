@@ -24,7 +24,15 @@ class Clouds(NamedTuple):
 
 
 def read_clouds(
-    points: Values, weights: Values, order: Values, result: Clouds, items: int, n: int, m: int, d: int, is_sorted: int
+    points: Values,
+    weights: Values,
+    order: Values,
+    result: Clouds,
+    items: Values,
+    n: int,
+    m: int,
+    d: int,
+    is_sorted: int,
 ) -> None:
     """Fill the `result` from the user's points (B, n + m, d) and weights. Each program takes one side of one item.
 

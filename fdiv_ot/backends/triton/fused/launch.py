@@ -57,8 +57,8 @@ class FusedSolver:
         if self.variant.box_axes and max(n, m) > SMALLEST_TILE:
             order = kd_order(points, weights, SMALLEST_RUN if len(stages) > 1 else SMALLEST_TILE, m)
         clouds = _read(points, weights, order, n)
-        sides = (*clouds.points.split((n, m), 1), *clouds.weights.split((n, m), 1))
-        sums = covariances(*sides, Marginal(sides[2]))
+        (x_read, y_read), (a_read, b_read) = clouds.points.split((n, m), 1), clouds.weights.split((n, m), 1)
+        sums = covariances(x_read, y_read, a_read, b_read, Marginal(a_read))
 
         grids = [Grid(self.variant, device, (items, *_sizes(stage))) for stage, _ in stages]
         buffers = self._buffers(grids, stages, points)
