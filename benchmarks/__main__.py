@@ -11,6 +11,7 @@ import torch
 
 from . import (
     ablation,
+    barycenters,
     batches,
     convergence,
     gpu,
@@ -36,6 +37,7 @@ SECTIONS: dict[str, Callable[[Options], str]] = {
     "loops": loops.table,
     "matching": matching.against_superglue,
     "relaxed": relaxed.table,
+    "barycenters": barycenters.table,
     "large": large.hundred_thousand,
     "million": large.million,
     "range": convergence.whole_range,
@@ -52,7 +54,7 @@ DEFAULT_NAMES = ["sparse", "sharp-kl", "blurred-kl", "loop", "large-batch", "sma
 LETTERS = dict(zip("ABCDEFGHI", [*DEFAULT_NAMES, "million"], strict=True))  # one-letter aliases
 PLOTTED = DEFAULT_NAMES[:3]
 PLOT_FILE = "time-against-error.png"
-PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
+PAGE = Path(__file__).resolve().parent.parent / "docs" / "benchmarks.md"
 OTHER_PAGES = {"gpu": "gpus.md", "round-trips": "algorithm.md"}
 
 
@@ -71,7 +73,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--points", type=int, default=Options.points, help="cloud size for range (default: %(default)s)")
     add("--weights", choices=["uniform", "random"], default=Options.weights, help="weights for range")
     add("--out", type=Path, metavar="DIR", help="write results.md and the plot of the first three here")
-    add("--docs", action="store_true", help="update the marked parts of docs/performance.md, and its plot")
+    add("--docs", action="store_true", help="update the marked parts of docs/benchmarks.md, and its plot")
     arguments = parser.parse_args()
     names = [LETTERS.get(name, name) for name in arguments.names]
     arguments.names = NAMES if "all" in names else names or DEFAULT_NAMES

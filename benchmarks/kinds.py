@@ -52,7 +52,7 @@ class Kinds:
         return Input(self.surface(0, n), self.surface(0, n))
 
     def colours(self, n: int) -> Input:
-        x, y = (_drawn(photograph.flatten(0, 1), n) for photograph in _photographs())
+        x, y = (_drawn(photograph.flatten(0, 1), n) for photograph in photographs())
         return Input(x, y)
 
     def copies(self, n: int) -> Input:
@@ -97,7 +97,7 @@ class Kinds:
         """Use two photographs' brightness as weights on one grid of about 0.8 n pixels."""
         side = round(128 * (n / 20_000) ** 0.5)
         pixels = torch.cartesian_prod(torch.arange(side), torch.arange(side)) / side
-        a, b = (torch.nn.functional.adaptive_avg_pool2d(each.mean(2)[None], side).flatten() for each in _photographs())
+        a, b = (torch.nn.functional.adaptive_avg_pool2d(each.mean(2)[None], side).flatten() for each in photographs())
         return Input(pixels, pixels, {"a": a, "b": b, "cost": "euclidean"})
 
     def draw(self, name: str, n: int, seed: int) -> Input:
@@ -127,7 +127,7 @@ TITLES = {
 
 
 @cache
-def _photographs() -> list[Tensor]:
+def photographs() -> list[Tensor]:
     from sklearn.datasets import load_sample_images
 
     return [torch.tensor(image) / 255 for image in load_sample_images().images]

@@ -6,7 +6,7 @@ from functools import cache
 from . import ours, peers, report
 from .check import SAMPLED_POINTS, plan_error, potential_error, sampled_error
 from .problems import Options, Problem, sphere_and_torus
-from .timing import best_of, in_subprocess, peak_memory
+from .timing import in_subprocess, median_of, peak_memory
 from .tuning import best_result
 
 WARM_UP_POINTS = 10_000  # Enough to compile the code that only large problems reach.
@@ -68,7 +68,7 @@ def _measure(options: Options, n: int, divergence: str, epsilon: float | None) -
     problem = Problem(*sphere_and_torus(options, n), divergence, epsilon)
     x, y = problem.x, problem.y
     ours.loss_and_gradient(replace(problem, x=x[:WARM_UP_POINTS], y=y[:WARM_UP_POINTS], epsilon=None))
-    seconds, solution = best_of(lambda: ours.loss_and_gradient(problem))
+    seconds, solution = median_of(lambda: ours.loss_and_gradient(problem))
     memory = peak_memory()  # Before the checks, whose memory is not the solver's.
     f, g = solution.f, solution.g
     used = float(solution.epsilon) if epsilon is None else epsilon

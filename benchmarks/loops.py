@@ -159,4 +159,18 @@ def plans(options: Options) -> Iterator[Contest]:
     )
 
 
-GROUPS = clouds, assignments, images, blurred, plans
+def duals(options: Options) -> Iterator[Contest]:
+    source = Kinds(options.scans)
+    x, y = (source.surface(which, 20_000).to(options.device) for which in (0, 1))
+    solution = fdiv_ot.solve(x, y)
+
+    def semi_dual() -> None:
+        leaves = x.detach().requires_grad_(), solution.g.detach().requires_grad_()
+        fdiv_ot.dual_objective(leaves[0], y, g=leaves[1], epsilon=solution.epsilon).backward()
+
+    yield Contest(
+        "The semi-dual and its gradient at 20,000 points", semi_dual, "One solve", partial(fdiv_ot.solve, x, y)
+    )
+
+
+GROUPS = clouds, assignments, images, blurred, plans, duals

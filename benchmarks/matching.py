@@ -11,7 +11,7 @@ from fdiv_ot import FDivMatching
 
 from . import report
 from .problems import Options
-from .timing import best_of
+from .timing import median_of
 
 SIZES = (1, 512), (256, 64)  # problems, and keypoints a side
 ITERATIONS = 100
@@ -86,7 +86,7 @@ def _measure(scores: Tensor, truth: Tensor) -> list[str]:
     converged = FDivMatching("kl", 1.0, dustbin=DUSTBIN, tol=CONVERGED_TOL).to(scores.device)
     logs, gradient = trained(converged.log_assignment, scores.double(), truth)
     runs = [partial(trained, layer, scores, truth) for layer in (ours.log_assignment, superglue)]
-    times, answers = zip(*map(best_of, runs), strict=True)
+    times, answers = zip(*map(median_of, runs), strict=True)
     errors = [(found - logs).abs().max() for found, _ in answers]
     errors += [(found - gradient).abs().sum() / gradient.abs().sum() for _, found in answers]
     errors.append((sinkhorn(logs) - logs).abs().max())

@@ -17,7 +17,7 @@ from . import report
 from .check import plan_error
 from .kinds import TITLES, Input, Kinds
 from .problems import Options
-from .timing import best_of, in_subprocess, peak_memory, timed
+from .timing import in_subprocess, median_of, peak_memory, timed
 
 POINTS = 20_000
 GROWTH = 10
@@ -88,7 +88,7 @@ def _solve(given: Input) -> fdiv_ot.Solution:
 
 
 def _run(given: Input, checked: bool = True) -> Run:
-    seconds, solution = best_of(partial(_solve, given))
+    seconds, solution = median_of(partial(_solve, given))
     checked = checked and "unbalanced" not in given.options
     error = plan_error(solution.plan, given.options.get("a"), given.options.get("b")) if checked else None
     return Run(seconds, int(solution.stats["passes"]), error, bool(solution.converged))

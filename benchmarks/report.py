@@ -30,7 +30,7 @@ PACKAGES = (
 )
 
 METHOD = (
-    "Times run from float32 points to loss and gradient, compiled and warmed, with all cores: the best of up "
+    "Times run from float32 points to loss and gradient, compiled and warmed, with all cores: the median of up "
     f"to {MAX_RUNS} runs within {REPEAT_SECONDS:g} s, so one run where it takes longer. The error is the L1 "
     "error of both marginals (the worst item's in a batch), recomputed in float64 outside the solver; an "
     f"answer passes at {TOLERANCE:g}. Each peer's method and tolerance are searched off the clock for the "

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from statistics import median
 from typing import Any, TypeVar
 
 import torch
@@ -26,17 +27,13 @@ def timed(run: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - start, result
 
 
-def best_of(run: Callable[[], T], budget: float = REPEAT_SECONDS) -> tuple[float, T]:
-    """Return the seconds and result of the quickest of a few calls. A slow call is made once, so compile first."""
-    best = timed(run)
-    spent = best[0]
-    for _ in range(MAX_RUNS - 1):
-        if spent > budget:
-            break
-        latest = timed(run)
-        spent += latest[0]
-        best = min(best, latest, key=lambda pair: pair[0])
-    return best
+def median_of(run: Callable[[], T], budget: float = REPEAT_SECONDS) -> tuple[float, T]:
+    """Return the median seconds of a few calls, and the last result. A slow call is made once, so compile first."""
+    times: list[float] = []
+    while not times or (len(times) < MAX_RUNS and sum(times) <= budget):
+        seconds, result = timed(run)
+        times.append(seconds)
+    return median(times), result
 
 
 def peak_memory() -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from statistics import mean
+from statistics import mean, median
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from . import report
 from .check import plan_error
 from .problems import IMAGE_STEMS, Clouds, Options, Problem, planar_pair
 from .race import label
-from .timing import best_of, timed
+from .timing import median_of, timed
 
 POINTS = 2000
 CASES = (("chi2", 1e-6), ("kl", 1e-4), ("kl", 2.5e-3))
@@ -102,13 +102,13 @@ def _implicit_seconds(problem: Problem) -> tuple[float, float]:
         seconds, value = timed(lambda: loss(x, problem.y))
         forward.append(seconds)
         backward.append(timed(value.backward)[0])
-    return min(forward), min(backward)
+    return median(forward), median(backward)
 
 
 def _loss_seconds(problem: Problem, **settings: Any) -> float:
     loss = fdiv_ot.FDivSinkhornLoss(problem.divergence, problem.epsilon, **settings)
     _step(loss, problem.x, problem.y)
-    return best_of(partial(_step, loss, problem.x, problem.y))[0]
+    return median_of(partial(_step, loss, problem.x, problem.y))[0]
 
 
 def _step(loss: fdiv_ot.FDivSinkhornLoss, x: Tensor, y: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from .check import TOLERANCE
-from .timing import REPEAT_SECONDS, best_of, timed
+from .timing import REPEAT_SECONDS, median_of, timed
 
 SEARCH_SECONDS = 10.0  # After this long, a search settles for the loosest passing tolerance so far.
 GIVE_UP_SECONDS = 25.0  # After this long it ends, even if nothing has passed.
@@ -58,7 +58,7 @@ def ladder(middle: float, span: float = 100.0) -> list[float]:
 
 def measure(method: Method, tolerance: float, *, repeat: bool = True) -> Result:
     """Time a method at one tolerance, and check its answer. A NaN error counts as infinite."""
-    seconds, answer = (best_of if repeat else timed)(partial(method.run, tolerance))
+    seconds, answer = (median_of if repeat else timed)(partial(method.run, tolerance))
     error = answer.error() if answer.error else None
     if error is not None and math.isnan(error):
         error = math.inf

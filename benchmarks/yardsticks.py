@@ -8,7 +8,7 @@ from torch import Tensor
 import fdiv_ot
 
 from .problems import Problem
-from .timing import best_of
+from .timing import median_of
 
 PAIRS_AT_ONCE = 2**16
 
@@ -49,7 +49,7 @@ def bare_pass_seconds(problem: Problem, plan: Tensor) -> float:
     x, y = (side.flatten(0, -2).double().cpu().numpy() for side in (problem.x, problem.y))
     arguments = x, y, (item * n + i).numpy(), (item * m + j).numpy(), np.zeros(len(x)), np.zeros(len(y))
     _bare_pass(*arguments)
-    return best_of(lambda: _bare_pass(*arguments), 0.1)[0]
+    return median_of(lambda: _bare_pass(*arguments), 0.1)[0]
 
 
 @numba.njit(fastmath=True)
