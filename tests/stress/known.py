@@ -17,6 +17,6 @@ BEYOND_FLOAT64 = {
     *(402267, 402275, 402763, 403491),
 }
 # These cases of the large suite warn, take more than MOST_WORK, or have no tighter solution to compare with.
-LARGE = {90, 101, 474, 531}
+LARGE = {90, 101, 474, 531, 566, 672, 768, 772, 934, 949}
 # These cases of partial transport, sparse costs and Gromov-Wasserstein warn, with a remedy that works.
 MATCHING = {220}
