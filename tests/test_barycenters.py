@@ -137,3 +137,10 @@ def test_mistakes(options, message):
 def test_histograms_of_another_length_are_refused():
     with pytest.raises(ValueError, match=r"histograms has shape \(2, 8\), but there are 41 points"):
         histogram_barycenter(LINE, torch.rand(2, 8))
+
+
+def test_distant_clouds_have_the_barycenter_of_their_centred_copies():
+    torch.manual_seed(0)
+    clouds = torch.randn(3, 150, 2, dtype=torch.float64) * torch.tensor([[[1, 0.2]], [[0.2, 1]], [[0.5, 0.5]]])
+    shifts = torch.tensor([[[100.0, 0]], [[0, 200.0]], [[-40.0, 10]]])
+    torch.testing.assert_close(barycenter(clouds + shifts), barycenter(clouds) + shifts.mean(0), atol=1e-3, rtol=0)

@@ -168,7 +168,8 @@ def test_a_dustbin_takes_all_if_no_pair_is_stored():
 
 
 TRAINING = """
-import resource, torch, fdiv_ot
+import torch, fdiv_ot
+from benchmarks.timing import peak_memory
 torch.manual_seed(0)
 n, layer = 50_000, fdiv_ot.FDivMatching(dustbin=0.0)
 rows = torch.arange(n).repeat_interleave(16)
@@ -182,7 +183,7 @@ for _ in range(3):
     optimiser.zero_grad()
     (losses[-1] - 0.1 * layer(scores).values().square().mean()).backward()
     optimiser.step()
-print(losses[-1].item() / losses[0].item(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+print(losses[-1].item() / losses[0].item(), peak_memory() / 1e9)
 """
 
 

@@ -3,14 +3,18 @@
 from typing import NamedTuple
 
 import torch
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from mpl_toolkits.mplot3d.art3d import Line3DCollection
+from matplotlib.lines import Line2D
 from torch import Tensor
 
 from .matching_pairs import Pair
+from .panels import facing, frame_around, panel, scatter
 
 # Refinement fits again this often, each time halving the weight of a match that misses by the median.
 REFITS = 10
+MOST_LINES = 30  # More wrong matches than this would hide the clouds in a picture.
+COLOURS = {"x": "tab:blue", "y, registered": "tab:orange", f"wrong matches, at most {MOST_LINES}": "tab:red"}
 
 
 class Result(NamedTuple):
@@ -79,19 +83,18 @@ def summary(results: list[Result]) -> dict[str, float]:
 
 def picture(results: dict[str, list[Result]], count: int = 4) -> Figure:
     """Draw the first pairs as each matcher registers them. Wrong matches show as red lines."""
-    figure = Figure(figsize=(2.8 * count, 2.9 * len(results)), layout="constrained")
+    figure = Figure(figsize=(2.8 * count, 3.1 * len(results)), layout="constrained")
+    x_colour, y_colour, line_colour = COLOURS.values()
     for line, (name, items) in enumerate(results.items()):
         for index, result in enumerate(items[:count]):
-            ax = figure.add_subplot(len(results), count, line * count + index + 1, projection="3d")
             rotation, shift = result.motion()
-            x, y, correct = result.pair.x @ rotation.T + shift, result.pair.y, result.correct
-            ax.scatter(*y.T, s=22, facecolors="none", edgecolors="tab:blue", depthshade=False, label="y")
-            ax.scatter(*x.T, s=5, color="tab:orange", depthshade=False, label="x, registered")
-            wrong = torch.stack([x[result.rows], y[result.columns]], 1)[~correct].numpy()
-            ax.add_collection(Line3DCollection(wrong, colors="tab:red", label="wrong match"), autolim=False)
-            title = f"{int(correct.sum())} of {len(correct)} right, {result.rotation_error():.1f}° off"
-            ax.set_title(f"{name}\n{title}", fontsize="medium")
-            ax.set_box_aspect((y.amax(0) - y.amin(0)).tolist(), zoom=1.3)
-            ax.set_axis_off()
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+            x, y = facing([result.pair.x, (result.pair.y - shift) @ rotation], [result.pair.x])
+            correct = result.correct
+            title = f"{name}\n{int(correct.sum())} of {len(correct)} right, {result.rotation_error():.1f}° off"
+            axes = panel(figure, (len(results), count, line * count + index + 1), frame_around([x, y]), title)
+            scatter(axes, torch.cat([x, y]), [x_colour] * len(x) + [y_colour] * len(y))
+            wrong = torch.stack([x[result.rows], y[result.columns]], 1)[~correct][:MOST_LINES, :, :2]
+            axes.add_collection(LineCollection(list(wrong.numpy()), colors=line_colour, linewidths=0.6), autolim=False)
+    handles = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in COLOURS.values()]
+    figure.legend(handles, list(COLOURS), loc="outside lower center", ncols=3)
     return figure

@@ -18,9 +18,16 @@ def exact_ot(x: Tensor, y: Tensor) -> float:
 
 def chamfer(x: Tensor, y: Tensor, y_mask: Tensor) -> Tensor:
     """Return each item's mean squared distance to the other cloud's nearest point, summed over both directions."""
-    with torch.no_grad():
-        distances = squared_distances(x, y).masked_fill_(~y_mask[:, None], torch.inf)
-        nearest_y, nearest_x = distances.min(2).indices, distances.min(1).indices
+    with torch.no_grad():  # One item at a time, so that large clouds' distances fit in the processor's cache.
+        found = [_nearest(*item) for item in zip(x, y, y_mask, strict=True)]
+    nearest_y, nearest_x = (torch.stack(side) for side in zip(*found, strict=True))
     from_x = (x - y.take_along_dim(nearest_y[..., None], 1)).square().sum(2)
     from_y = (y - x.take_along_dim(nearest_x[..., None], 1)).square().sum(2)
     return from_x.mean(1) + from_y.where(y_mask, 0).sum(1) / y_mask.sum(1)
+
+
+def _nearest(x: Tensor, y: Tensor, y_mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the index of the nearest real point of y for each point of x, and that in x for each point of y."""
+    to_y = torch.addmm(y.square().sum(1).where(y_mask, torch.inf), x, y.T, alpha=-2)
+    to_x = torch.addmm(x.square().sum(1), y, x.T, alpha=-2)
+    return to_y.min(1).indices, to_x.min(1).indices

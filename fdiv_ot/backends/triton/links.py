@@ -90,13 +90,11 @@ def find_links(item: Item, number: Values, dtype: Values) -> None:
     listed = stored_list(item, item.row_tiles + number) if BOX_AXES > 0 else whole_side(item, number)
     tile = tile_of(item, number, listed, dtype)
     frame_best, best_profit, best = best_profits(item, tile, dtype)
-    weight, epsilon, best_weight = weight_of(item, tile.own), scalar(item, EPSILON), read(item, WEIGHT, best)
-    unclamped = (best_profit + read(item, POTENTIAL, tile.own)) / epsilon - parameter(item, ORIGIN)
-    # Without the clamp, z might lie beyond a pole.
-    z = where(weight > 0, minimum(unclamped, phi.exponent(1 / minimum(weight, best_weight))), -INFINITY)
-    max_slope = inactive_slope(1 / maximum(weight, best_weight)).to(dtype)
-    exponents = exponent_map(item, frame_best, z, dtype)
+    max_slope = inactive_slope(1 / maximum(weight_of(item, tile.own), read(item, WEIGHT, best))).to(dtype)
+    exponents = exponent_map(item, frame_best, _best_exponent(item, tile, best, best_profit), dtype)
     distances, nearest = _nearest_inactive(item, tile, exponents, best=best, max_slope=max_slope, dtype=dtype)
+    tl.debug_barrier()  # This has the values below read again. Holding them through the search would spill registers.
+    weight, epsilon, z = weight_of(item, tile.own), scalar(item, EPSILON), _best_exponent(item, tile, best, best_profit)
     share, demand = tl.full((), 1, tl.float64), read(item, DEMAND, tile.own)
     for k in range(SECANT_LINKS):
         least = tl.min(distances, 1, keep_dims=True)
@@ -114,6 +112,13 @@ def find_links(item: Item, number: Values, dtype: Values) -> None:
         add_to(item, LINK_SLOPE, tile.own, extra_slope * partner_weight)
         add_to(item, LINK_SLOPE, partner, extra_slope * weight)
     count_visits(item, tile, 2, dtype)
+
+
+def _best_exponent(item: Item, tile: Tile, best: Nodes, best_profit: Values) -> Values:
+    """Return the exponent of each node's best pair. It is clamped, since it might otherwise lie beyond a pole."""
+    weight, potential = weight_of(item, tile.own), read(item, POTENTIAL, tile.own)
+    unclamped = (best_profit + potential) / scalar(item, EPSILON) - parameter(item, ORIGIN)
+    return where(weight > 0, minimum(unclamped, phi.exponent(1 / minimum(weight, read(item, WEIGHT, best)))), -INFINITY)
 
 
 def _nearest_inactive(
