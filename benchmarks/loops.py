@@ -99,6 +99,18 @@ def clouds(options: Options) -> Iterator[Contest]:
     )
 
 
+def loose(options: Options) -> Iterator[Contest]:
+    """Time loose tolerances against the defaults, and name the largest angle between an item's two gradients."""
+    source = Kinds(options.scans)
+    losses = fdiv_ot.FDivSinkhornLoss(accuracy=0.5, tol=0.05), fdiv_ot.FDivSinkhornLoss()
+    for name, other in ("two surfaces", 1), ("one surface", 0):
+        x, y = (torch.stack([source.surface(side, 1024) for _ in range(16)]).to(options.device) for side in (0, other))
+        rough, tight = (torch.autograd.grad(loss(x.requires_grad_(), y), x)[0].flatten(1) for loss in losses)
+        cosine = torch.cosine_similarity(rough, tight, eps=0).min()
+        title = f"`accuracy=0.5, tol=0.05`, 16 × 1,024 points of {name} (gradient's cosine ≥ {cosine:.3f})"
+        yield Contest(title, partial(_step, losses[0], x, y), "Our defaults", partial(_step, losses[1], x, y))
+
+
 def assignments(options: Options) -> Iterator[Contest]:
     import ot
 
@@ -173,4 +185,4 @@ def duals(options: Options) -> Iterator[Contest]:
     )
 
 
-GROUPS = clouds, assignments, images, blurred, plans, duals
+GROUPS = clouds, loose, assignments, images, blurred, plans, duals

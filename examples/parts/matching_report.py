@@ -13,8 +13,8 @@ from .panels import facing, frame_around, panel, scatter
 
 # Refinement fits again this often, each time halving the weight of a match that misses by the median.
 REFITS = 10
-MOST_LINES = 30  # More wrong matches than this would hide the clouds in a picture.
-COLOURS = {"x": "tab:blue", "y, registered": "tab:orange", f"wrong matches, at most {MOST_LINES}": "tab:red"}
+TRACED_POINTS = 64  # A picture shows the wrong matches of only so many points of x, or they would hide the clouds.
+COLOURS = {"x": "tab:blue", "y, registered": "tab:orange", f"wrong matches of {TRACED_POINTS} points": "tab:red"}
 
 
 class Result(NamedTuple):
@@ -93,7 +93,7 @@ def picture(results: dict[str, list[Result]], count: int = 4) -> Figure:
             title = f"{name}\n{int(correct.sum())} of {len(correct)} right, {result.rotation_error():.1f}° off"
             axes = panel(figure, (len(results), count, line * count + index + 1), frame_around([x, y]), title)
             scatter(axes, torch.cat([x, y]), [x_colour] * len(x) + [y_colour] * len(y))
-            wrong = torch.stack([x[result.rows], y[result.columns]], 1)[~correct][:MOST_LINES, :, :2]
+            wrong = torch.stack([x[result.rows], y[result.columns]], 1)[~correct & (result.rows < TRACED_POINTS), :, :2]
             axes.add_collection(LineCollection(list(wrong.numpy()), colors=line_colour, linewidths=0.6), autolim=False)
     handles = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in COLOURS.values()]
     figure.legend(handles, list(COLOURS), loc="outside lower center", ncols=3)

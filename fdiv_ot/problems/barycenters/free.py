@@ -17,8 +17,8 @@ from .tuning import JITTER
 
 def free_support(measures: Measures, x: Tensor, settings: Settings, steps: int) -> Outcome:
     """Take at most so many steps from the points x (n, d), which have equal weights."""
-    # The barycenter's mean is the mean of the measures' means, whatever their shapes. So all are centred, since the cost
-    # of a long shift would dwarf that of the shapes in `tol` and `accuracy`.
+    # The barycenter's mean is the mean of the measures' means, whatever their shapes. So all are centred, since the
+    # cost of a long shift would dwarf that of the shapes in `tol` and `accuracy`.
     means = measures.masses[:, None] @ measures.points
     measures, x = measures._replace(points=measures.points - means), x - x.mean(0)
     start, negligible, best = None, negligible_objective(measures), float("inf")
