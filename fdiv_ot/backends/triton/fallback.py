@@ -148,6 +148,7 @@ class FallingBack(Wrapper):
     """Runs each operation on Triton until a kernel fails. Kernels are built on first use, so that may be mid-solve."""
 
     failed = False  # shared by all instances
+    name = TritonBackend.name
     direct_points = TritonBackend.direct_points
     is_for_gpus = True
 
