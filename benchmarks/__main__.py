@@ -140,14 +140,15 @@ def main() -> None:
         arguments.out.mkdir(parents=True, exist_ok=True)
         (arguments.out / "results.md").write_text("# Benchmark results\n\n")
     publish("method", report.METHOD, arguments)
-    publish("hardware", report.hardware(options.device), arguments)
+    publish("software", report.software(), arguments)
     plotted = {}
     for name in arguments.names:
         with redirect_stdout(sys.stderr):  # Some peers print; stdout is for the tables.
             text, outcomes = run_section(name, options)
         if name in PLOTTED:
             plotted[name] = outcomes[0]
-        publish(name, f"{text}\n\nCommand: `{command(name, options)}`", arguments)
+        source = f"Command: `{command(name, options)}`, on {report.hardware(options.device)}."
+        publish(name, f"{text}\n\n{source}", arguments)
     save_plot(plotted, arguments)
 
 

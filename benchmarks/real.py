@@ -72,11 +72,10 @@ def threads(options: Options) -> str:
         alone, many, pair = (
             _oversubscribed(options, name, *load) for load in ((1, cores), (1, 16 * cores), (2, cores))
         )
-        rows.append([TITLES[name], report.duration(alone), report.factor(many / alone), report.factor(pair / alone)])
-    header = ["Data", f"{cores} threads", f"{16 * cores} threads", f"Two processes of {cores}, each"]
-    return report.table(
-        f"{POINTS:,} points a side on {cores} cores; the median of {OVERSUBSCRIBED_RUNS} runs.", header, rows
-    )
+        rows.append([TITLES[name], report.factor(many / alone), report.factor(pair / alone)])
+    header = ["Data", f"{16 * cores} threads", f"Two processes of {cores}, each"]
+    caption = f"{POINTS:,} points a side. Each time is divided by that of one process with {cores} threads."
+    return report.table(f"{caption} Times are medians of {OVERSUBSCRIBED_RUNS} runs.", header, rows)
 
 
 def _solve(given: Input) -> fdiv_ot.Solution:

@@ -69,11 +69,14 @@ def error(value: float | None) -> str:
 
 
 def hardware(device: str) -> str:
-    """Describe the processor, the GPU if one is used, and the versions of the packages, in one line."""
-    parts = [f"{_processor()}, {torch.get_num_threads()} threads"]
-    if torch.device(device).type == "cuda":
-        parts.append(torch.cuda.get_device_name(device))
-    parts.append(f"{platform.system()}, Python {platform.python_version()}")
+    """Name the processor, and the GPU if one is used. Each table does so, since tables can be rerun one at a time."""
+    processor = f"{_processor()} with {os.cpu_count()} cores"
+    return f"{torch.cuda.get_device_name(device)} and {processor}" if torch.device(device).type == "cuda" else processor
+
+
+def software() -> str:
+    """Describe the system and the versions of the packages, in one line."""
+    parts = [f"{platform.system()}, Python {platform.python_version()}"]
     if core := os.environ.get("OPENBLAS_CORETYPE"):
         parts.append(f"OpenBLAS held to its {core} kernels")
     installed = {package.name.lower().replace("_", "-"): package for package in metadata.distributions()}
