@@ -102,7 +102,7 @@ def solve_cost(
     progress: bool = False,
     mass: float | None = None,
 ) -> Solution:
-    """Do as `solve` does, for a cost matrix C (..., n, m). A cost of +inf, or of 1e30 and more, forbids a pair.
+    """Solve optimal transport for a cost matrix C (..., n, m). A cost of +inf, or of 1e30 and more, forbids a pair.
 
     C may be a sparse matrix of torch, torch-sparse or SciPy. A pair that is not stored is then forbidden, a stored zero
     is a cost of zero, and gradients reach the stored values.

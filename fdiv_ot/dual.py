@@ -62,10 +62,8 @@ def dual_objective(
     check_side(("f", f), ("x_mask", x_mask), x.shape[-2])
     shape = common_shape({"x": (x, 2), "y": (y, 2), "g": (g, 1), "f": (f, 1)})
     batch = read_clouds(x.expand(*shape, -1, -1), y, Marginals(a, b, x_mask, y_mask), settings).batch()
-    inputs, epsilons = (
-        (batch.x.weights, batch.y.weights, *batch.cost.tensors),
-        settings.epsilon_of(batch.shape, x.device),
-    )
+    inputs = batch.x.weights, batch.y.weights, *batch.cost.tensors
+    epsilons = settings.epsilon_of(batch.shape, x.device)
     assert epsilons is not None
     dtype = torch.float64 if any(each is not None and each.dtype == torch.float64 for each in (f, g)) else batch.dtype
     g = read_potential("g", g, batch.y, batch.shape)

@@ -154,7 +154,7 @@ def solve_gromov_cost(
     accuracy: float = ACCURACY,
     progress: bool = False,
 ) -> GromovSolution:
-    """Do as `solve_gromov` does, for the energy Σ (Cx_ik - Cy_jl)² π_ij π_kl of two symmetric matrices.
+    """Find a coupling π with a low energy Σ (Cx_ik - Cy_jl)² π_ij π_kl, for two symmetric matrices.
 
     With costs M (..., n, m) between the sides, the energy is `alpha` times that plus 1 - `alpha` times Σ M_ij π_ij.
     """

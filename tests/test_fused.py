@@ -1,4 +1,4 @@
-"""The short ways to a loss give what the general code gives, and leave everything unusual to it."""
+"""The fast paths of a loss give what the general code gives, and leave everything unusual to it."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -26,7 +26,7 @@ slow = pytest.mark.slow
 
 @pytest.fixture
 def taken(monkeypatch):
-    """Whether each call has taken a short way."""
+    """Whether each call has taken a fast path."""
     calls = []
 
     def spy(*arguments):
@@ -42,7 +42,7 @@ def drawn(*shape):
 
 
 def assert_agrees(x, y, *weights, rtol, value="cost", **options):
-    """Compare the loss and both gradients with those of `solve`, which never takes a short way."""
+    """Compare the loss and both gradients with those of `solve`, which never takes a fast path."""
     x, y = x.clone().requires_grad_(), y.clone().requires_grad_()
     found = fdiv_sinkhorn_loss(x, y, *weights, value=value, reduction="none", **options)
     expected = getattr(solve(x, y, *weights, **options), value)

@@ -66,7 +66,7 @@ def completion(
 def _sparse_completion(
     problem: Problem, item: int, g: Tensor, supply: Tensor, demand: Tensor, plan: Coupling
 ) -> Completion | None:
-    """Do as `completion` for a sparse cost, given the `plan` itself. The result replaces all its entries."""
+    """Send the mass that a `plan` on a sparse cost still lacks. The result replaces all its entries."""
     cost, own = problem.cost.of_items(slice(item, item + 1)), plan.item == item
     pattern, values = cost.pattern, cost.tensors[0]
     assert pattern is not None

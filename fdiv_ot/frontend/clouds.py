@@ -136,7 +136,7 @@ def _places(own: Reader, shape: tuple[int, ...]) -> Tensor:
 def matrix_batch(matrix: Any, marginals: Marginals, settings: Settings, name: str = "C") -> Batch:
     """Check a dense or sparse cost matrix (..., n, m) and its marginals, and read them. Errors call it `name`."""
     if (pairs := stored_pairs(name, matrix)) is not None:
-        matrix = pairs.stand_in
+        matrix = pairs.placeholder
     with settings.ranks.together(matrix) as facts, named_mistakes(matrix, marginals.a, marginals.b):
         check_tensor(name, matrix, "(..., n, m)")
         reader = _reader({name: matrix}, matrix.shape[-2:], marginals, settings, facts)

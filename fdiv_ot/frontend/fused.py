@@ -1,4 +1,4 @@
-"""The short ways to a loss, which go from the user's tensors to the value and its gradients with no `Solution` between.
+"""The fast paths of a loss, which go from the user's tensors to the value and its gradients with no `Solution`.
 
 They take balanced problems between clouds: in compiled code from end to end, or for blurred `kl` between features on
 the CPU by a stored kernel matrix. They decline anything else, invalid input included, and also any batch with an item

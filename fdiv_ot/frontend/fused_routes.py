@@ -54,7 +54,7 @@ def solved(
 
 
 def solved_on_gpu(cost: Cost, numbers: Numbers, wanted: tuple[bool, bool], settings: Settings) -> FusedResult | None:
-    """Do as `solved`, where the `numbers` are tensors."""
+    """Solve a batch on a GPU with the `wanted` gradients, or decline. The `numbers` are tensors here."""
     solver = _solver(cost, settings, settings.epsilon is not None) if _has_kernels(cost, settings) else None
     return solver((*cost.tensors, *numbers), wanted) if solver else None
 

@@ -60,7 +60,7 @@ def _ragged(inputs: Sequence[Any], indices: Sequence[Any], settings: Settings, o
 def _of_buckets(
     ragged: Ragged, settings: Settings, options: LossSettings, cache: WarmStartCache | None
 ) -> tuple[Tensor, Tensor | None]:
-    """Do as `_of_batch` for each bucket, and put the results in the order of the items."""
+    """Take the losses of each bucket, and return them in the order of the items."""
     epsilon, results = settings.epsilon_of(ragged.shape, ragged.sides[0].points.device), []
     earlier: Any = {} if cache is None else cache.pop(BUCKETS, {})
     caches = {bucket[0]: earlier.get(bucket[0], {}) for bucket in ragged.groups}

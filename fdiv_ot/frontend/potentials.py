@@ -53,7 +53,7 @@ def differentiable_transform(batch: Batch, settings: Settings, g: Tensor, epsilo
 
 
 def potential_at(transport: Transport, potentials: tuple[Tensor, Tensor], points: Tensor, side: str) -> Tensor:
-    """Do as `Solution.potential` says, given the solution's f and g."""
+    """Return one side's potential at new points, as the c-transform of the other of the solution's f and g."""
     check_choice("side", side, ("x", "y"))
     batch, settings, optimum = transport.batch, replace(transport.settings, group=None), transport.optimum
     if batch.y.points is None:

@@ -71,7 +71,7 @@ class PreparedProblem:
         return result
 
     def solve_silently(self, start: WarmStart | None = None, epsilon: Tensor | None = None) -> Transport:
-        """Do as `solve`, but leave it to the caller to ask whether the result has converged."""
+        """Solve the problem, but leave it to the caller to ask whether the result has converged."""
         if epsilon is None:
             epsilon = self.settings.epsilon_of(self.batch.shape, self.batch.x.weights.device)
         result = self._solve_once(start, epsilon)

@@ -25,7 +25,7 @@ class StoredPairs(NamedTuple):
     shape: tuple[int, ...]
 
     @property
-    def stand_in(self) -> Tensor:
+    def placeholder(self) -> Tensor:
         """A dense tensor of the same shape, dtype and device, which takes no memory."""
         return self.values.new_zeros(()).expand(self.shape)
 
@@ -82,7 +82,7 @@ def _of_scipy(name: str, matrix: Any) -> StoredPairs:
 
 
 def sparse_cost(name: str, pairs: StoredPairs, reader: Reader, x: Side, y: Side) -> Sparse:
-    """Do as `Reader.matrix` for stored pairs. Those of padding stay in the pattern, and are forbidden."""
+    """Check the stored pairs, and return them as a cost. Those of padding stay in the pattern, and are forbidden."""
     if reader.settings.is_shared:
         raise ValueError(f"{name} is sparse, which is not supported with group. Leave group out.")
     if reader.settings.backend == "triton":

@@ -70,7 +70,7 @@ class Cost(ABC):
         """Return the costs of the listed pairs, (E,), differentiably to any order."""
 
     def exactly_at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
-        """Do as `at`, to full relative precision and in bounded memory, where no derivative is wanted."""
+        """Return the costs of the listed pairs to full relative precision, in bounded memory and with no derivative."""
         return self.at(item, row, column)
 
     def listing_bytes(self, count: int) -> int:

@@ -65,7 +65,7 @@ class Pattern:
         return values.new_zeros(shape[0] * shape[1], *shape[2:]).index_add_(0, self.lines[side], values).view(shape)
 
     def reduced(self, side: int, values: Tensor, how: str, empty: float) -> Tensor:
-        """Do as `sums` for "amin" or "amax". A point without pairs gets `empty`."""
+        """Reduce the pairs' values for each point of a side by "amin" or "amax". A point without pairs gets `empty`."""
         start = values.new_full((self.size[0] * self.size[1 + side],), empty)
         return start.scatter_reduce_(0, self.lines[side], values, how).view(self.size[0], -1)
 

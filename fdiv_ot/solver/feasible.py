@@ -50,7 +50,7 @@ def _rounded_cost(backend: Backend, iterate: Iterate) -> Tensor:
 
 
 def _partial_cost(backend: Backend, iterate: Iterate) -> Tensor:
-    """Do as `_rounded_cost` for a partial plan, which is scaled down as a whole if it has too much mass.
+    """Make a partial plan feasible, and return its cost (B,). It is scaled down as a whole if it has too much mass.
 
     In a matrix, a further row and column take the slack, which makes the problem balanced. Between points, the missing
     mass goes between those with slack that are nearest to entering the plan.

@@ -61,11 +61,11 @@ def test_check_finite(backend):
 
 
 @some_solvers
-@pytest.mark.parametrize("stand_in", [math.inf, 1e30])
-def test_forbidden_pairs(options, stand_in):
+@pytest.mark.parametrize("big_m", [math.inf, 1e30])
+def test_forbidden_pairs(options, big_m):
     cost, forbidden = torch.rand(12, 12), (torch.rand(12, 12) < 0.4).fill_diagonal_(False)
-    barred = cost.masked_fill(forbidden, stand_in).requires_grad_()
-    if options["divergence"] in ("reverse_kl", "reverse_chi2", "jeffreys") and stand_in == math.inf:
+    barred = cost.masked_fill(forbidden, big_m).requires_grad_()
+    if options["divergence"] in ("reverse_kl", "reverse_chi2", "jeffreys") and big_m == math.inf:
         with pytest.raises(ValueError, match=f"{options['divergence']}.*infinite"):
             solve_cost(barred, **options)
         return

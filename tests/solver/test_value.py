@@ -45,12 +45,12 @@ def test_cauchy_clouds(seed):
 
 
 @some_solvers
-@pytest.mark.parametrize("stand_in", [1e3, 1e6, 1e13, 1e18, 1e29])
+@pytest.mark.parametrize("big_m", [1e3, 1e6, 1e13, 1e18, 1e29])
 @pytest.mark.parametrize("epsilon", [None, 1e-4])
-def test_big_m_costs_for_forbidden_pairs(options, stand_in, epsilon):
-    if options["divergence"] == "reverse_chi2" and (stand_in > 1e3 or epsilon):
+def test_big_m_costs_for_forbidden_pairs(options, big_m, epsilon):
+    if options["divergence"] == "reverse_chi2" and (big_m > 1e3 or epsilon):
         pytest.skip("its tail puts a cost of √(ε · stand-in) on such a pair")
-    cost = torch.tensor([[1, 2, stand_in], [2, 1, 3], [stand_in, 3, 1]], dtype=torch.float64)
+    cost = torch.tensor([[1, 2, big_m], [2, 1, 3], [big_m, 3, 1]], dtype=torch.float64)
     solution = solve_cost(cost, epsilon=epsilon, **options)
     assert solution.cost.item() == approx(1, rel=0.05)
     assert_close(solution.cost, (cost * solution.plan.to_dense()).sum())

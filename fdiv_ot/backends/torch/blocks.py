@@ -93,7 +93,7 @@ def blocks(problem: Problem, costs: Iterable[tuple[slice, Tensor]], g: Tensor, e
 
 
 def _top(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Do as `topk` along the rows of (B, k, m), but rank only the runs of columns that have the largest maxima."""
+    """Return the `topk` of each row of (B, k, m). Only the runs of columns with the largest maxima are ranked."""
     m = values.shape[2]
     if m < 4 * count * RUN:
         return values.topk(count)

@@ -82,13 +82,13 @@ def descend(buffers: Buffers, work_counters: Values) -> None:
     counters = work_counters + number * COUNTERS_SIZE
     while polls < MAX_POLLS:
         # An acquiring operation empties the cache that the programs of a multiprocessor share, so a poll is relaxed.
-        ticket = tl.atomic_add(counters + UNCLAIMED, 0, sem="relaxed")
-        if ticket >= 0:
-            ticket = tl.atomic_add(counters + UNCLAIMED, -PHASES, sem="acquire")
+        claim = tl.atomic_add(counters + UNCLAIMED, 0, sem="relaxed")
+        if claim >= 0:
+            claim = tl.atomic_add(counters + UNCLAIMED, -PHASES, sem="acquire")
         polls += 1
-        if ticket >= 0:
+        if claim >= 0:
             tl.debug_barrier()  # all threads must see the memory that the claiming thread has acquired
-            phase, part = (ticket % PHASES).to(tl.int32), (ticket // PHASES).to(tl.int32)
+            phase, part = (claim % PHASES).to(tl.int32), (claim // PHASES).to(tl.int32)
             polls = tl.where(phase == DONE, MAX_POLLS, 0)
             if phase != DONE:
                 item = item_of(buffers, number)  # in the loop, or all that follows from it would be held in registers

@@ -107,13 +107,13 @@ def _sort_keys(
     low, high = tl.min(lows, 0, keep_dims=True), tl.max(highs, 0, keep_dims=True)
     width = tl.max(high - low)
     axis = tl.min(tl.where(high - low == width, axes, d - 1))
-    axis_low = tl.sum(tl.where(axes == axis, low, 0.0))
+    axis_low, last_key = tl.sum(tl.where(axes == axis, low, 0.0)), behind.to(tl.float64) - 0.25
     tl.debug_barrier()
     for offset in range(first, end, SORT_LANES):
         positions = start + tl.minimum(offset + tl.arange(0, SORT_LANES), end - 1)
         point = start + tl.load(new_order + positions)
         fraction = tl.where(width > 0, (tl.load(points + point * d + axis) - axis_low) / width, 0.0)
-        tl.store(keys + positions, tl.where(tl.load(weights + point) > 0, number + 0.5 * fraction, behind - 0.25))
+        tl.store(keys + positions, tl.where(tl.load(weights + point) > 0, number + 0.5 * fraction, last_key))
 
 
 def _on_principal_axes(points: Tensor) -> Tensor:

@@ -26,6 +26,9 @@ from .reading import Measures
 from .steps import Outcome, negligible_objective, transported
 from .tuning import ROUNDING_SHARE, TIE_SHARE
 
+# A piece starts at most this far into its row, so that adding the row's index cannot round it into the next row.
+LAST_START = 1 - 2**-20
+
 
 class Pieces(NamedTuple):
     masses: Tensor  # (P,)
@@ -77,7 +80,7 @@ def _glued(transport: Transport, x: Tensor, a: Tensor, targets: Measures, keys: 
     shares = plan.mass / scatter(plan.mass, line, a.expand(plan.size[0], -1)).flatten()[line]
     is_first = torch.cat([line.new_ones(1, dtype=torch.bool), line[1:] != line[:-1]])
     before = running_sum(shares) - shares
-    starts = plan.row + (before - before[is_first][is_first.cumsum(0) - 1]).clamp(0, 1 - 2**-20)
+    starts = plan.row + (before - before[is_first][is_first.cumsum(0) - 1]).clamp(0, LAST_START)
 
     starts, order = starts.sort(stable=True)
     rows, changes = plan.row[order], (pulls - pulls.roll(1, 0).masked_fill(is_first[:, None], 0))[order]

@@ -51,12 +51,8 @@ def each_problem(
     shares: Tensor | None,
 ) -> Iterator[Measures]:
     """Check all values, and then yield each problem's measures. `shape` is (..., k)."""
-    items, k, (m, d), ones = (
-        math.prod(shape[:-1]),
-        shape[-1],
-        points.shape[-2:],
-        points.new_ones((), dtype=torch.float64),
-    )
+    items, k, (m, d) = math.prod(shape[:-1]), shape[-1], points.shape[-2:]
+    ones = points.new_ones((), dtype=torch.float64)
     shares = _normalised("weights", (ones if shares is None else shares).expand(shape), shape[:-1]).view(items, k)
     masses = (ones if masses is None else masses).expand(*shape, m)
     masses = _normalised(

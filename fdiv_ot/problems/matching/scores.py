@@ -71,7 +71,7 @@ class Scores(NamedTuple):
 def read_scores(scores: Tensor, x_mask: Any, y_mask: Any, dustbin: Tensor | None, settings: Settings) -> Scores:
     """Check the scores (..., n, m) and their masks, and state them as transport problems."""
     pairs = stored_pairs("scores", scores)
-    scores = pairs.stand_in if pairs else scores
+    scores = pairs.placeholder if pairs else scores
     if dustbin is not None:
         return _with_dustbins(scores, pairs, (x_mask, y_mask), dustbin, settings)
     check_tensor("scores", scores, "(..., n, m)")

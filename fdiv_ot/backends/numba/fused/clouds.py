@@ -94,7 +94,7 @@ def smallest(arena: np.ndarray, values: np.ndarray, rank: int) -> float:
 
 @shared
 def coarsened(arena: np.ndarray, cloud: np.ndarray) -> tuple[np.ndarray]:
-    """Do as `geometry.coarsening`: merge each run of neighbours into its mean, except for a few wide ones."""
+    """Merge each run of neighbours into its mean, except for a few wide ones, as `geometry.coarsening` does."""
     d, n = len(cloud) - 1, cloud.shape[1]
     runs, weights = -(-n // COARSENING), cloud[d]
     means, variances = allocate_zeros(arena, (d + 1, runs), np.float64), allocate_zeros(arena, (runs,), np.float64)

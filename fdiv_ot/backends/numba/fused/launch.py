@@ -66,7 +66,7 @@ class FusedSolver:
         )
 
     def __call__(self, batch: tuple[np.ndarray, ...], wanted: tuple[bool, bool]) -> FusedResult | None:
-        """Do as `Backend.fused_solver` says."""
+        """Solve a batch, or return None to decline it. `Backend.fused_solver` describes the arguments."""
         (x, y, *_), items, cores = batch, max(map(len, batch)), threads.cores()
         n, m = x.shape[1], y.shape[1]
         # The costs between features are worth sharing out, however few the rows.

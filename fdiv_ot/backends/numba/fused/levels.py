@@ -109,7 +109,7 @@ def multiscale(
 
 
 def _prolong(worker: Any, job: Any, f: np.ndarray, criteria: np.ndarray, epsilon: float, has_outliers: bool) -> None:
-    """Do as `multiscale.prolong`, in a job whose columns are the coarse rows."""
+    """Extend the coarse potential f to a finer level, as `multiscale.prolong` does. The coarse rows are the columns."""
     weights, masses = job.inputs.b[0], job.columns[COLUMN_MASS, 0]
     for attempt in range(PROLONGATIONS):
         descend(worker, job, f, criteria, (epsilon, NEWTON, 0.0), np.bool_(False))

@@ -57,7 +57,7 @@ def zeros(*shape: int) -> np.ndarray:
 
 
 def allocate(arena: None, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Do as `aligned`. In a kernel, the function of this name in the module `arena` takes its place."""
+    """Return an empty, aligned array. In a kernel, the function of this name in the module `arena` takes its place."""
     return aligned(*shape, dtype=dtype)
 
 

@@ -113,7 +113,7 @@ def take_parts(job: Any, thread: int, counters: np.ndarray, item: int, slot: np.
 
 
 def take_parts_of_own_job(thread: int, counters: np.ndarray, slot: np.ndarray) -> bool:
-    """Do as `take_parts` for a leader whose job has one item. The job cannot change while a claimed part is open."""
+    """Claim and run the parts of a leader's own job of one item, which cannot change while a claimed part is open."""
     helped = False
     while atomic_load(slot, UNCLAIMED) > 0:
         part = fetch_add(slot, UNCLAIMED, -1) - 1

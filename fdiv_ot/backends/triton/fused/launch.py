@@ -47,7 +47,7 @@ class FusedSolver:
         return is_small and not torch.are_deterministic_algorithms_enabled()
 
     def __call__(self, batch: tuple[Tensor, ...], wanted: tuple[bool, bool]) -> FusedResult | None:
-        """Do as `Backend.fused_solver` says."""
+        """Solve a batch, or return None to decline it. `Backend.fused_solver` describes the arguments."""
         (x, y, a, b, epsilons), items = batch, max(map(len, batch))
         n, m, device = x.shape[1], y.shape[1], x.device
         if not self.takes(batch):

@@ -77,7 +77,7 @@ class Cuts:
         return conjugate_residuals(self._product, right, rtol)
 
     def solve_adjoint(self, right: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
-        """Do as `solve` does, with the transpose of the Jacobian."""
+        """Solve the linear system in the transpose of the Jacobian, with the results that `solve` gives."""
         return conjugate_residuals(self._adjoint_product, right, rtol)
 
     def gap_change(self, change: Tensor) -> Tensor:
