@@ -38,7 +38,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks all --docs $(OPTIONS)
 
 stress: .venv/test
-	$(BIN)/pytest -m stress
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m stress
 	$(BIN)/python -m tests.stress 5040 --first 400000
 	$(BIN)/python -m tests.stress 320 --matching
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m tests.stress 300

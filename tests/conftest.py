@@ -11,6 +11,10 @@ os.environ["POT_BACKEND_DISABLE_JAX"] = "1"  # POT would start JAX, after which 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have the cores between them
     torch.set_num_threads(1)
 
+# These long suites run in CI with one divergence for each kind of tail, and with the others in `make stress`.
+LONG_SUITES = "tests/awkward/", "tests/autograd/test_derivatives.py"
+ONE_OF_EACH_TAIL = {"chi2", "kl", "reverse_kl"}
+
 
 @pytest.fixture(autouse=True)
 def seeded():
@@ -45,3 +49,5 @@ def pytest_collection_modifyitems(items):
         is_further = str(parameters.get("divergence")) in set(BUILT_IN) - {"chi2"}
         if parameters.get("backend") == "numba" or (is_further and parameters.get("backend") != "torch"):
             item.add_marker(pytest.mark.slow)
+        if is_further and parameters["divergence"] not in ONE_OF_EACH_TAIL and item.nodeid.startswith(LONG_SUITES):
+            item.add_marker(pytest.mark.stress)

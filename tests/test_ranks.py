@@ -250,6 +250,7 @@ def test_a_sharded_problem(count, tmp_path):
     on_ranks(count, tmp_path, "FOR_TWO" if count == 2 else "FOR_THREE")
 
 
+@pytest.mark.stress
 def test_a_sharded_problem_in_tritons_interpreter(tmp_path):
     pytest.importorskip("triton")
     on_ranks(2, tmp_path, "[check_triton]", TRITON_INTERPRET="1")

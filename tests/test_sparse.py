@@ -187,6 +187,7 @@ print(losses[-1].item() / losses[0].item(), peak_memory() / 1e9)
 """
 
 
+@pytest.mark.stress
 def test_training_on_fifty_thousand_points_takes_under_two_gigabytes():
     share, gigabytes = map(float, output_of(python(TRAINING)).split())
     assert share < 0.9 and gigabytes < 2

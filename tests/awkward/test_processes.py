@@ -42,6 +42,7 @@ def test_two_processes_on_an_empty_cache(tmp_path):
     assert outputs.pop().startswith("True True")
 
 
+@pytest.mark.stress
 def test_an_install_with_nowhere_to_cache(tmp_path):
     """Files stand where the cache folders would go, which stops even the superuser."""
     shutil.copytree(ROOT / "fdiv_ot", tmp_path / "fdiv_ot", ignore=shutil.ignore_patterns("__pycache__"))

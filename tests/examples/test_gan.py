@@ -19,21 +19,29 @@ def train(folder, config, *options):
     return run(GAN, args=["fit", f"--config={CONFIGS / config}.yaml", *brief, *options]).model
 
 
-FEW_MODES = pytest.mark.xfail(
-    reason="After 100 steps from this seed, the generator covers two of the ring's modes, where three are asked.",
+def before_and_after(folder, config, *options):
+    model = train(folder, config, "--model.steps_per_epoch=100", "--trainer.max_epochs=1", *options)
+    untrained = GAN(FDivSinkhornLoss(), model.population, model.latent)
+    return model.population.scores(untrained.sample(500, torch.Generator()).detach()), model.trainer.callback_metrics
+
+
+@pytest.mark.xfail(
+    reason="After 100 steps the generator covers from none to four of the ring's modes, by seed and by processor.",
     raises=AssertionError,
     strict=True,
 )
+def test_the_generator_covers_three_modes_of_the_ring_from_every_seed(tmp_path):
+    for seed in range(10):
+        before, after = before_and_after(tmp_path / str(seed), "gan_ring", f"--seed_everything={seed}")
+        assert after["modes"] >= before["modes"] + 3
 
 
-@pytest.mark.parametrize(("config", "share"), [pytest.param("gan_ring", 0.2, marks=FEW_MODES), ("gan_digits", 0.3)])
+@pytest.mark.parametrize(("config", "share"), [("gan_ring", 0.2), ("gan_digits", 0.3)])
 def test_the_generator_learns(tmp_path, config, share):
-    model = train(tmp_path, config, "--model.steps_per_epoch=100", "--trainer.max_epochs=1")
-    untrained = GAN(FDivSinkhornLoss(), model.population, model.latent)
-    before = model.population.scores(untrained.sample(500, torch.Generator()).detach())
-    after = model.trainer.callback_metrics
+    before, after = before_and_after(tmp_path, config)
     assert after["exact_ot"] < share * before["exact_ot"]
-    assert after["modes"] >= before["modes"] + 3
+    if config == "gan_digits":  # The ring's modes have the test above.
+        assert after["modes"] >= before["modes"] + 3
     assert after["marginal_error"] <= 1e-3 and 0.5 < after["sparsity"] < 1
     with Image.open(tmp_path / "samples.png") as picture:
         assert picture.convert("L").getextrema()[0] < 128

@@ -31,6 +31,12 @@ def backend(request):
         yield request.param
 
 
+# These cases take hundreds of steps, and so about half a minute each in the emulator.
+long_in_the_emulator = pytest.mark.parametrize(
+    "backend", ["numba", "torch", pytest.param("triton", marks=pytest.mark.stress)], indirect=True
+)
+
+
 def sized(backend, points):
     """Return a size and a tolerance at which one point weighs less than half of `tol`."""
     points = {"numba": points, "torch": points // 5, "triton": points // 25}[backend]
@@ -82,6 +88,7 @@ def test_a_light_point_that_has_all_the_cost(backend, weight):
     assert_brackets(solve(x, y, None, b, backend=backend), exact_cost(half_squared(x, y), None, b))
 
 
+@long_in_the_emulator
 @pytest.mark.parametrize("weight", [1e-12, 1e-16, 1e-24])
 def test_a_point_too_light_for_float64_is_not_overlooked(backend, weight):
     """As a column it may end with a warning, whose remedy is to make it a row."""
@@ -207,6 +214,7 @@ def test_a_heavy_tail_between_near_copies(backend, noise):
     assert_brackets(solve(x, y, divergence="reverse_chi2", backend=backend), exact_cost(half_squared(x, y)))
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize("seed", [103267, 103172])
 def test_near_copies_beside_outliers_under_heavy_tails(seed):
     """One fails at first, and restarts below the absolute tolerance. The other is debiased, and needs a tiny `tol`."""
@@ -240,6 +248,7 @@ def test_soft_marginals_under_kl(backend, kind, epsilon, rho):
     assert solution.cost.item() == approx((plan * half_squared(x, y)).sum().item(), rel=0.02)
 
 
+@long_in_the_emulator
 @pytest.mark.parametrize("distance", [4.0, 4.5])
 def test_a_plan_that_is_lighter_than_the_truncated_tail(backend, distance):
     x, y = 0.1 * torch.rand(2, 30, 1, dtype=torch.float64)
@@ -268,6 +277,7 @@ def test_costs_with_many_ties(backend, kind):
     assert solution.stats["passes"] <= 10 * smooth.stats["passes"]
 
 
+@long_in_the_emulator
 def test_a_cauchy_sample_against_a_near_copy(backend):
     x = torch.distributions.Cauchy(0.0, 1.0).sample((947 if backend == "numba" else 120, 1)).double()
     y = x + 0.008 * torch.randn_like(x)
@@ -282,7 +292,9 @@ def test_equal_clouds_cost_nothing(divergence):
     assert solution.lower_bound == 0 <= solution.cost <= 1e-6
 
 
-@pytest.mark.parametrize("seed", [*RARE_SEEDS, *range(200, 260)])
+@pytest.mark.parametrize(
+    "seed", [*(pytest.param(seed, marks=pytest.mark.stress) for seed in RARE_SEEDS), *range(200, 260)]
+)
 def test_a_part_of_the_stress_test(request, seed):
     outcome, label = run(seed, RARE_POINTS)
     assert outcome != "wrong", label
