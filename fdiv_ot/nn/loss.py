@@ -33,6 +33,7 @@ class FDivSinkhornLoss(nn.Module):
 
     Args:
         warm_start: Start from the previous call's potentials when they help. The answer stays within `tol`.
+            It saves time when the same large cloud moves a little at each step, and costs time on new samples.
 
     Shape:
         - x (..., n, d) and y (..., m, d); a and x_mask (..., n); b and y_mask (..., m).
