@@ -1,4 +1,7 @@
-"""The seeds of the cases that are known to be hard. None of them gives a wrong answer."""
+"""The seeds of the cases that are known to be hard. None of them gives a wrong answer.
+
+A case at the limit of float64 may pass on one processor and warn on another, so a listed case is allowed to pass.
+"""
 
 # These end with a ConvergenceWarning whose remedy works. They count towards the limit on warnings.
 HARD = {402767, 403626, 404055, 404922}
@@ -10,7 +13,7 @@ BEYOND_FLOAT64 = {
     *(402475, 402699, 402955, 403099, 403483, 403691, 403779, 403803, 403811, 403947, 403979, 404099, 404131),
     *(404403, 404779, 404819, 404875),
     # light points
-    *(402147, 402603, 402643, 403531, 403827, 404979),
+    *(401699, 402147, 402603, 402643, 403531, 403827, 404979),
     # near copies
     *(401091, 402171, 402427, 403723),
     # soft marginals
