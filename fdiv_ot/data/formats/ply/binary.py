@@ -41,7 +41,20 @@ def read_binary(raw: bytes, elements: list[Element], order: str) -> Mesh:
             faces.append(element.faces(*_lists(body, element, starts, element.corners())))
     if raw[end:].strip():
         check_length(len(raw), end, "bytes of data")
-    return Mesh(vertices, *map(np.concatenate, zip(*faces, strict=True)))
+    mesh = Mesh(vertices, *map(np.concatenate, zip(*faces, strict=True)))
+    _check_vertex_count(mesh)
+    return mesh
+
+
+def _check_vertex_count(mesh: Mesh) -> None:
+    """Refuse a mesh whose first faces were read as vertices, because the header declares too many vertices.
+
+    The faces' small integers then read as subnormal floats, and the body can only end in the right place if a stray
+    zero reads as a face without corners. A sound file may show either sign, so only the two together are an error.
+    """
+    last = abs(mesh.vertices[-1])
+    if ((last > 0) & (last < np.finfo(np.float32).tiny)).any() and (mesh.sizes == 0).any():
+        raise ValueError(f"the header declares more vertices than the file has. {AGAIN}")
 
 
 def _lists(body: Body, element: Element, starts: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:
