@@ -11,6 +11,7 @@ MAX_POINTS = 50_000_000  # The most that a compressed file or a scene may expand
 MAX_UNPACKED_MEGABYTES = 1000
 BOUNDS_SLACK = 0.01  # The share of a declared box's longest side by which a point may lie outside it.
 AGAIN = "Export or copy the file again."
+OUT_OF_BOUNDS = f"points lie outside the bounds in the header, so one or the other is damaged. {AGAIN}"
 
 
 def require(module: str, package: str) -> ModuleType:
@@ -57,7 +58,7 @@ def check_unpacked(size: int) -> None:
 def check_bounds(points: np.ndarray, low: np.ndarray, high: np.ndarray, step: float = 0.0) -> None:
     """Refuse points outside the header's bounding box, a sign of damage. `step` is the file's resolution."""
     if not is_within(points, low, high, step):
-        raise ValueError(f"points lie outside the bounds in the header, so one or the other is damaged. {AGAIN}")
+        raise ValueError(OUT_OF_BOUNDS)
 
 
 def is_within(points: np.ndarray, low: np.ndarray, high: np.ndarray, step: float) -> bool:

@@ -55,7 +55,10 @@ def test_a_file_that_is_cut_short_never_gives_other_points(load_bytes, name):
 
 @pytest.mark.parametrize("name", [name for name in FILES if name.endswith((".ply", ".off", ".pcd"))])
 def test_a_damaged_header_never_gives_other_points(load_bytes, name):
-    """A word is lost, doubled or changed. Only a type may turn into another of its size, which nothing can show."""
+    """A word is lost, doubled or changed. Only a type may turn into another of its size, which nothing can show.
+
+    A .pcd file whose field z has another name is a valid file of 2-D points, and must give exactly those.
+    """
     content = FILES[name]
     end = max(content.find(b"end_header"), content.find(b"DATA"), len("OFF\n7 2 0"))
     for rng in map(random.Random, range(CASES)):
@@ -66,7 +69,8 @@ def test_a_damaged_header_never_gives_other_points(load_bytes, name):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*faces that the header declares")
             cloud = attempt(load_bytes, name, b"\n".join(map(b" ".join, lines)) + content[end:])
-        assert cloud is None or cloud.tolist() == VERTICES, lines
+        is_flat = any(line[:1] == [b"FIELDS"] and b"z" not in line for line in lines)
+        assert cloud is None or cloud.tolist() == [vertex[: 2 if is_flat else 3] for vertex in VERTICES], lines
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -77,7 +81,7 @@ def test_damaged_bytes_give_a_cloud_or_a_clear_error_in_little_memory(load_bytes
         for rng in map(random.Random, range(CASES)):
             content = bytearray(FILES[name])
             for _ in range(rng.randint(1, 3)):
-                start, junk = rng.randrange(len(content)), rng.choice(JUNK)
+                start, junk = rng.randrange(len(content) or 1), rng.choice(JUNK)
                 content[start : start + rng.choice([0, 1, len(junk), len(junk), 30])] = junk
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*faces that the header declares")

@@ -91,6 +91,18 @@ def test_lidar_sweeps(load_bytes, name, other, width):
         load_bytes(other, rows.tobytes())
 
 
+def test_las_whose_points_were_zeroed_is_not_taken_for_one_with_unscaled_bounds(load_bytes):
+    start = int.from_bytes(CLOUDS["old.las"][96:100], "little")
+    with pytest.raises(ValueError, match="points lie outside the bounds"):
+        load_bytes("a.las", CLOUDS["old.las"][:start].ljust(len(CLOUDS["old.las"]), b"\0"))
+
+
+def test_binary_ply_may_have_an_empty_face_but_not_a_vertex_too_many(load_bytes):
+    assert load_bytes("a.ply", samples.ply(VERTICES, [[], [0, 1, 2]], order="<")).tolist() == VERTICES
+    with pytest.raises(ValueError, match="declares more vertices than the file has"):
+        load_bytes("a.ply", samples.MESHES["triangles.ply"].replace(b"vertex 7", b"vertex 8"))
+
+
 def test_las_whose_bounds_were_not_scaled(load_bytes):
     stored = (np.array(VERTICES) + 5) * 2**10
     bounds = np.column_stack([stored.max(0), stored.min(0)]).astype("<f8").tobytes()

@@ -7,7 +7,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from fdiv_ot.data.guards import AGAIN, check_bounds, check_length, check_point_count, is_within, parsing, require
+from fdiv_ot.data.guards import (
+    AGAIN,
+    BOUNDS_SLACK,
+    OUT_OF_BOUNDS,
+    check_length,
+    check_point_count,
+    is_within,
+    parsing,
+    require,
+)
 from fdiv_ot.data.surface import Mesh
 
 BLOCK_BYTES = 2**24  # Decoded at a time, so that a count in the header allocates nothing by itself.
@@ -35,12 +44,24 @@ def read_las(path: Path) -> Mesh:
             points = np.concatenate([np.empty((0, 3)), *(np.column_stack([b.x, b.y, b.z]) for b in blocks)])
     step = abs(header.scales).max()
     if not is_within(points, header.mins, header.maxs, step):
-        # The stored integers then fit the bounds, unless the file is damaged.
-        check_bounds((points - header.offsets) / header.scales, header.mins, header.maxs, step=1)
+        _check_unscaled_bounds(points, header)
         warnings.warn(
             f"{path}: the bounds in its header lack the scales and offsets. The points have them.", stacklevel=4
         )
     return Mesh(points)
+
+
+def _check_unscaled_bounds(points: np.ndarray, header: Any) -> None:
+    """Refuse the file unless the header's bounds are those of the stored integers, as some writers leave them.
+
+    Lying within the bounds is not enough, because records that were overwritten with zeros often do.
+    """
+    with np.errstate(all="ignore"):
+        stored = (points - header.offsets) / header.scales
+        gaps = abs(np.stack([stored.min(axis=0) - header.mins, stored.max(axis=0) - header.maxs]))
+        is_close = (gaps <= BOUNDS_SLACK * (header.maxs - header.mins).max()).all()
+    if not is_close:
+        raise ValueError(OUT_OF_BOUNDS)
 
 
 def _check_start(path: Path) -> None:
