@@ -89,6 +89,20 @@ def test_a_broadcast_cloud_is_sorted_once(monkeypatch):
     assert counts == [3, 4]
 
 
+def test_the_upper_bound_of_a_dense_plan_takes_little_memory_in_many_dimensions():
+    code = """
+import torch, fdiv_ot
+from benchmarks.timing import peak_memory
+torch.manual_seed(0)
+solution = fdiv_ot.solve(*torch.randn(2, 700, 1000), divergence="reverse_kl", backend="torch")
+print(peak_memory())
+assert solution.upper_bound >= solution.lower_bound
+print(peak_memory())
+"""
+    before, after = map(int, output_of(python(code)).split())
+    assert after < before + 5e8  # the differences of all pairs take 3.9 GB
+
+
 def test_memory_does_not_grow_with_the_batch():
     code = """
 import torch, fdiv_ot

@@ -89,7 +89,9 @@ def _with_light_points(problem: Problem, item: int, wanted: tuple[Tensor, Tensor
         points = ((lacking > NEGLIGIBLE_SHARE * weights[side]) & (weights[side] > 0)).nonzero()[:, 0]
         if len(points):
             cost = part_of(problem.cost.transposed() if side else problem.cost, item, points, partners)
-            nearest = partners[torch.cat([cost.block(rows)[0].argmin(1) for rows in cost.row_blocks()])]
+            nearest = torch.empty_like(points)
+            for rows in cost.row_blocks():
+                nearest[rows] = partners[cost.block(rows)[0].argmin(1)]
             added = (nearest, points, lacking[points]) if side else (points, nearest, lacking[points])
             row, column, mass = map(torch.cat, zip(entries, added, strict=True))
             entries = row, column, mass

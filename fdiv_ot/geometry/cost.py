@@ -8,6 +8,7 @@ solve quicker, and their defaults say that there is none.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -88,7 +89,7 @@ class Cost(ABC):
     def largest(self) -> Tensor:
         """Return each item's largest finite cost in absolute value, (B, 1)."""
         blocks = (self.block(rows).abs().nan_to_num_(posinf=0).amax((1, 2)) for rows in self.row_blocks())
-        return torch.stack(list(blocks), 1).amax(1, True)
+        return reduce(torch.maximum, blocks)[:, None]
 
     # ---- Related costs
 

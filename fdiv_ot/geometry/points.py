@@ -85,8 +85,12 @@ class Points(Cost):
         return self._by_differences(item, row, column)
 
     def exactly_at(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
-        blocks = (index.split(BLOCK_PAIRS // self.x.shape[2] + 1) for index in (item, row, column))
-        return torch.cat(list(map(self._by_differences, *blocks)))
+        # The result is allocated first. Small results that were kept between the large temporary blocks would fragment
+        # the heap, which would then grow by a whole block for each of them.
+        costs, size = self.x.new_empty(len(item)), BLOCK_PAIRS // self.x.shape[2] + 1
+        for block in (slice(start, start + size) for start in range(0, len(item), size)):
+            costs[block] = self._by_differences(item[block], row[block], column[block])
+        return costs
 
     def _by_differences(self, item: Tensor, row: Tensor, column: Tensor) -> Tensor:
         return self.metric.finish(self.metric.term(self.x[item, row] - self.y[item, column]).sum(-1))
