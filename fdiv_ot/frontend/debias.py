@@ -35,7 +35,7 @@ def debiased(batch: Batch, settings: Settings, value: str, solver: Solver) -> Te
         tol = need.tol
         for name, term in terms.items():
             terms[name] = solver(term.batch, name, epsilon, Refinement(term, tol))
-    if need.relative_error > DEBIAS_NOISE and tol <= 2 * MIN_DEBIAS_TOL:
+    if need.relative_error > DEBIAS_NOISE:  # Rounding has stopped the refinement, at the lowest tolerance or above it.
         warn(
             f"The debiased loss did not converge: its terms are only right to about {need.relative_error:.1g} of their "
             "size, which is too coarse for their difference. Remove far outliers, or pass debias=False."
@@ -58,24 +58,27 @@ def _need(optima: list[Optimum], value: str) -> Need:
     between, of_x, of_y = (each.residuals.cost if value == "cost" else each.residuals.dual for each in optima)
     bias = (of_x + of_y) / 2
     allowed = DEBIAS_TOL * (between - bias).abs()
-    value_errors = torch.stack([_value_error(each, bias) for each in optima])
+    # Between few or distant points the self terms cost almost nothing, but misplaced mass still costs about as much as
+    # the potentials, whose mean is the objective.
+    size = bias.abs().maximum((optima[1].residuals.dual + optima[2].residuals.dual).abs() / 2)
+    value_errors = torch.stack([_value_error(each, size) for each in optima])
     unresolved = problem.agreed(value_errors > allowed)
     if not unresolved.any() or problem.symmetric:  # between equal clouds the difference is 0
         return Need()
     # The error in a value is taken to fall in proportion to the marginal error.
     tols = torch.stack([each.residuals.error for each in optima]) * allowed / value_errors / DEBIAS_MARGIN
-    tol, shares = float(problem.agreed(tols[unresolved].min())), (value_errors / bias.abs()).nan_to_num(0, 0)
+    tol, shares = float(problem.agreed(tols[unresolved].min())), (value_errors / size).nan_to_num(0, 0)
     return Need(max(tol, MIN_DEBIAS_TOL), float(shares[unresolved].max()))
 
 
-def _value_error(optimum: Optimum, bias: Tensor) -> Tensor:
+def _value_error(optimum: Optimum, size: Tensor) -> Tensor:
     """Estimate the error (B, 1) in a term: that of the marginals times the term's size, plus the first-order change.
 
     The second part counts where the error lies on outliers, whose potentials are large.
     """
     problem, iterate = optimum.problem, optimum.iterate
     sides = (problem.rows, iterate.f, iterate.row_mass), (problem.columns, iterate.g, iterate.column_mass)
-    error = optimum.residuals.error * bias.abs()
+    error = optimum.residuals.error * size
     for side, potential, mass in sides:
         centred = potential - side.integrate(potential) / side.mass
         error = error + side.integrate(((side.penalty.target(potential) - mass) * centred).abs())

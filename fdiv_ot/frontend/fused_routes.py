@@ -70,7 +70,8 @@ def debiased(between: FusedResult, cost: Cost, numbers: Numbers, value: str, set
         gradients.append(gradient - (term.x_gradient + term.y_gradient) / 2)
     of_both, of_x, of_y = (getattr(term, value) for term in terms)
     bias = (of_x + of_y) / 2
-    errors = ((term.error + DEBIAS_NOISE) * abs(bias) + term.change for term in terms)
+    size = np.maximum(abs(bias), abs(terms[1].objective + terms[2].objective) / 2)
+    errors = (term.error * size + DEBIAS_NOISE * abs(bias) + term.change for term in terms)
     if not all((error <= DEBIAS_TOL * abs(of_both - bias)).all() for error in errors):
         return None
     return between._replace(x_gradient=gradients[0], y_gradient=gradients[1], **{value: of_both - bias})

@@ -15,6 +15,7 @@ from torch.nn.functional import normalize, pad
 
 from fdiv_ot import ConvergenceWarning, FDivMatching, fdiv_sinkhorn_loss, solve, solve_cost
 from tests.stress.cases import RARE_POINTS, RARE_SEEDS, run
+from tests.stress.families import debiased
 from tests.stress.references import exact_cost, normalised, sinkhorn
 from tests.support import every_backend, every_divergence, half_squared, marginal_error
 
@@ -317,3 +318,16 @@ def test_a_cost_that_lies_wholly_in_the_tail_of_kl(backend, exponent):
     assert fdiv_sinkhorn_loss(x, x, **options).item() == expected
     shifted = fdiv_sinkhorn_loss(x, x + 1e-3, debias=True, **options)  # A shift leaves the plan, so the tails cancel.
     assert shifted.item() == pytest.approx(1e-3**2 / 2, rel=0.05)
+
+
+@pytest.mark.stress
+@pytest.mark.parametrize(
+    ("seed", "outcome"),
+    [
+        *((seed, "passed") for seed in (517, 1173, 3045, 3991, 4285)),  # The self terms cost far less than ε.
+        *((seed, "warned") for seed in (666, 5930)),  # Outliers stop the refinement above its lowest tolerance.
+    ],
+)
+def test_a_debiased_loss_between_near_copies_is_right_or_warns(seed, outcome):
+    verdict = run(seed, 100, [(debiased, 1, 100)])
+    assert verdict.outcome == outcome, verdict.label
