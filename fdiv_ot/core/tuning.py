@@ -62,7 +62,7 @@ MIN_TAIL_TOL = 1e-10
 
 # The three terms are solved until the estimated errors in their values are below this share of their
 # difference. A refinement aims DEBIAS_MARGIN times lower, so that one usually suffices. The margin is wide because
-# the estimate can be ten times too low between a few points, and a further digit takes only about one Newton step.
+# the estimate can be ten times too low between a few points.
 DEBIAS_TOL = 0.05
 DEBIAS_MARGIN = 30.0
 # A refinement asks for no less than this, which is about what rounding leaves.
