@@ -55,13 +55,14 @@ def check_unpacked(size: int) -> None:
         raise ValueError(f"the data unpacks to over the limit of {MAX_UNPACKED_MEGABYTES:,} MB. Save fewer points.")
 
 
-def check_bounds(points: np.ndarray, low: np.ndarray, high: np.ndarray, step: float = 0.0) -> None:
-    """Refuse points outside the header's bounding box, a sign of damage. `step` is the file's resolution."""
-    if not is_within(points, low, high, step):
+def check_bounds(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    """Refuse points outside the header's bounding box, a sign of damage."""
+    if not is_within(points, low, high, 0.0):
         raise ValueError(OUT_OF_BOUNDS)
 
 
 def is_within(points: np.ndarray, low: np.ndarray, high: np.ndarray, step: float) -> bool:
+    """Return whether the points lie in a bounding box, give or take the file's resolution `step`."""
     side = (high - low).max()
     if not side > 0 or not len(points):  # Some writers leave the box unset.
         return True

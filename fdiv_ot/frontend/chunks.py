@@ -39,10 +39,11 @@ WarmStartCache = dict[tuple[str, int], Any]
 
 
 class Refinement(NamedTuple):
-    """A request to solve a term again, from its earlier solution and to a tighter tolerance."""
+    """A request to solve a term again, to a tighter tolerance. It starts from g (B, m), or else where it had ended."""
 
     earlier: Transport
     tol: float
+    g: Tensor | None = None
 
 
 # This solves a batch, given the name of its term and an optional ε (B, 1) that overrides the one in the settings.
@@ -59,7 +60,7 @@ def caching_solver(settings: Settings, cache: WarmStartCache | None, first: int 
 
     def solver(batch: Batch, term: str, epsilon: Tensor | None, refinement: Refinement | None) -> Transport:
         if refinement is not None:
-            result = refined(refinement.earlier, refinement.tol, epsilon)
+            result = refined(refinement.earlier, refinement.tol, epsilon, refinement.g)
         else:
             start = None if cache is None else cache.get((term, first))
             problem = PreparedProblem(batch, settings)

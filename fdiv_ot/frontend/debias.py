@@ -5,6 +5,7 @@ terms are then solved again, more tightly, until the difference stands out from 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from ..core.autodiff import opaque
 from ..core.errors import warn
+from ..core.records import Array
 from ..core.tuning import DEBIAS_MARGIN, DEBIAS_NOISE, DEBIAS_TOL, MIN_DEBIAS_TOL
 from ..solver.optimum import Optimum
 from .batch import Batch
@@ -31,10 +33,13 @@ def debiased(batch: Batch, settings: Settings, value: str, solver: Solver) -> Te
         batch = replace(batch, nan_mask=alone.nan_mask)
     if (tol := float(terms["xy"].settings.tol)) < settings.tol:  # All terms must keep as much of a truncated tail.
         terms |= {name: solver(terms[name].batch, name, epsilon, Refinement(terms[name], tol)) for name in ("xx", "yy")}
+    # A small difference means that x is close to y, so the first term's potential is close to that of y with itself.
+    # Its own may be far off, since an outlier and its copy can trade a large offset at almost no marginal error.
+    guesses = {"xy": opaque(lambda: batch.y.arranged(terms["yy"].batch.y.unsorted(terms["yy"].start.g)))}
     while (need := opaque(lambda: _need([term.optimum for term in terms.values()], value))).tol < tol / 2:
         tol = need.tol
         for name, term in terms.items():
-            terms[name] = solver(term.batch, name, epsilon, Refinement(term, tol))
+            terms[name] = solver(term.batch, name, epsilon, Refinement(term, tol, guesses.pop(name, None)))
     if need.relative_error > DEBIAS_NOISE:  # Rounding has stopped the refinement, at the lowest tolerance or above it.
         warn(
             f"The debiased loss did not converge: its terms are only right to about {need.relative_error:.1g} of their "
@@ -42,6 +47,21 @@ def debiased(batch: Batch, settings: Settings, value: str, solver: Solver) -> Te
         )
     between, of_x, of_y = (getattr(term, value) for term in terms.values())
     return batch.nan_masked(between - of_x / 2 - of_y / 2)
+
+
+class Difference(NamedTuple):
+    value: Array
+    allowed_error: Array  # in each of the three terms
+    term_size: Array  # about how much a term changes for each unit of marginal error
+
+
+def difference_of(values: Sequence[Array], objectives: Sequence[Array]) -> Difference:
+    """Debias the values of the terms xy, xx and yy, which are all tensors or all NumPy arrays."""
+    bias = (values[1] + values[2]) / 2
+    # Between few or distant points the self terms cost almost nothing, but misplaced mass still costs about as much as
+    # the potentials, whose mean is the objective.
+    size = abs(bias).clip(min=abs(objectives[1] + objectives[2]) / 2)
+    return Difference(values[0] - bias, DEBIAS_TOL * abs(values[0] - bias), size)
 
 
 class Need(NamedTuple):
@@ -55,12 +75,9 @@ def _need(optima: list[Optimum], value: str) -> Need:
     problem = optima[0].problem
     if not all(optimum.all_converged for optimum in optima):
         return Need()
-    between, of_x, of_y = (each.residuals.cost if value == "cost" else each.residuals.dual for each in optima)
-    bias = (of_x + of_y) / 2
-    allowed = DEBIAS_TOL * (between - bias).abs()
-    # Between few or distant points the self terms cost almost nothing, but misplaced mass still costs about as much as
-    # the potentials, whose mean is the objective.
-    size = bias.abs().maximum((optima[1].residuals.dual + optima[2].residuals.dual).abs() / 2)
+    objectives = [each.residuals.dual for each in optima]
+    values = [each.residuals.cost for each in optima] if value == "cost" else objectives
+    _, allowed, size = difference_of(values, objectives)
     value_errors = torch.stack([_value_error(each, size) for each in optima])
     unresolved = problem.agreed(value_errors > allowed)
     if not unresolved.any() or problem.symmetric:  # between equal clouds the difference is 0

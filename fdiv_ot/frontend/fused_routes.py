@@ -11,7 +11,6 @@ from ..backends.background import without_waiting
 from ..core.records import Array, FusedResult, FusedSolve
 from ..core.tuning import (
     DEBIAS_NOISE,
-    DEBIAS_TOL,
     DENSE_FUSED_DISCOUNT,
     MAX_FUSED_POINTS,
     MAX_FUSED_WORK,
@@ -24,6 +23,7 @@ from ..geometry.cost import Cost
 from ..solver.criteria import cost_tolerance
 from ..solver.fused import fused_solver
 from ..solver.kernel_matrix import solve_by_kernel_matrix
+from .debias import difference_of
 from .settings import Settings
 
 # A cloud that all items share gets a gradient for each. Past this many numbers (128 MB), chunks keep the memory lower.
@@ -68,13 +68,12 @@ def debiased(between: FusedResult, cost: Cost, numbers: Numbers, value: str, set
             return None
         terms.append(term)
         gradients.append(gradient - (term.x_gradient + term.y_gradient) / 2)
-    of_both, of_x, of_y = (getattr(term, value) for term in terms)
-    bias = (of_x + of_y) / 2
-    size = np.maximum(abs(bias), abs(terms[1].objective + terms[2].objective) / 2)
-    errors = (term.error * size + DEBIAS_NOISE * abs(bias) + term.change for term in terms)
-    if not all((error <= DEBIAS_TOL * abs(of_both - bias)).all() for error in errors):
+    difference, allowed, size = difference_of(
+        *([getattr(term, name) for term in terms] for name in (value, "objective"))
+    )
+    if not all(((term.error + DEBIAS_NOISE) * size + term.change <= allowed).all() for term in terms):
         return None
-    return between._replace(x_gradient=gradients[0], y_gradient=gradients[1], **{value: of_both - bias})
+    return between._replace(x_gradient=gradients[0], y_gradient=gradients[1], **{value: difference})
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

@@ -137,12 +137,13 @@ class PreparedProblem:
         return Transport(batch, settings, *opaque(run, epsilon, batch.x.weights, batch.y.weights, *batch.cost.tensors))
 
 
-def refined(earlier: Transport, tol: float, epsilon: Tensor | None) -> Transport:
+def refined(earlier: Transport, tol: float, epsilon: Tensor | None, guess: Tensor | None = None) -> Transport:
     """Solve a batch again to a lower tolerance than the user's, and return that result unless it is the worse one.
 
-    It has converged wherever the earlier one has, even if it falls short of `tol`.
+    It has converged wherever the earlier one has, even if it falls short of `tol`. It starts from the earlier
+    potential g, unless there is another `guess`.
     """
-    old, g = earlier.optimum, earlier.start.g
+    old, g = earlier.optimum, earlier.start.g if guess is None else guess
     start = earlier.start._replace(g=opaque(lambda: g - common_offset(old.problem, g)))
     result = PreparedProblem(earlier.batch, replace(earlier.settings, tol=tol))._solve_once(start, epsilon)
     new = result.optimum

@@ -216,10 +216,7 @@ def test_a_heavy_tail_between_near_copies(backend, noise):
 
 
 @pytest.mark.stress
-@pytest.mark.parametrize(
-    "seed",
-    [103267, pytest.param(103172, marks=pytest.mark.xfail(strict=True, reason="Its refinement stalls, and it warns."))],
-)
+@pytest.mark.parametrize("seed", [103267, 103172])
 def test_near_copies_beside_outliers_under_heavy_tails(seed):
     """One fails at first, and restarts below the absolute tolerance. The other is debiased, and needs a tiny `tol`."""
     outcome, label = run(seed)
@@ -325,12 +322,30 @@ def test_a_cost_that_lies_wholly_in_the_tail_of_kl(backend, exponent):
 
 @pytest.mark.stress
 @pytest.mark.parametrize(
-    ("seed", "outcome"),
+    "seed",
     [
-        *((seed, "passed") for seed in (517, 1173, 3045, 3991, 4285)),  # The self terms cost far less than ε.
-        *((seed, "warned") for seed in (666, 5930)),  # Outliers stop the refinement above its lowest tolerance.
+        *(517, 1173, 3045, 3991, 4285),  # The self terms cost far less than ε.
+        *(666, 5930),  # The first solve leaves large offsets in the potentials of outliers.
     ],
 )
-def test_a_debiased_loss_between_near_copies_is_right_or_warns(seed, outcome):
-    verdict = run(seed, 100, [(debiased, 1, 100)])
-    assert verdict.outcome == outcome, verdict.label
+def test_a_debiased_loss_between_few_near_copies(seed):
+    outcome, label = run(seed, 100, [(debiased, 1, 100)])
+    assert outcome == "passed", label
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_debiased_loss_between_shuffled_near_copies_with_outliers(seed):
+    """Between a cloud and its shift by t, the loss is |t|² / 2."""
+    torch.manual_seed(seed)
+    y = torch.randn(100, 2, dtype=torch.float64)
+    y[:2] *= 1e4
+    loss = fdiv_sinkhorn_loss(y[torch.randperm(100)] + 1e-3, y, divergence="reverse_kl", epsilon=0.5, debias=True)
+    assert loss.item() == approx(1e-6, rel=0.05)
+
+
+def test_a_debiased_loss_warns_if_its_terms_cannot_be_refined(monkeypatch):
+    """Rounding stops a refinement only on rare inputs, which differ between processors. So here every one stops."""
+    monkeypatch.setattr("fdiv_ot.frontend.chunks.refined", lambda earlier, *_: earlier)
+    y = torch.randn(100, 2, dtype=torch.float64)
+    with pytest.warns(ConvergenceWarning, match="too coarse for their difference"):
+        fdiv_sinkhorn_loss(y + 1e-4, y, divergence="hellinger", epsilon=0.5, debias=True)
