@@ -229,8 +229,11 @@ def features(*shape, shift=0.0):
     return (torch.randn(shape) + shift) / math.sqrt(shape[-1])
 
 
-@pytest.mark.parametrize("epsilon", [0.1, 0.02])
-def test_the_kernel_matrix_against_pot(scalings, epsilon):
+@pytest.mark.parametrize(("epsilon", "in_blocks"), [(0.1, False), (0.02, False), (0.02, True)])
+def test_the_kernel_matrix_against_pot(scalings, monkeypatch, epsilon, in_blocks):
+    if in_blocks:
+        monkeypatch.setattr("fdiv_ot.solver.kernel_matrix.KERNEL_BLOCK_PAIRS", 1)
+        monkeypatch.setattr("fdiv_ot.solver.kernel_matrix.MIN_KERNEL_BLOCK_ROWS", 64)
     x, y, b = features(2, 150, 64), 3 + features(120, 64), torch.rand(120) * (torch.rand(120) > 0.1)
     x, y = x.requires_grad_(), y.requires_grad_()
     options = {"divergence": "kl", "epsilon": epsilon, "reduction": "none"}

@@ -210,6 +210,7 @@ LIGHT_WEIGHT = 1e-4
 # The size of the costs is added to their spread at this weight, for costs that have no spread.
 SIZE_WEIGHT = 1e-6
 # In more than twice this many dimensions, the spread is measured along this many of the columns, to save time.
+# It must be a multiple of eight, the width of the Numba kernels' vectors.
 SAMPLED_COLUMNS = 32
 # Big-M costs lie within a factor BIG_M_RANGE of each other, and BIG_M_GAP times above every lower cost.
 # They are sought in a sample of BIG_M_SAMPLE costs.
@@ -338,10 +339,25 @@ DERIVATIVE_DAMPING = 1e-9
 SCREENING_PAIR_WORK = 100
 MIN_SCREENING_WORK = 2**29
 
+# ---- Matrix products as convolutions (geometry/products.py)
+
+# Shorter vectors gain nothing, since writing the result then takes most of the time.
+MIN_CONVOLVED_LENGTH = 100
+# oneDNN generates code for each new shape, which takes about as long as it saves on so many multiplications.
+MIN_CONVOLVED_WORK = 2**26
+# A convolution allocates its result and a copy of its filters. Up to this many numbers each (8 MB), the allocator
+# reuses their memory. It takes at least so many rows, if there are as many, to pay for that copy.
+CONVOLVED_NUMBERS = 2**21
+CONVOLVED_ROWS = 512
+
 # ---- Blurred kl by a stored kernel matrix
 
 # A batch may have this many pairs (512 MB in float32). Larger ones go to the general solver, which recomputes them.
 MAX_KERNEL_PAIRS = 2**27
+# It is formed in blocks of rows with about this many pairs (8 MB), which stay in the cache until they are exponentials.
+# A block has at least so many rows, since each one's product reads all of y.
+KERNEL_BLOCK_PAIRS = 2**21
+MIN_KERNEL_BLOCK_ROWS = 256
 # A float32 inner product is taken to be off by this share of the product of its vectors' lengths, which is four
 # roundings. The error that this leaves in a pair's mass may use up the second share of `tol`.
 EXPONENT_ROUNDING = 2**-22
@@ -352,5 +368,8 @@ LEAST_EXPONENT = -60.0
 MAX_SCALINGS = 1e19
 # After so many steps the scaling has cost about as much as a whole solve by Newton's method.
 MAX_SCALING_STEPS = 80
-# This momentum took the fewest steps on Gaussian features and on digits, where a step gains less than a factor of 2.
-SCALING_MOMENTUM = 0.65
+# The first steps are far from linear, so Anderson acceleration begins after these. It mixes the last ANDERSON_DEPTH
+# steps; more save almost none on Gaussian features, clusters or digits. The damping keeps its weights bounded.
+PLAIN_SCALING_STEPS = 2
+ANDERSON_DEPTH = 5
+ANDERSON_DAMPING = 1e-4

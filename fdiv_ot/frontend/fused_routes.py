@@ -20,6 +20,7 @@ from ..core.tuning import (
 )
 from ..divergences import BUILT_IN, is_built_in
 from ..geometry.cost import Cost
+from ..geometry.products import keeps_float32
 from ..solver.criteria import cost_tolerance
 from ..solver.fused import fused_solver
 from ..solver.kernel_matrix import solve_by_kernel_matrix
@@ -46,7 +47,7 @@ def solved(
     if cost.low_dimensional:
         return _in_one_kernel(cost, numbers, wanted, settings) if max(n, m) <= MAX_FUSED_POINTS else None
     is_blurred_kl = settings.phi == BUILT_IN["kl"] and numbers[2][0] > 0 and settings.max_iter >= MAX_SCALING_STEPS
-    suits_matrix = is_blurred_kl and in_float32 and items * n * m <= MAX_KERNEL_PAIRS and _has_true_float32()
+    suits_matrix = is_blurred_kl and in_float32 and items * n * m <= MAX_KERNEL_PAIRS and keeps_float32("matmul")
     if suits_matrix and (result := _by_kernel_matrix(cost, numbers, wanted, settings)):
         return result
     work = n * m * (d + SCREENING_PAIR_WORK) * (1 if settings.phi.tail == "zero" else DENSE_FUSED_DISCOUNT)
@@ -121,9 +122,3 @@ def _by_kernel_matrix(
     epsilons = torch.from_numpy(epsilon).float().view(-1, 1, 1)
     with torch.autocast("cpu", enabled=False):
         return solve_by_kernel_matrix(x, y, a, b, epsilons, (tol, cost_tolerance(tol, math.inf)), wanted)
-
-
-def _has_true_float32() -> bool:
-    """Return whether torch keeps all digits in a float32 matrix product on the CPU."""
-    setting = getattr(getattr(torch.backends.mkldnn, "matmul", None), "fp32_precision", None)  # since torch 2.9
-    return setting in ("none", "ieee") if setting else torch.get_float32_matmul_precision() == "highest"

@@ -24,6 +24,10 @@ NEAR = 1e-4
 NEAR_FOR_SQUARES = 1e-8
 # A centre, or a difference between two points, is first sought in about this many points or coordinates.
 SAMPLE = 16
+# The whole matrix is summed over slices of the axes, each with about so many numbers (1 MB) to stay in the cache. A
+# slice has at least MIN_CENTRED_AXES, since its product also reads and writes every pair.
+CENTRED_NUMBERS = 2**17
+MIN_CENTRED_AXES = 256
 # `at` takes one matrix product once the differences of the listed pairs would hold this many numbers for each pair.
 DENSE_LISTING = 4
 # At its peak, `at` or its backward pass holds this many numbers for each one that it gathers.
@@ -58,13 +62,27 @@ class Points(Cost):
     @cached_property
     def _all_costs(self) -> Tensor:
         """The whole matrix, which is kept only where it takes less memory than the points."""
-        return self._block(slice(None))
+        if self.low_dimensional or not self.metric.sums_squares:
+            return self._block(slice(None))
+        # A few axes are centred at a time, since fresh memory for copies of the points takes longer than their product.
+        (items, n, m), d = self.shape, self.x.shape[2]
+        halves, width = self.x.new_zeros(items, n, m), max(MIN_CENTRED_AXES, CENTRED_NUMBERS // (items * (n + m)))
+        of_x, of_y = (self.x.new_zeros(items, count) for count in (n, m))
+        for axes in (slice(first, first + width) for first in range(0, d, width)):
+            x, y = (side[..., axes] - self.centre[..., axes] for side in self.tensors)
+            of_x, of_y = of_x + _half_squares(x), of_y + _half_squares(y)
+            halves.baddbmm_(x, y.mT, alpha=-1)
+        return self._finished(halves.add_(of_x[..., None]).add_(of_y[:, None]), of_x, slice(None))
 
     def _block(self, rows: slice) -> Tensor:
         if self.low_dimensional or not self.metric.sums_squares:
             return self.metric.pairwise(self.x[:, rows], self.y)
         (x, y), (of_x, of_y) = self.centred, self.half_squares
         halves = (of_x[:, rows, None] + of_y[:, None]).baddbmm_(x[:, rows], y.mT, alpha=-1)
+        return self._finished(halves, of_x, rows)
+
+    def _finished(self, halves: Tensor, of_x: Tensor, rows: slice) -> Tensor:
+        """Turn some rows' half squared distances from a product into costs. `of_x` are the `half_squares` of x."""
         # The product rounds too much for near pairs, so they are measured directly.
         limits = (NEAR_FOR_SQUARES if self.is_quadratic else NEAR) * of_x[:, rows]
         item, row = (halves.amin(2) < limits).nonzero(as_tuple=True)
@@ -167,18 +185,26 @@ class Points(Cost):
         return Quadratic.pairwise(taken(self.y, best), self.y).mul_(2)
 
     @cached_property
-    def centred(self) -> tuple[Tensor, Tensor]:
-        """x and y less a median of y, which outliers leave alone, so that little cancels in their products."""
+    def centre(self) -> Tensor:
+        """A median of y, (B, 1, d), which outliers leave alone."""
         sample = self.y.detach()[:, :: -(-self.y.shape[1] // SAMPLE)]
-        centre = sample.mT.contiguous().sort(2).values[:, None, :, (sample.shape[1] - 1) // 2]
-        return self.x - centre, self.y - centre
+        return sample.mT.contiguous().sort(2).values[:, None, :, (sample.shape[1] - 1) // 2].contiguous()
+
+    @cached_property
+    def centred(self) -> tuple[Tensor, Tensor]:
+        """x and y less the `centre`, so that little cancels in their products."""
+        return self.x - self.centre, self.y - self.centre
 
     @cached_property
     def half_squares(self) -> tuple[Tensor, ...]:
         """Half the squared length of each `centred` point, (B, n) and (B, m)."""
-        if self.x.requires_grad or self.y.requires_grad:  # A norm needs no copy, but has no second derivative at 0.
-            return tuple(0.5 * torch.linalg.vecdot(side, side) for side in self.centred)
-        return tuple(torch.linalg.vector_norm(side, dim=2).square_().mul_(0.5) for side in self.centred)
+        return tuple(map(_half_squares, self.centred))
+
+
+def _half_squares(points: Tensor) -> Tensor:
+    if points.requires_grad:  # A norm needs no copy, but has no second derivative at 0.
+        return 0.5 * torch.linalg.vecdot(points, points)
+    return torch.linalg.vector_norm(points, dim=2).square_().mul_(0.5)
 
 
 def _repeats(points: Tensor) -> Tensor:

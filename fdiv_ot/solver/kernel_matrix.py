@@ -6,20 +6,28 @@ the general solver, unless float32 resolves the exponents and the scaling conver
 """
 
 import math
+from collections import deque
+from collections.abc import Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
 
 from ..core.records import FusedResult
 from ..core.tuning import (
+    ANDERSON_DAMPING,
+    ANDERSON_DEPTH,
     EXPONENT_ROUNDING,
+    KERNEL_BLOCK_PAIRS,
     LEAST_EXPONENT,
     MAX_SCALING_STEPS,
     MAX_SCALINGS,
+    MIN_KERNEL_BLOCK_ROWS,
     OUTLIER_TOL,
+    PLAIN_SCALING_STEPS,
     ROUNDING_SHARE,
-    SCALING_MOMENTUM,
 )
+from ..geometry.products import empty_matrices, inner_products
 
 
 def solve_by_kernel_matrix(
@@ -36,9 +44,7 @@ def solve_by_kernel_matrix(
     rounding = EXPONENT_ROUNDING * (x_radius * y_radius / epsilon + 1)  # in an exponent, and so in each pair's mass
     if not (rounding <= ROUNDING_SHARE * tol).all():
         return None
-    kernel = (x / epsilon) @ y.mT
-    peaks = kernel.amax(2, True)
-    kernel.sub_(peaks).clamp_min_(LEAST_EXPONENT).exp_()
+    kernel, peaks = _kernel(x / epsilon, y)
 
     # Correcting the marginals moves mass between pairs, none of which costs more than `dearest`.
     x, dearest = x.add_(shift), (shift.norm(dim=2, keepdim=True) + x_radius + y_radius).square() / 2
@@ -48,7 +54,7 @@ def solve_by_kernel_matrix(
         if (scaled := _scaled(kernel, a, b, v, allowed)) is None:
             return None
         u, v, masses, error = scaled
-        pulls = (kernel @ (y * (b * v).mT)).mul_((a * u).mT)  # Σ_j π_ij y_j
+        pulls = inner_products(kernel, y.mT * (b * v), x.new_empty(x.shape)).mul_((a * u).mT)  # Σ_j π_ij y_j
         cross = (x[:, :, None] @ pulls[..., None]).sum((1, 2, 3), dtype=torch.float64).view(-1, 1, 1)
         cost = _total(a * x_halves) + _total(masses * y_halves) - cross
         needed = (cost_tol * cost / dearest).float() - rounding
@@ -70,6 +76,19 @@ def solve_by_kernel_matrix(
     return FusedResult(*(each.numpy() for each in (*gradients, *values)))
 
 
+def _kernel(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return exp(<x_i, y_j> - peak_i), (B, n, m), and each row's peak (B, n, 1), which is its largest inner product."""
+    (items, n, _), m = x.shape, y.shape[1]
+    kernel, peaks = empty_matrices(items, n, m, x.dtype), x.new_empty(items, n, 1)
+    rows, step = max(MIN_KERNEL_BLOCK_ROWS, KERNEL_BLOCK_PAIRS // m), max(1, KERNEL_BLOCK_PAIRS // (n * m))
+    for item, row in product(range(0, items, step), range(0, n, rows)):
+        block = slice(item, item + step), slice(row, row + rows)
+        exponents = inner_products(x[block], y[block[0]], kernel[block])
+        peaks[block] = exponents.amax(2, True)
+        exponents.sub_(peaks[block]).clamp_min_(LEAST_EXPONENT).exp_()
+    return kernel, peaks
+
+
 def _centred(points: Tensor, mean: Tensor, weights: Tensor) -> Tensor:
     """Subtract the mean. Points without weight go to it, so that they set no scale."""
     return points - mean if weights.all() else (points - mean).mul_(weights.mT > 0)
@@ -84,19 +103,36 @@ def _scaled(kernel: Tensor, a: Tensor, b: Tensor, v: Tensor, allowed: Tensor) ->
 
     It returns u, v, the columns' masses and their error. Every column is also within OUTLIER_TOL of its own weight.
     """
-    step, ratio = torch.zeros_like(v), math.inf
+    history: deque[tuple[Tensor, Tensor]] = deque(maxlen=ANDERSON_DEPTH)
+    log_v, ratio, is_empty = v.log(), math.inf, b == 0
     for count in range(MAX_SCALING_STEPS):
         u = ((b * v) @ kernel.mT).reciprocal_()
-        fill = (((a * u) @ kernel) * v).where(b > 0, 1)
+        fill = ((a * u) @ kernel).mul_(v).masked_fill_(is_empty, 1)
         deficits = (fill - 1).abs_()
         error = _total(b * deficits)
-        earlier, ratio = ratio, float((error / allowed).maximum(deficits.amax(2, True) / OUTLIER_TOL).max())
+        earlier, ratio = ratio, max(float((error / allowed).max()), float(deficits.max()) / OUTLIER_TOL)
         if ratio <= 1:
             return (u, v, b * fill, error) if u.max() * v.max() < MAX_SCALINGS else None
         if not ratio < math.inf:
             return None
-        # Heavy-ball momentum on log v suits a slow rate of convergence. It restarts whenever the error has grown.
-        momentum = SCALING_MOMENTUM if count > 1 and 0.5 * earlier < ratio < earlier else 0.0
-        step = step.mul_(momentum).sub_(fill.log_())
-        v = v * step.exp()
+        if count < PLAIN_SCALING_STEPS or ratio > earlier:
+            history.clear()
+        residual = fill.log_()
+        history.append((residual, log_v - residual))
+        log_v = _extrapolated(history, b)
+        v = log_v.exp()
     return None
+
+
+def _extrapolated(history: Sequence[tuple[Tensor, Tensor]], b: Tensor) -> Tensor:
+    """Anderson acceleration: mix the results of the last few steps so that the same mix of their residuals is least.
+
+    Each step has its residual and the log v that it led to, both (B, 1, m).
+    """
+    if len(history) == 1:
+        return history[0][1]
+    residuals, results = (torch.cat(each, 1) for each in zip(*history, strict=True))
+    gram = (residuals * b).bmm(residuals.mT)
+    gram.diagonal(0, 1, 2).mul_(1 + ANDERSON_DAMPING).add_(torch.finfo(gram.dtype).eps ** 2)
+    shares = torch.linalg.inv_ex(gram).inverse.sum(1, True)
+    return (shares / _total(shares)).bmm(results)

@@ -166,6 +166,8 @@ BOUND_BLOCK_ROWS_PER_DIMENSION = 2
 BOUND_BLOCK_PAIRS = 2**23
 # A thread claims this many listed pairs at a time. More need fewer atomic updates, and fewer balance the load better.
 PAIRS_PER_CLAIM = 1024
+# The same holds for the rows that it scales for the matrix product.
+ROWS_PER_CLAIM = 64
 
 # ---- Fused solves
 

@@ -14,11 +14,15 @@ import torch
 from torch import Tensor, from_numpy
 from torch.nn.functional import pad
 
+from ....geometry.outliers import distances_from
 from ....geometry.points import Points
+from ....geometry.products import empty_matrices, inner_products
+from ..compiler import kernel
 from ..passes.layout import Layout
 from ..passes.lists import PairList
 from ..runtime import threads
-from ..runtime.arrays import aligned, padded, padded_size
+from ..runtime.arrays import aligned, contiguous, padded, padded_size
+from ..runtime.atomics import NEXT, fetch_add
 from ..runtime.lanes import WIDTH
 from ..tuning import (
     BOUND_BLOCK_PAIRS,
@@ -28,8 +32,9 @@ from ..tuning import (
     MAX_BLURRED_SHARE,
     MAX_BOUND_ERROR,
     MAX_STORED_BOUNDS,
+    ROWS_PER_CLAIM,
 )
-from .candidates import ROW_SETS, CandidateSearch, fill_exact_costs, select_candidates
+from .candidates import ROW_SETS, CandidateSearch, fill_exact_costs, list_best_rows, select_candidates
 
 
 class Selection(NamedTuple):
@@ -44,7 +49,8 @@ class CostBounds:
     def __init__(self, layout: Layout, dtype: torch.dtype) -> None:
         cost = cast(Points, layout.problem.cost)  # no other cost has a kernel metric
         self.layout, self.dtype = layout, dtype
-        (x, y), squares = cost.centred, [2 * half for half in cost.half_squares]
+        x, y, self.centre = cost.x, cost.y, cost.centre
+        squares = [distances_from(side, self.centre).square_() for side in (x, y)]
         self.unit = squares[0].amax(1, True) + squares[1].amax(1, True) + 1e-300
         rounding = 2 * (x.shape[2] + 6) * torch.finfo(dtype).eps  # twice the worst case
         self.slack = [rounding * square / self.unit + 1e-30 for square in squares]
@@ -54,10 +60,11 @@ class CostBounds:
         self._stored: Tensor | None = None
 
     def _factor(self, points: Tensor, scale: Tensor, one: Tensor | float, other: Tensor | float, size: int) -> Tensor:
-        """Return the rows (scale · point, one, other), padded with zeros to (B, size, d + 2)."""
+        """Return the rows (scale · (point - centre), one, other), padded with zeros to (B, size, d + 2)."""
         items, count, d = points.shape
-        factor = torch.empty(items, size, d + 2, dtype=self.dtype, device="cpu")
-        torch.mul(points, scale[..., None], out=factor[:, :count, :d])
+        factor = empty_matrices(items, size, d + 2, self.dtype)
+        arrays = (*map(contiguous, (points, self.centre, scale)), factor.numpy())
+        threads.run(kernel(_fill_scaled), self.layout.cores, points.numel() / WIDTH, *arrays)
         factor[:, :count, d], factor[:, :count, d + 1], factor[:, count:] = one, other, 0
         return factor
 
@@ -72,7 +79,7 @@ class CostBounds:
     def select(self, g: Tensor, capacity: np.ndarray, exact_above: np.ndarray) -> Selection:
         """List up to `capacity` (B, n) of each row's most profitable pairs at g, and ROW_SETS pairs for each column.
 
-        `exact_above` (B, n) is as in `CandidateSearch`, and is raised in place.
+        `exact_above` (B, n) is as in `CandidateSearch`. It is raised in place to the highest profit left out.
         """
         layout, (items, n), m = self.layout, capacity.shape, self.layout.width
         starts = np.concatenate([[0], capacity.cumsum()])
@@ -86,11 +93,13 @@ class CostBounds:
             g=np.where(layout.b > 0, padded(g), -math.inf),
             starts=starts,
             exact_above=exact_above,
+            left_out=np.full((items, n), -math.inf),
             candidates=pair_list,
             profit_ranges=np.zeros((items, n)),
             bound_errors=np.zeros((items, n)),
             relative_profits=np.full((items, ROW_SETS, m), -math.inf),
             best_rows=np.zeros((items, ROW_SETS, m)),
+            best_squares=np.zeros((items, ROW_SETS, m)),
             profits=aligned(layout.cores, 2, m),
             order=np.empty((layout.cores, m), np.int64),
             found=np.empty((layout.cores, m + WIDTH), np.uint32),
@@ -98,19 +107,15 @@ class CostBounds:
         compiled = layout.variant.kernel(select_candidates)
         for first, block in self._blocks():
             threads.run(compiled, layout.cores, block.numel() / WIDTH, block.numpy(), first, search)
-
-        # The columns' pairs follow those of the rows, and all get exact costs.
-        item, of_columns = np.arange(items)[:, None, None], slice(starts[-1], None)
-        pair_list.rows[of_columns] = (item * n + search.best_rows).ravel()
-        pair_list.columns[of_columns] = np.broadcast_to(item * m + np.arange(m), search.best_rows.shape).ravel()
-        pair_list.costs[of_columns] = np.where(search.relative_profits > -math.inf, math.nan, math.inf).ravel()
+        layout.variant.kernel(list_best_rows)(search)
+        np.maximum(exact_above, search.left_out, out=exact_above)
         x, y = self._points
         work = size * x.shape[1] / WIDTH / EXACT_COST_DISCOUNT
         threads.run(layout.variant.kernel(fill_exact_costs), layout.cores, work, x, y, pair_list)
 
         # A column must rise by `to_best` to be any row's best, and by a typical row's range of profits beyond that.
         to_best = -search.relative_profits.max(1)[:, : layout.m]
-        safe_rise = np.median(search.profit_ranges[:, : layout.n], 1, keepdims=True) + to_best
+        safe_rise = np.partition(search.profit_ranges[:, : layout.n], layout.n // 2)[:, layout.n // 2, None] + to_best
         blurred_share = np.mean(search.bound_errors > MAX_BOUND_ERROR * search.profit_ranges)
         return Selection(pair_list, from_numpy(safe_rise), is_blurred=bool(blurred_share > MAX_BLURRED_SHARE))
 
@@ -118,8 +123,8 @@ class CostBounds:
         """Yield x yᵀ in blocks (B, rows, m), each with its first row. A block may overwrite the one before it."""
         items, n, m = self.layout.items, self.layout.n, self.layout.width
         if items * n * m <= MAX_STORED_BOUNDS:
-            if self._stored is None:  # with `out`, autocast leaves the product alone
-                self._stored = torch.bmm(self.x, self.y.mT, out=self.x.new_empty(items, n, m))
+            if self._stored is None:
+                self._stored = inner_products(self.x, self.y, empty_matrices(items, n, m, self.dtype))
             yield 0, self._stored
             return
         by_dimension = padded_size(BOUND_BLOCK_ROWS_PER_DIMENSION * self.x.shape[2])
@@ -127,7 +132,7 @@ class CostBounds:
         buffer = self.x.new_empty(items * step * m)
         for first in range(0, n, step):
             x = self.x[:, first : first + step]
-            yield first, torch.bmm(x, self.y.mT, out=buffer[: items * x.shape[1] * m].view(items, -1, m))
+            yield first, inner_products(x, self.y, buffer[: items * x.shape[1] * m].view(items, -1, m))
 
     @cached_property
     def _points(self) -> list[np.ndarray]:
@@ -135,3 +140,18 @@ class CostBounds:
         sides = (from_numpy(padded(side)) for side in self.layout.problem.cost.tensors)
         filled = (pad(side, (0, 0, 0, -side.shape[1] % WIDTH)) if side.shape[1] % WIDTH else side for side in sides)
         return [side.flatten(0, 1).numpy() for side in filled]
+
+
+def _fill_scaled(
+    thread: int, counters: np.ndarray, points: np.ndarray, centre: np.ndarray, scale: np.ndarray, factor: np.ndarray
+) -> None:
+    """Set factor[item, i, :d] = scale · (point - centre), without a float64 copy, for the rows that it claims."""
+    items, count, d = points.shape
+    while True:
+        item, claim = divmod(fetch_add(counters, NEXT, 1), -(-count // ROWS_PER_CLAIM))
+        if item >= items:
+            return
+        for i in range(claim * ROWS_PER_CLAIM, min((claim + 1) * ROWS_PER_CLAIM, count)):
+            point, middle, times, row = points[item, i], centre[item, 0], scale[item, 0], factor[item, i]
+            for k in range(d):
+                row[k] = times * (point[k] - middle[k])

@@ -45,14 +45,15 @@ class CandidateSearch(NamedTuple):
     a: np.ndarray  # (B, n)
     g: np.ndarray  # (B, m); -inf where b is zero
     starts: np.ndarray  # (B · n + 1,): where each row's space in `candidates` begins, at a multiple of eight
-    # Costs must be exact above this profit. The search raises it to the highest profit that it may have left out.
-    exact_above: np.ndarray  # (B, n)
+    exact_above: np.ndarray  # (B, n): costs must be exact above this profit
     # These are the results.
+    left_out: np.ndarray  # (B, n): the highest profit that a row may have left out
     candidates: PairList  # a cost is NaN if it must be exact, and otherwise an estimate
     profit_ranges: np.ndarray  # (B, n): how far below its best profit a row's first cutoff lies
     bound_errors: np.ndarray  # (B, n): how far the bound on a profit may be too high, at the row's last candidate
     relative_profits: np.ndarray  # (B, ROW_SETS, m): a column's highest profit_ij - best_profit_i in each set of rows
     best_rows: np.ndarray  # (B, ROW_SETS, m): the row that attains it
+    best_squares: np.ndarray  # (B, ROW_SETS, m): that pair's entry in its block
     # These are scratch.
     profits: np.ndarray  # (threads, 2, m)
     order: np.ndarray  # (threads, m)
@@ -87,6 +88,7 @@ def _select_in_row(thread: int, search: CandidateSearch, squares: np.ndarray, it
     # Find the columns above the cutoff, and update each column's best row. A row without weight is never that.
     count = np.uint64(0)
     relative_profits, best_rows = search.relative_profits[item, row_set], search.best_rows[item, row_set]
+    best_squares = search.best_squares[item, row_set]
     best_profit = best_profit if search.a[item, i] > 0 else math.inf
     for tile in range(m // WIDTH):
         profit = load(profits, tile)
@@ -97,6 +99,7 @@ def _select_in_row(thread: int, search: CandidateSearch, squares: np.ndarray, it
         relative, highest = profit - best_profit, load(relative_profits, tile)
         if bitmask(relative > highest):
             store(best_rows, tile, where(relative > highest, float(i), load(best_rows, tile)))
+            store(best_squares, tile, where(relative > highest, load(squares, tile), load(best_squares, tile)))
             store(relative_profits, tile, maximum(relative, highest))
 
     # List the most profitable of them, as many as fit.
@@ -104,13 +107,35 @@ def _select_in_row(thread: int, search: CandidateSearch, squares: np.ndarray, it
         negated[0, k], order[k] = -profits[found[k]], found[k]
     if count > capacity:
         cutoff = _highest_left_out(negated, order, np.int64(count), capacity)
-    exact_above, candidates = search.exact_above[item, i], search.candidates
     for k, j in enumerate(order[: min(np.int64(count), capacity)]):
-        square = unit * max(squares[j] + search.row_slack[item, i] + search.column_slack[item, j], 0.0)
-        search.bound_errors[item, i] = metric.finish(square) - (search.g[item, j] - profits[j])
-        candidates.rows[start + k], candidates.columns[start + k] = item * n + i, item * m + j
-        candidates.costs[start + k] = math.nan if profits[j] > exact_above else metric.finish(square)
-    search.exact_above[item, i] = max(exact_above, cutoff)
+        search.bound_errors[item, i] = _list_pair(search, start + k, item, i, j, squares[j])
+    search.left_out[item, i] = cutoff
+
+
+def list_best_rows(search: CandidateSearch) -> None:
+    """List each column's best rows after the candidates of all rows, once every block has been searched."""
+    place = search.starts[len(search.starts) - 1]
+    for item in range(len(search.g)):
+        for row_set in range(ROW_SETS):
+            rows, squares = search.best_rows[item, row_set], search.best_squares[item, row_set]
+            for j, relative in enumerate(search.relative_profits[item, row_set]):
+                if relative > -math.inf:
+                    _list_pair(search, place, item, int(rows[j]), j, squares[j])
+                place += 1
+
+
+@built_with(inline="always")
+def _list_pair(search: CandidateSearch, place: int, item: int, i: int, j: int, square: float) -> float:
+    """Write a pair to the candidates, given its entry in a block. Return how far its bound may lie below its cost."""
+    candidates, unit, slack = (
+        search.candidates,
+        search.unit[item],
+        search.row_slack[item, i] + search.column_slack[item, j],
+    )
+    bound, estimate = metric.finish(unit * max(square, 0.0)), metric.finish(unit * max(square + slack, 0.0))
+    candidates.rows[place], candidates.columns[place] = item * search.a.shape[1] + i, item * search.g.shape[1] + j
+    candidates.costs[place] = math.nan if search.g[item, j] - bound > search.exact_above[item, i] else estimate
+    return estimate - bound
 
 
 @built_with(forceinline=False)
