@@ -56,9 +56,10 @@ def _solve_item(worker: Any, item: int, batch: Any, results: Any, settings: Any)
     """Solve one item, write its results, and return how it has ended."""
     (xs, ys, a, b, epsilons), (_, values, x_gradients, y_gradients), arena = batch, results, worker.arena
     x = read_source(arena, xs[item % len(xs)], a[item % len(a)])
-    y = read_source(arena, ys[item % len(ys)], b[item % len(b)])
+    is_self_term = address_of(xs) == address_of(ys) and address_of(a) == address_of(b)  # of a debiased loss
+    y = x if is_self_term else read_source(arena, ys[item % len(ys)], b[item % len(b)])
     (x_size, x_norm, x_least), (y_size, y_norm, y_least) = weight_summary(x.cloud), weight_summary(y.cloud)
-    given, is_symmetric = epsilons[item % len(epsilons)], are_equal(x.cloud, y.cloud)
+    given, is_symmetric = epsilons[item % len(epsilons)], is_self_term or are_equal(x.cloud, y.cloud)
     if not (x_size * x_least >= NEGLIGIBLE_WEIGHT and y_size * y_least >= NEGLIGIBLE_WEIGHT):  # or a cloud is empty
         return DECLINED
     if is_symmetric and not given:  # No ε gives a cost within `accuracy` of 0.
@@ -78,7 +79,7 @@ def _solve_item(worker: Any, item: int, batch: Any, results: Any, settings: Any)
         return DECLINED
 
     residuals, rows, columns = Residuals(*to_tuple(job.residuals[0], RESIDUALS_SIZE)), job.transform.rows, job.columns
-    is_self_term = address_of(xs) == address_of(ys)  # A debiased loss judges those itself.
+    # A debiased loss judges the tails of its self terms itself.
     if tail_may_matter(worker.rules, residuals, x.cloud.shape[1] * y.cloud.shape[1], given) and not is_self_term:
         return DECLINED
     change = _first_order_change(x.cloud, rows[F, 0], rows[ROW_MASS, 0])

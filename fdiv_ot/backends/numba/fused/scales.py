@@ -22,6 +22,7 @@ from ....core.tuning import LOW_DIMENSION, SAMPLED_COLUMNS, WINSOR_ROUNDS
 from ..compiler import built_with
 from ..newton.job import IS_OUTLIER, MOVE_COST, NEIGHBOUR_COST
 from ..runtime.arena import allocate, allocate_zeros
+from ..runtime.lanes import WIDTH, load, store
 from ..runtime.pool import call_formula
 from .clouds import dot, shared, weight_summary
 
@@ -101,19 +102,29 @@ def _sampled_variance(arena: np.ndarray, x: np.ndarray, y: np.ndarray, of_x: Any
     `of_x` and `of_y` come from `mean_and_variance`.
     """
     x_mean, (y_mean, squares, trace), d = of_x[0], of_y, len(x) - 1
-    along, j, passed, total = allocate(arena, (x.shape[1],), np.float64), 0, y[d, 0] * squares[0], 0.0
+    sampled, j, passed, total = allocate(arena, (SAMPLED_COLUMNS,), np.int64), 0, y[d, 0] * squares[0], 0.0
     for sample in range(SAMPLED_COLUMNS):
         while passed < (sample + 0.5) / SAMPLED_COLUMNS * trace and j + 1 < len(squares):
             j += 1
             passed += y[d, j] * squares[j]
-        for i in range(len(along)):
-            along[i] = 0.0
-        for k in range(d):
-            row, centre, step = x[k], x_mean[k], y[k, j] - y_mean[k]
-            for i in range(len(along)):
-                along[i] += (row[i] - centre) * step
-        for i in range(len(along)):
-            total += x[d, i] * along[i] * along[i] / (squares[j] + 1e-300)
+        sampled[sample] = j
+    # A point's products with eight directions make one vector, and x is read once for all of them.
+    n, tiles = x.shape[1], SAMPLED_COLUMNS // WIDTH
+    steps, along = (
+        allocate(arena, (SAMPLED_COLUMNS,), np.float64),
+        allocate_zeros(arena, (tiles, n * WIDTH), np.float64),
+    )
+    for k in range(d):
+        row, centre = x[k], x_mean[k]
+        for sample, j in enumerate(sampled):
+            steps[sample] = y[k, j] - y_mean[k]
+        for tile in range(tiles):
+            sums, step = along[tile], load(steps, tile)
+            for i in range(n):
+                store(sums, i, load(sums, i) + (row[i] - centre) * step)
+    for sample, j in enumerate(sampled):
+        for i in range(n):
+            total += x[d, i] * along[sample // WIDTH, i * WIDTH + sample % WIDTH] ** 2 / (squares[j] + 1e-300)
     return total / SAMPLED_COLUMNS * trace
 
 
