@@ -116,15 +116,12 @@ def assignments(options: Options) -> Iterator[Contest]:
 
     x, y = torch.randn(2, 128, 3072).to(options.device)
     y, weights = 0.5 * y.tanh(), np.full(128, 1 / 128)
-    yield Contest(
-        "Flow matching: `permutation()` for 128 × 3,072",
-        lambda: fdiv_ot.solve(x, y).permutation(),
-        "POT's `emd`",
-        lambda: ot.emd(weights, weights, (torch.cdist(x, y) ** 2).numpy(force=True)),
-    )
+    emd = "POT's `emd`", lambda: ot.emd(weights, weights, (torch.cdist(x, y) ** 2).numpy(force=True))
+    matcher = fdiv_ot.FDivMatching()
+    yield Contest("Flow matching: `permutation()` for 128 × 3,072", lambda: fdiv_ot.solve(x, y).permutation(), *emd)
+    yield Contest("The same by `assign` on inner products", lambda: matcher.assign(x @ y.T, confidence=False), *emd)
     costs, counts = torch.rand(16, 100, 20).to(options.device), torch.randint(1, 21, (16,))
     mask = (torch.arange(20) < counts[:, None]).to(options.device)
-    matcher = fdiv_ot.FDivMatching()
     yield Contest(
         "`assign` for 16 items of 100 × up to 20",
         lambda: matcher.assign(-costs, y_mask=mask, confidence=False),
