@@ -44,9 +44,10 @@ def matvec_part(job: Job, thread: int, counters: np.ndarray, item: int, part: in
     clear_touched(matvec.column_product, item, part)
     for group in range(start, stop):
         first, last = np.uint64(slopes.spans[item, group, 0]), np.uint64(slopes.spans[item, group, 1])
-        row_product = broadcast(0.0)
+        one = other = broadcast(0.0)  # Two sums take turns, so that no addition waits for the one before.
         for place in range(first, last):
-            row_product += load(values, place) * v[columns[place]]
+            one, other = other, one + load(values, place) * v[columns[place]]
+        row_product = one + other
         store(matvec.row_product[item], group, row_product)
         u = (row_product + load(matvec.offset[item], group)) * load(matvec.scale[item], group)
         for place in range(first, last):

@@ -285,7 +285,8 @@ def _fill_densities(inputs: PassInputs, group: RowGroup) -> tuple[Lanes, Lanes, 
         z = high if phi.multiplicative else maximum(minimum(z, high), low)
     step, previous_z = 0, z
     while True:
-        mass = slope = broadcast(0.0)
+        # Two halves of each sum take turns, so that no addition waits for the one before.
+        mass = other_mass = slope = other_slope = broadcast(0.0)
         for k, j in enumerate(group.columns):
             t = exponent(group, k, z)
             if SINGLE and phi._costly and step > 0:
@@ -294,11 +295,11 @@ def _fill_densities(inputs: PassInputs, group: RowGroup) -> tuple[Lanes, Lanes, 
                 p = phi.density(t)
             p = where(t > inputs.min_exponent, p, 0.0)
             store(group.densities, k, p)
-            mass += b[j] * p
-            if phi.multiplicative:
-                slope = mass
-            else:
-                slope = where(t > inputs.min_exponent, slope + b[j] * phi.slope(t, p), slope)
+            mass, other_mass = other_mass, mass + b[j] * p
+            if not phi.multiplicative:
+                slope, other_slope = other_slope, where(t > inputs.min_exponent, slope + b[j] * phi.slope(t, p), slope)
+        mass += other_mass
+        slope = mass if phi.multiplicative else slope + other_slope
         if not FINDING_Z:
             return z, slope, broadcast(1.0)
         target = row_target(z, log_target, softness) if softness > 0 else broadcast(1.0)
