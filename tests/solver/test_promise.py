@@ -301,7 +301,7 @@ def test_a_part_of_the_stress_test(request, seed):
     assert outcome != "wrong", label
     if outcome == "unchecked":
         pytest.skip("Sinkhorn's iteration, which is the reference, has not converged.")
-    if seed in (483, 2179, 3843):
+    if seed == 483:
         reason = "Under reverse_chi2, a cost this near zero needs a lower ε than float64 resolves, so it warns."
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     assert outcome == "passed", label
