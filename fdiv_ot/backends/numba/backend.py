@@ -50,6 +50,7 @@ class NumbaBackend(Backend):
         super().__init__(problem)
         self.layout, self._stores_slopes = Layout(problem), True
         self._latest: Iterate | None = None  # the last transform, whose slopes the workspace holds
+        self._counted: tuple[Iterate, np.ndarray] | None = None  # A plan is often counted just before it is listed.
 
     @cached_property
     def workspace(self) -> Workspace:
@@ -202,9 +203,11 @@ class NumbaBackend(Backend):
 
     def _count_entries(self, iterate: Iterate) -> np.ndarray:
         """Count the entries in each row by a pass. The result is (B, n) with its padding."""
-        arrays = actions.EntryArrays(np.zeros(self.layout.a.shape, np.int64), np.empty(0, np.int64), np.empty(0))
-        self.layout.visit(actions.list_entries, iterate, arrays, self.layout.all_items)
-        return arrays.places
+        if self._counted is None or self._counted[0] is not iterate:
+            arrays = actions.EntryArrays(np.zeros(self.layout.a.shape, np.int64), np.empty(0, np.int64), np.empty(0))
+            self.layout.visit(actions.list_entries, iterate, arrays, self.layout.all_items)
+            self._counted = iterate, arrays.places
+        return self._counted[1]
 
     def apply(self, iterate: Iterate, v: Tensor, transpose: bool) -> Tensor:
         layout, operand, channels = self.layout, padded(v.mT), v.shape[2]
@@ -285,7 +288,7 @@ class NumbaBackend(Backend):
 
     def release(self) -> None:
         super().release()
-        self._latest = None
+        self._latest = self._counted = None
         if workspace := self.__dict__.pop("workspace", None):
             workspace.close()
         self.layout.release()
