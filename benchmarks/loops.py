@@ -21,8 +21,10 @@ from .problems import Options, Problem, digits, features
 from .timing import timed
 from .tuning import best_result
 
-ROUNDS = 200
-ROUND_SECONDS = 3.0  # No further round starts after this time, once there have been three.
+# The two sides take so many turns each. A turn repeats its call for about this long, as a training loop would. Single
+# calls would time the other side's idle threads too, since those of OpenBLAS spin for up to 0.1 s after their work.
+TURNS = 7
+TURN_SECONDS = 0.5
 
 Call = Callable[[], object]
 
@@ -33,25 +35,35 @@ class Contest(NamedTuple):
     baseline_name: str
     baseline: Call
     error: Callable[[], float] | None = None  # the marginal error of our answer
+    turn_seconds: float = TURN_SECONDS
 
 
 def table(options: Options) -> str:
     torch.manual_seed(options.seed)
     rows = [_row(contest) for group in GROUPS for contest in group(options)]
     clouds = "two scans" if options.scans else "a generated knot and torus"
-    caption = f"Median times of alternating calls. The clouds are drawn from {clouds}. A lower share is better."
+    caption = (
+        f"Median times over {TURNS} alternating turns, in which a call is repeated for {TURN_SECONDS} s. "
+        f"The clouds are drawn from {clouds}. A lower share is better."
+    )
     return report.table(caption, ["Work", "fdiv_ot", "Error", "Baseline", "Its time", "Our share"], rows)
 
 
 def _row(contest: Contest) -> list[str]:
     contest.ours(), contest.baseline()
-    times: list[tuple[float, float]] = []
-    while len(times) < 3 or (len(times) < ROUNDS and sum(map(sum, times)) < ROUND_SECONDS):
-        times.append((timed(contest.ours)[0], timed(contest.baseline)[0]))
+    times = [[_turn(call, contest.turn_seconds) for call in (contest.ours, contest.baseline)] for _ in range(TURNS)]
     ours, baseline = map(statistics.median, zip(*times, strict=True))
     error = report.error(contest.error() if contest.error else None)
     share = f"{ours / baseline:.2f}"
     return [contest.title, report.duration(ours), error, contest.baseline_name, report.duration(baseline), share]
+
+
+def _turn(call: Call, seconds: float) -> float:
+    """Repeat a call for about so many seconds, but at least once, and return its median time."""
+    times = [timed(call)[0]]
+    while sum(times) < seconds:
+        times.append(timed(call)[0])
+    return statistics.median(times)
 
 
 def _loss(title: str, x: Tensor, y: Tensor, name: str, baseline: Call, **settings: object) -> Contest:
@@ -159,12 +171,13 @@ def blurred(options: Options) -> Iterator[Contest]:
 def plans(options: Options) -> Iterator[Contest]:
     source = Kinds(options.scans)
     x, y = (source.surface(which, 100_000).to(options.device) for which in (0, 1))
-    solutions = [fdiv_ot.solve(x, y)]  # Each round takes the solution that the round before has left.
+    solutions = [fdiv_ot.solve(x, y)]  # Each turn takes the solution that the turn before has left.
     yield Contest(
         "`Solution.plan` at 100,000 points",
         lambda: solutions.pop().plan,
         "The solve before it",
         lambda: solutions.append(fdiv_ot.solve(x, y)),
+        turn_seconds=0.0,
     )
 
 
