@@ -21,6 +21,7 @@ from .batch import Batch
 from .chunks import Refinement, Solver
 from .clouds import against_itself
 from .settings import Settings
+from .transport import Transport
 
 
 def debiased(batch: Batch, settings: Settings, value: str, solver: Solver) -> Tensor:
@@ -33,13 +34,12 @@ def debiased(batch: Batch, settings: Settings, value: str, solver: Solver) -> Te
         batch = replace(batch, nan_mask=alone.nan_mask)
     if (tol := float(terms["xy"].settings.tol)) < settings.tol:  # All terms must keep as much of a truncated tail.
         terms |= {name: solver(terms[name].batch, name, epsilon, Refinement(terms[name], tol)) for name in ("xx", "yy")}
-    # A small difference means that x is close to y, so the first term's potential is close to that of y with itself.
-    # Its own may be far off, since an outlier and its copy can trade a large offset at almost no marginal error.
-    guesses = {"xy": opaque(lambda: batch.y.arranged(terms["yy"].batch.y.unsorted(terms["yy"].start.g)))}
+    first_tol = tol
     while (need := opaque(lambda: _need([term.optimum for term in terms.values()], value))).tol < tol / 2:
+        guesses = {"xy": _self_potential(batch, terms["yy"])} if tol == first_tol else {}
         tol = need.tol
         for name, term in terms.items():
-            terms[name] = solver(term.batch, name, epsilon, Refinement(term, tol, guesses.pop(name, None)))
+            terms[name] = solver(term.batch, name, epsilon, Refinement(term, tol, guesses.get(name)))
     if need.relative_error > DEBIAS_NOISE:  # Rounding has stopped the refinement, at the lowest tolerance or above it.
         warn(
             f"The debiased loss did not converge: its terms are only right to about {need.relative_error:.1g} of their "
@@ -49,7 +49,18 @@ def debiased(batch: Batch, settings: Settings, value: str, solver: Solver) -> Te
     return batch.nan_masked(between - of_x / 2 - of_y / 2)
 
 
+def _self_potential(batch: Batch, of_y: Transport) -> Tensor:
+    """Return the potential g (B, m) of y's transport to itself, in the batch's order, as a start for V(x, y).
+
+    A small debiased value means that x is close to y, and so their potential is close to this one. That of the first
+    solve may be far off, since an outlier and its copy can trade a large offset at almost no marginal error.
+    """
+    return opaque(lambda: batch.y.arranged(of_y.batch.y.unsorted(of_y.start.g)))
+
+
 class Difference(NamedTuple):
+    """A debiased value for each item, with the scales by which the errors in its terms are judged."""
+
     value: Array
     allowed_error: Array  # in each of the three terms
     term_size: Array  # about how much a term changes for each unit of marginal error
