@@ -1,5 +1,6 @@
 """Time the calls that training loops make on small or uneven inputs, each against what a user would write instead."""
 
+import math
 import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,11 +19,11 @@ from . import peers, report, shortcuts
 from .check import plan_error
 from .kinds import Kinds
 from .problems import Options, Problem, digits, features
-from .timing import timed
+from .timing import median_of
 from .tuning import best_result
 
 # The two sides take so many turns each. A turn repeats its call for about this long, as a training loop would. Single
-# calls would time the other side's idle threads too, since those of OpenBLAS spin for up to 0.1 s after their work.
+# calls would time the other side's idle threads too, since those of OpenBLAS spin for a while after their work.
 TURNS = 7
 TURN_SECONDS = 0.5
 
@@ -51,19 +52,12 @@ def table(options: Options) -> str:
 
 def _row(contest: Contest) -> list[str]:
     contest.ours(), contest.baseline()
-    times = [[_turn(call, contest.turn_seconds) for call in (contest.ours, contest.baseline)] for _ in range(TURNS)]
+    calls = contest.ours, contest.baseline
+    times = [[median_of(call, contest.turn_seconds, math.inf)[0] for call in calls] for _ in range(TURNS)]
     ours, baseline = map(statistics.median, zip(*times, strict=True))
     error = report.error(contest.error() if contest.error else None)
     share = f"{ours / baseline:.2f}"
     return [contest.title, report.duration(ours), error, contest.baseline_name, report.duration(baseline), share]
-
-
-def _turn(call: Call, seconds: float) -> float:
-    """Repeat a call for about so many seconds, but at least once, and return its median time."""
-    times = [timed(call)[0]]
-    while sum(times) < seconds:
-        times.append(timed(call)[0])
-    return statistics.median(times)
 
 
 def _loss(title: str, x: Tensor, y: Tensor, name: str, baseline: Call, **settings: object) -> Contest:

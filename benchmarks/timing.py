@@ -27,10 +27,10 @@ def timed(run: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - start, result
 
 
-def median_of(run: Callable[[], T], budget: float = REPEAT_SECONDS) -> tuple[float, T]:
+def median_of(run: Callable[[], T], budget: float = REPEAT_SECONDS, max_runs: float = MAX_RUNS) -> tuple[float, T]:
     """Return the median seconds of a few calls, and the last result. A slow call is made once, so compile first."""
     times: list[float] = []
-    while not times or (len(times) < MAX_RUNS and sum(times) <= budget):
+    while not times or (len(times) < max_runs and sum(times) <= budget):
         seconds, result = timed(run)
         times.append(seconds)
     return median(times), result
