@@ -1,7 +1,7 @@
 """Large float32 matrix products on the CPU, by the quicker of the two libraries that torch ships.
 
-Torch sends a matrix product to MKL, which leaves AVX-512 unused on AMD's processors. It sends a convolution to oneDNN,
-which uses it on all. A convolution with filters of size 1 is a matrix product, and there takes about half the time.
+Torch sends a matrix product to MKL, and a convolution to oneDNN. A convolution with filters of size 1 is a matrix
+product, and on an AMD EPYC with AVX-512 it takes about half of MKL's time.
 """
 
 import os
